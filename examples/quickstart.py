@@ -1,0 +1,69 @@
+"""Adapt a digit classifier to another scanner, without a single label from that scanner."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter, shift
+from sklearn.datasets import load_digits
+from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+
+import skot
+
+PICTURE = "quickstart.png"
+
+
+def rescan(rows):
+    """Return the digits as a scanner would that is blurred, off centre, washed out and noisy."""
+    images = shift(gaussian_filter(rows.reshape(-1, 8, 8), (0, 0.6, 0.6)), (0, 0.3, 0.6), order=1)
+    noise = np.random.default_rng(0).normal(scale=0.3, size=rows.shape)
+    return 3 + 0.7 * images.reshape(rows.shape) + noise
+
+
+def save_picture(rows_by_title):
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    for axes, (title, rows) in zip(figure.subplots(len(rows_by_title)), rows_by_title.items(), strict=True):
+        axes.imshow(np.hstack(rows.reshape(-1, 8, 8)), cmap="gray_r", vmin=0, vmax=16)
+        axes.set_title(title, fontsize=10)
+        axes.set_axis_off()
+    figure.savefig(PICTURE, dpi=120)
+
+
+X, y = load_digits(return_X_y=True)
+X_source, X_target, y_source, y_target = train_test_split(X, y, test_size=0.5, stratify=y, random_state=0)
+X_target = rescan(X_target)
+
+# The border pixels are nearly constant in the source, so centre the pixels without scaling them.
+baseline = make_pipeline(StandardScaler(with_std=False), SVC()).fit(X_source, y_source)
+
+pipeline = skot.make_adaptation_pipeline(
+    StandardScaler(with_std=False), skot.DomainAdapter(skot.BarycentricMapping()), SVC()
+)
+search = GridSearchCV(
+    pipeline,
+    {"domainadapter__mapping__reg": [0.03, 0.1, 0.3, 1]},
+    scoring=skot.metrics.transported_source_score,
+)
+search.fit(X_source, y_source, X_target=X_target)
+
+# The target's labels serve only to report how well it went.
+before, after = (np.mean(model.predict(X_target) == y_target) for model in (baseline, search))
+print(f"Chosen reg: {search.best_params_['domainadapter__mapping__reg']}")
+print(f"Target accuracy before adaptation: {before:.1%}")
+print(f"Target accuracy after adaptation:  {after:.1%}")
+
+scaler, adapter, _ = search.best_estimator_
+source_digits = X_source[np.unique(y_source, return_index=True)[1]]
+save_picture(
+    {
+        "Source digits": source_digits,
+        "The same, moved to the target": scaler.inverse_transform(
+            adapter.transform_source(scaler.transform(source_digits))
+        ),
+        f"Target digits: {before:.0%} right before, {after:.0%} after": X_target[
+            np.unique(y_target, return_index=True)[1]
+        ],
+    }
+)
+print(f"Saved {PICTURE}")

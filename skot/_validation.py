@@ -1,0 +1,87 @@
+"""Checks of user input. Every error names the argument and the cause."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._typing import Array, ArrayLike
+
+_LARGEST_COORDINATE = 1e150
+
+
+def as_floats(values: ArrayLike, name: str) -> Array:
+    """Return `values` as a dense float32 or float64 array, which may share their memory."""
+    if sparse.issparse(values):
+        values = values.toarray()
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill or drop them.")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its dtype is {array.dtype}")
+        return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from error
+
+
+def check_finite(array: Array, name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains {'NaN' if np.isnan(array).any() else 'infinity'}.")
+
+
+def check_magnitude(points: Array, name: str) -> None:
+    if float(np.abs(points).max()) > _LARGEST_COORDINATE:
+        raise ValueError(f"{name} has values above {_LARGEST_COORDINATE:g}, whose squares would overflow.")
+
+
+def check_points(values: ArrayLike, name: str) -> Array:
+    """Return a private (n, d) copy of a sample; a flat array is points on a line."""
+    points = as_floats(values, name)
+    if points.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a 1-D or 2-D array of points; got shape {points.shape}.")
+    if points.size == 0:
+        raise ValueError(f"{name} is empty: it needs at least one row and column; got shape {points.shape}.")
+    check_finite(points, name)
+    check_magnitude(points, name)
+    return np.array(points.reshape(len(points), -1), order="C")
+
+
+def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:
+    """Return a private float64 copy of `size` masses; None is uniform. `owner` says what sets the size."""
+    if values is None:
+        return np.full(size, 1 / size)
+    masses = as_floats(values, name)
+    if masses.shape not in ((size,), (size, 1), (1, size)):
+        raise ValueError(f"{name} has shape {masses.shape}, but {owner}: expected shape ({size},).")
+    check_finite(masses, name)
+    if masses.min() < 0:
+        raise ValueError(f"{name} has a negative weight ({masses.min():g} at index {masses.argmin()}).")
+    if not masses.any():
+        raise ValueError(f"{name} has no mass: every weight is zero.")
+    return masses.astype(np.float64).ravel()
+
+
+def check_number(value: Any, name: str, *, positive: bool = False, at_most: float | None = None) -> float:
+    """Return a number that is at least (or above) 0, and finite unless `at_most` is infinite."""
+    valid = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if valid else math.nan
+    low_enough = math.isfinite(number) if at_most is None else number <= at_most
+    if not (low_enough and (number > 0 if positive else number >= 0)):
+        upper = "inf)" if at_most is None else f"{at_most:g}]"
+        raise ValueError(f"{name} must be a number in {'(' if positive else '['}0, {upper}; got {value!r}.")
+    return number
+
+
+def check_count(value: Any, name: str) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+    return int(value)
+
+
+def check_option(value: Any, name: str, options: Collection[str | None]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

@@ -1,0 +1,14 @@
+"""The numerical primitives, twice: tuned Numba kernels, and a reference on the array API."""
+
+from skot._validation import check_option
+from skot.backends import compiled, reference
+from skot.backends.protocol import Backend, CostRows, Formula
+
+__all__ = ["Backend", "CostRows", "Formula", "get_backend"]
+
+_BACKENDS: dict[str, Backend] = {"auto": compiled, "numba": compiled, "numpy": reference}
+
+
+def get_backend(name: str) -> Backend:
+    check_option(name, "backend", _BACKENDS)
+    return _BACKENDS[name]

@@ -1,0 +1,83 @@
+"""Scalar functions that LLVM can vectorise, where Numba's own would keep a loop scalar."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending
+from numba.core import cgutils
+
+# Callers omit the typing context, which Numba's own annotations do not say.
+intrinsic: Callable[..., Any] = extending.intrinsic
+
+# For each float width: mantissa bits, exponent bias, and the Taylor degree that reaches rounding error.
+_FORMATS = {32: (23, 127, 6), 64: (52, 1023, 12)}
+
+
+def _call(builder: Any, name: str, *operands: Any, flags: tuple[str, ...] = ()) -> Any:
+    kind = operands[0].type
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{kind.intrinsic_name}")
+    return builder.call(function, operands, fastmath=flags)
+
+
+def _extremum(name: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        return _call(builder, name, *operands, flags=("nnan", "nsz"))
+
+    return generate
+
+
+@intrinsic
+def larger(typing_context: Any, x: Any, y: Any) -> Any:
+    """The larger of two floats that are not NaN."""
+    return x(x, x), _extremum("maxnum")
+
+
+@intrinsic
+def smaller(typing_context: Any, x: Any, y: Any) -> Any:
+    """The smaller of two floats that are not NaN."""
+    return x(x, x), _extremum("minnum")
+
+
+@intrinsic
+def minus(typing_context: Any, x: Any, y: Any) -> Any:
+    """x - y, shielded from reordering, so that a row's largest gain cancels to exactly 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        return builder.fsub(*operands, flags=("nsz",))
+
+    return x(x, x), generate
+
+
+def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
+    """Evaluate by Estrin's scheme, whose short chains keep the multipliers busy."""
+    terms = [x.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [terms[k : k + 2] for k in range(0, len(terms), 2)]
+        terms = [_call(builder, "fmuladd", high[0], x, low) if high else low for low, *high in pairs]
+        x = builder.fmul(x, x, flags=("nsz",))
+    return terms[0]
+
+
+@intrinsic
+def exp2(typing_context: Any, x: Any, floor: Any) -> Any:
+    """2**x for floor < x <= 0, and 0 from the floor down, which keeps slow denormals out."""
+    mantissa_bits, bias, degree = _FORMATS[x.bitwidth]
+    integer = ir.IntType(x.bitwidth)
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        power, lowest = operands
+        real = power.type
+        whole = _call(builder, "rint", power)
+        fraction = builder.fsub(power, whole, flags=("nsz",))
+        series = _polynomial(
+            builder, [math.log(2) ** k / math.factorial(k) for k in range(degree + 1)], fraction
+        )
+        # Adding 2**mantissa_bits leaves the biased exponent in the low bits; a shift moves it into place.
+        biased = builder.fadd(whole, real(2.0**mantissa_bits + bias), flags=("nsz",))
+        scale = builder.bitcast(builder.shl(builder.bitcast(biased, integer), integer(mantissa_bits)), real)
+        return builder.select(builder.fcmp_ordered(">", power, lowest), builder.fmul(series, scale), real(0))
+
+    return x(x, x), generate

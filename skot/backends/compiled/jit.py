@@ -1,0 +1,27 @@
+"""How kernels are compiled: on first use, without the GIL, and cached on disk.
+
+A kernel that Python calls writes into arrays it is given. If it returned new ones, a Ctrl-C that arrived
+meanwhile would surface as a SystemError.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def _compiler(fastmath: set[str] | bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Nowhere to write a cache: compile in each process.
+            return numba.njit(**options)(function)
+
+    return compile_lazily
+
+
+# Sums may be reordered, which lets them vectorise. Infinities keep their meaning: they forbid pairs.
+vectorised = _compiler({"reassoc", "contract", "nsz"})
+# Arithmetic exactly as written.
+strict = _compiler(False)

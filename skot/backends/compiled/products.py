@@ -1,0 +1,77 @@
+"""Products with a stored kernel. A round trip reads each row once for both of its products."""
+
+from typing import Any
+
+import numpy as np
+
+from skot._typing import Array
+from skot.backends.compiled.jit import vectorised
+
+_NOTHING = np.empty(0)
+
+
+def product(kernel: Any, v: Array) -> Array:
+    return round_trip(kernel, v, _NOTHING, False)[0]
+
+
+def transposed_product(kernel: Any, u: Array) -> Array:
+    return round_trip(kernel, _NOTHING, u, False)[1]
+
+
+def round_trip(kernel: Any, v: Array, w: Array, divide: bool) -> tuple[Array, Array]:
+    """As the protocol says; besides, an empty `v` makes z all ones, and an empty `w` skips the way back."""
+    z, back = np.ones(kernel.shape[0]), np.zeros(kernel.shape[1])
+    if isinstance(kernel, np.ndarray):
+        _dense_round_trip(kernel, v, w, divide, z, back)
+    else:
+        _sparse_round_trip(kernel.indptr, kernel.indices, kernel.data, v, w, divide, z, back)
+    return z, back
+
+
+@vectorised
+def _returning(w: float, z: float, divide: bool) -> float:
+    if divide:
+        return w / z if z > 0 else 0.0
+    return w * z
+
+
+@vectorised
+def _dense_round_trip(kernel: Array, v: Array, w: Array, divide: bool, z: Array, back: Array) -> None:
+    n, m = kernel.shape
+    # Four rows at a time share the loads of v and the stores to back. The last row pads the last group.
+    for i0 in range(0, n, 4):
+        i1, i2, i3 = min(i0 + 1, n - 1), min(i0 + 2, n - 1), min(i0 + 3, n - 1)
+        row0, row1, row2, row3 = kernel[i0], kernel[i1], kernel[i2], kernel[i3]
+        if len(v):
+            z0 = z1 = z2 = z3 = 0.0
+            for j in range(m):
+                z0 += row0[j] * v[j]
+                z1 += row1[j] * v[j]
+                z2 += row2[j] * v[j]
+                z3 += row3[j] * v[j]
+            z[i0], z[i1], z[i2], z[i3] = z0, z1, z2, z3
+        if len(w):
+            u0 = _returning(w[i0], z[i0], divide)
+            u1 = _returning(w[i1], z[i1], divide) if i1 > i0 else 0.0
+            u2 = _returning(w[i2], z[i2], divide) if i2 > i1 else 0.0
+            u3 = _returning(w[i3], z[i3], divide) if i3 > i2 else 0.0
+            for j in range(m):
+                back[j] += u0 * row0[j] + u1 * row1[j] + u2 * row2[j] + u3 * row3[j]
+
+
+@vectorised
+def _sparse_round_trip(
+    starts: Array, columns: Array, values: Array, v: Array, w: Array, divide: bool, z: Array, back: Array
+) -> None:
+    for i in range(len(z)):
+        # Unsigned indices spare Numba's test for negative ones.
+        first, last = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        if len(v):
+            total = 0.0
+            for k in range(first, last):
+                total += values[k] * v[np.uint32(columns[k])]
+            z[i] = total
+        if len(w):
+            u = _returning(w[i], z[i], divide)
+            for k in range(first, last):
+                back[np.uint32(columns[k])] += u * values[k]

@@ -1,0 +1,119 @@
+"""The primitives on the array API: short, and the yardstick for the compiled ones.
+
+`skot.backends.protocol` documents each function.
+"""
+
+import math
+from typing import Any
+
+from array_api_compat import array_namespace
+
+from skot.backends.protocol import CostRows, Formula
+
+_MAX_DIRECT_DIMENSION = 8
+# A squared distance below this share of |x|² + |y|² has lost too many digits to cancellation.
+_CANCELLATION = 1e-4
+
+
+def block(rows: CostRows) -> Any:
+    formula, left, right = rows
+    xp = array_namespace(left)
+    if formula == Formula.STORED:
+        return left
+    if formula == Formula.COSINE:
+        return xp.clip(1 - left @ right, 0.0, 2.0)
+    if formula == Formula.CITYBLOCK:
+        return sum(xp.abs(left[:, k : k + 1] - right[k, :]) for k in range(left.shape[1]))
+    squares = _squared_distances(left, right)
+    return xp.sqrt(squares) if formula == Formula.EUCLIDEAN else squares
+
+
+def _squared_distances(left: Any, right: Any) -> Any:
+    xp = array_namespace(left)
+    if left.shape[1] > _MAX_DIRECT_DIMENSION:
+        norms = xp.sum(left**2, axis=1, keepdims=True) + xp.sum(right**2, axis=0)
+        squares = norms - 2 * (left @ right)
+        if xp.all(squares >= _CANCELLATION * norms):
+            return squares
+    return sum((left[:, k : k + 1] - right[k, :]) ** 2 for k in range(left.shape[1]))
+
+
+def _exponents(gains: Any, epsilon: float) -> tuple[Any, Any]:
+    """Return `gains / epsilon` less each row's largest, and that largest gain."""
+    xp = array_namespace(gains)
+    top = xp.max(gains, axis=1)
+    return (gains - xp.where(xp.isfinite(top), top, 0.0)[:, None]) / epsilon, top
+
+
+def _normalise(exponents: Any, top: Any, epsilon: float) -> tuple[Any, Any]:
+    xp = array_namespace(exponents)
+    weights = xp.exp(exponents)
+    totals = xp.where(xp.isfinite(top), xp.sum(weights, axis=1), 1.0)
+    return -top - epsilon * xp.log(totals), weights / totals[:, None]
+
+
+def _soften(gains: Any, epsilon: float) -> tuple[Any, Any]:
+    return _normalise(*_exponents(gains, epsilon), epsilon)
+
+
+def softmin(rows: CostRows, h: Any, epsilon: float) -> Any:
+    return _soften(h - block(rows), epsilon)[0]
+
+
+def sweep(rows: CostRows, h: Any, epsilon: float, mass: Any, with_cost: bool) -> tuple[Any, Any, Any]:
+    xp = array_namespace(h)
+    costs = block(rows)
+    softmins, weights = _soften(h - costs, epsilon)
+    means = xp.sum(weights * xp.where(weights > 0, costs, 0.0), axis=1) if with_cost else xp.zeros_like(mass)
+    return softmins, mass @ weights, means
+
+
+def kernel(rows: CostRows, h: Any, epsilon: float, out: Any) -> Any:
+    softmins, weights = _soften(h - block(rows), epsilon)
+    out[...] = array_namespace(h).astype(weights, out.dtype)
+    return softmins
+
+
+def sparse_kernel(rows: CostRows, h: Any, epsilon: float, cutoff: Any) -> tuple[Any, Any, Any, Any]:
+    xp = array_namespace(h)
+    exponents, top = _exponents(h - block(rows), epsilon)
+    keep = exponents > cutoff
+    softmins, weights = _normalise(xp.where(keep, exponents, -math.inf), top, epsilon)
+    return softmins, xp.count_nonzero(keep, axis=1), xp.nonzero(keep)[1], weights[keep]
+
+
+def product(kernel: Any, v: Any) -> Any:
+    return kernel @ v
+
+
+def transposed_product(kernel: Any, u: Any) -> Any:
+    return u @ kernel
+
+
+def round_trip(kernel: Any, v: Any, w: Any, divide: bool) -> tuple[Any, Any]:
+    z = kernel @ v
+    return z, (w / array_namespace(z).where(z > 0, z, math.inf) if divide else w * z) @ kernel
+
+
+def cheapest(rows: CostRows, g: Any, k: int, ceiling: Any) -> tuple[Any, Any]:
+    xp = array_namespace(g)
+    costs = block(rows)
+    reduced = costs - g
+    columns = xp.argsort(reduced, axis=1, stable=False)[:, :k]
+    found = xp.take_along_axis(reduced, columns, axis=1) < ceiling[:, None]
+    return xp.where(found, columns, -1), xp.where(found, xp.take_along_axis(costs, columns, axis=1), math.inf)
+
+
+def axis_softmin(lines: Any, costs: Any, epsilon: float) -> Any:
+    softmins = [_soften(lines - costs[i, :], epsilon)[0] for i in range(costs.shape[0])]
+    return array_namespace(lines).stack(softmins)
+
+
+def axis_min(lines: Any, costs: Any) -> tuple[Any, Any]:
+    xp = array_namespace(lines)
+    minima, winners = [], []
+    for i in range(costs.shape[0]):
+        reduced = costs[i, :] - lines
+        minima.append(xp.min(reduced, axis=1))
+        winners.append(xp.argmin(reduced, axis=1))
+    return xp.stack(minima), xp.stack(winners)

@@ -1,0 +1,1 @@
+"""Estimators that move one domain onto another."""

@@ -1,0 +1,109 @@
+"""`BarycentricMapping`."""
+
+from typing import Any
+
+from skot._storage import public
+from skot._typing import Metric
+from skot.estimators.adaptation.domains import Domains
+from skot.estimators.adaptation.plan_mapping import PlanMapping
+from skot.solvers.options import Options
+
+
+@public("skot")
+class BarycentricMapping(PlanMapping):
+    """Move rows from a source domain to a target domain along an optimal transport plan.
+
+    Each row goes to the mean of the target rows to which the plan sends it. New rows follow the entropic
+    map (Peyré and Cuturi, *Computational Optimal Transport*, Remark 4.11). At `reg=0`, or with `y_target`,
+    they interpolate the training rows' displacements.
+
+    Parameters
+    ----------
+    reg : float, default=0.1
+        Regularisation without units. Larger values smooth the map and draw the images together;
+        0 is exact transport.
+    epsilon : float, default=None
+        Regularisation in cost units. Overrides `reg`.
+    metric : str or callable, default="sqeuclidean"
+    metric_params : dict, default=None
+        The ground cost, as in `skot.geometry.PointCloud`.
+    tau : float or pair of floats, default=None
+        The KL penalty of unbalanced transport, in cost units.
+    mass : float, default=None
+        The fraction of the mass that moves, for partial transport.
+    reference : {"normal", "uniform"}, default=None
+        Where to map when `fit` gets no `X_target`: a multivariate `QuantileTransformer`.
+    n_reference : int, default=1024
+        The number of points that stand for the reference.
+    solver : str, default="auto"
+    tol : float, default=None
+    max_iter : int, default=None
+    backend : {"auto", "numba", "numpy"}, default="auto"
+        As in `skot.solve`.
+    warm_start : bool, default=False
+        Start from the previous fit, if its target had as many rows.
+    random_state : int, RandomState or None, default=0
+        Scrambles the reference points. Nothing else is random.
+
+    Attributes
+    ----------
+    transport_ : Transport
+        The solved problem between the training rows; None for the identity.
+    X_target_ : ndarray of shape (n_targets, n_features)
+    source_weight_ : ndarray of shape (n_samples,)
+    target_weight_ : ndarray of shape (n_targets,)
+        The target rows and the weights of that problem.
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+
+    Examples
+    --------
+    >>> from skot import BarycentricMapping
+    >>> mapping = BarycentricMapping(reg=0).fit([[0], [1], [2]], X_target=[[10], [12], [14]])
+    >>> mapping.transform([[1], [2]])
+    array([[12.],
+           [14.]])
+    """
+
+    def __init__(
+        self,
+        reg: float = 0.1,
+        *,
+        epsilon: float | None = None,
+        metric: Metric = "sqeuclidean",
+        metric_params: dict[str, Any] | None = None,
+        tau: float | tuple[float, float] | None = None,
+        mass: float | None = None,
+        reference: str | None = None,
+        n_reference: int = 1024,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        backend: str = "auto",
+        warm_start: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.reg = reg
+        self.epsilon = epsilon
+        self.metric = metric
+        self.metric_params = metric_params
+        self.tau = tau
+        self.mass = mass
+        self.reference = reference
+        self.n_reference = n_reference
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.backend = backend
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def _fit(self, domains: Domains | None) -> None:
+        options = Options(self.reg, self.epsilon, self.solver, self.tol, self.max_iter)
+        if domains is None:
+            self._become_identity()
+            return
+        previous = getattr(self, "transport_", None) if self.warm_start else None
+        init = previous if previous is not None and len(previous.g) == len(domains.Y) else None
+        next(self._fit_along(domains, [options], init))

@@ -1,0 +1,104 @@
+"""Reading the two domains from the arguments of `fit`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.stats import norm, qmc
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import validate_data
+
+from skot._typing import Array, ArrayLike
+from skot._validation import check_masses
+
+FLOATS = (np.float64, np.float32)
+REFERENCES = (None, "normal", "uniform")
+
+
+@dataclass(frozen=True)
+class Domains:
+    """Dense source and target rows, with weights that sum to 1 and labels as they were given."""
+
+    X: Array
+    a: Array
+    y: Array | None
+    Y: Array
+    b: Array
+    y_target: Array | None
+    is_reference: bool  # whether Y was drawn from a reference distribution
+
+    def source_rows(self, rows: Array) -> "Domains":
+        y = None if self.y is None else self.y[rows]
+        return replace(self, X=self.X[rows], a=self.a[rows] / self.a[rows].sum(), y=y)
+
+
+def read_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
+    """Validate X as scikit-learn does. Moved rows are dense, so sparse ones are made so too."""
+    return _dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
+
+
+def read_target_rows(estimator: Any, rows: ArrayLike, name: str) -> Array:
+    """Validate rows that must have the source's columns, aligned by name where both sides have names."""
+    rows = align_columns(rows, getattr(estimator, "feature_names_in_", None), name)
+    try:
+        rows = check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name)
+    except ValueError as error:
+        raise ValueError(f"{name} is not valid. {error}") from error
+    if rows.shape[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"{name} has {rows.shape[1]} features, but the source has {estimator.n_features_in_}."
+        )
+    return _dense(rows)
+
+
+def align_columns(rows: ArrayLike, names: Any, name: str) -> ArrayLike:
+    """Put a data frame's columns in the order of `names`."""
+    if names is None or not hasattr(rows, "columns") or list(rows.columns) == list(names):
+        return rows
+    wanted, given = set(names), set(rows.columns)
+    if wanted != given:
+        missing, unknown = sorted(wanted - given, key=str), sorted(given - wanted, key=str)
+        raise ValueError(f"{name} must have the source's columns; missing: {missing}, unknown: {unknown}.")
+    return rows[list(names)]
+
+
+def _dense(rows: Any) -> Array:
+    return rows.toarray() if sparse.issparse(rows) else rows
+
+
+def read_weights(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> Array:
+    masses = check_masses(weights, name, len(rows), f"{rows_name} has shape {rows.shape}")
+    return masses / masses.sum()
+
+
+def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
+    if labels is None:
+        return None
+    array = np.asarray(_dense(labels))
+    if array.dtype.kind in "US" and not hasattr(labels, "dtype"):
+        array = np.array(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
+    if array.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must have one entry for each of {n_rows} rows."
+        )
+    return array
+
+
+def refuse_target_as_y(X: Array, y: ArrayLike, has_reference: bool) -> None:
+    """Catch `fit(X_source, X_target)`. With a reference, a table as long as X may be a real y."""
+    shape = () if y is None else getattr(y, "shape", None) or np.asarray(y, dtype=object).shape
+    if len(shape) == 2 and shape[1] == X.shape[1] and not (has_reference and shape[0] == len(X)):
+        raise ValueError(
+            "The second argument of fit is y, the source's labels, but it has the columns of X. "
+            "Pass the target by name: fit(X_source, X_target=X_target)."
+        )
+
+
+def reference_sample(reference: str, size: int, like: Array, random_state: Any) -> Array:
+    """Return `size` evenly spread points of the standard normal or the unit cube."""
+    seed = check_random_state(random_state).randint(2**31)
+    engine = qmc.Sobol(like.shape[1], rng=seed)
+    # Half a cell's offset avoids 0, whose normal quantile is infinite.
+    uniform = engine.random_base2((size - 1).bit_length())[:size] + 2.0**-31
+    return (uniform if reference == "uniform" else norm.ppf(uniform)).astype(like.dtype)

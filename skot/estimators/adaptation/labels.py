@@ -1,0 +1,61 @@
+"""Class labels of any type, where None and NaN mean unlabelled."""
+
+from typing import Any
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry.within_classes import UNLABELLED
+
+# Class masses that differ by less than this are equal.
+_ROUNDING = 1e-12
+
+
+def encode(labels: Array, name: str, classes: dict[Any, int]) -> Array:
+    """Return each label's index in `classes`, to which new ones are added."""
+    if labels.ndim != 1 and labels.shape[1:] != (1,):
+        raise ValueError(f"{name} must hold one class label for each row; got shape {labels.shape}.")
+    codes = [
+        UNLABELLED if _is_missing(x) else classes.setdefault(x, len(classes)) for x in labels.ravel().tolist()
+    ]
+    if any(isinstance(label, float) and not label.is_integer() for label in classes):
+        raise ValueError(f"{name} must hold class labels, but has continuous values.")
+    return np.array(codes)
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA
+        return True
+
+
+def encode_both(y: Array | None, y_target: Array) -> tuple[Array, Array]:
+    if y is None:
+        raise ValueError("y_target needs y: it forbids moves between rows of different classes.")
+    classes: dict[Any, int] = {}
+    source = encode(y, "y", classes)
+    n_known = len(classes)
+    target = encode(y_target, "y_target", classes)
+    if len(classes) > n_known:
+        raise ValueError(
+            f"y_target has classes that y lacks: {list(classes)[n_known:]}. "
+            "Mark unlabelled rows with None or NaN."
+        )
+    return source, target
+
+
+def feasible_weights(a: Array, source: Array, b: Array, target: Array) -> Array:
+    """Return `a` if its classes can supply the labelled target rows, and else reweight them so that they can.
+
+    Each class then gets its labelled target mass, plus its own share of the unlabelled target mass.
+    """
+    slots = source.max() + 2  # The first is for the unlabelled.
+    supply, demand = np.bincount(source + 1, a, slots), np.bincount(target + 1, b, slots)
+    if np.maximum(demand - supply, 0)[1:].sum() <= supply[0] + _ROUNDING:
+        return a
+    if (demand[1:][supply[1:] == 0] > 0).any():
+        raise ValueError("y_target has a class whose source rows all have zero sample_weight.")
+    growth = np.divide(demand, supply, out=np.zeros(slots), where=supply > 0)
+    growth[0] = 0
+    return a * (growth + demand[0])[source + 1]

@@ -1,0 +1,192 @@
+"""Squared Euclidean cost on a regular grid, applied one axis at a time (book, Remark 4.17)."""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skot._storage import public
+from skot._typing import Array
+from skot._validation import check_count, check_number
+from skot.backends import CostRows
+from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Geometry, Index, fold_weights
+from skot.geometry.point_cloud import PointCloud
+
+# Factors below exp(-340) count as 0, so no product is denormal; a sum above exp(-300) has lost nothing.
+_LOWEST_EXPONENT = -340
+_TRUSTED_SUM = math.exp(-300)
+# Longer axes are handled as points: their cost matrix alone would be large.
+_MAX_SEPARABLE_AXIS = 4096
+
+
+@public("skot.geometry")
+class Grid(Geometry):
+    """Squared Euclidean cost between the nodes of a regular grid, in any dimension.
+
+    A pass over N nodes takes about N × sum(shape) operations, not N². Masses may be flat (C order) or
+    have the grid's shape; potentials and plans are indexed by flat position.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The number of nodes along each axis.
+    spacing : float or sequence of float, default=1.0
+        The distance between neighbouring nodes, for all axes or for each.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> from skot.geometry import Grid
+    >>> solve(Grid((2, 2), spacing=3.0), [[1, 0], [0, 0]], [[0, 0], [0, 1]]).cost
+    18.0
+    """
+
+    def __init__(self, shape: Sequence[int] | int, spacing: float | Sequence[float] = 1.0) -> None:
+        lengths = [check_count(length, "Each entry of shape") for length in np.atleast_1d(shape).tolist()]
+        steps = [check_number(step, "spacing", positive=True) for step in np.atleast_1d(spacing).tolist()]
+        if not lengths or len(steps) not in (1, len(lengths)):
+            raise ValueError(
+                f"shape needs an axis, and spacing one value or one each; got {shape} and {spacing}."
+            )
+        steps *= len(lengths) // len(steps)
+        # The two sides differ only while potentials are carried from a coarse grid to a fine one.
+        self.row_axes = self.column_axes = [
+            step * np.arange(n) for n, step in zip(lengths, steps, strict=True)
+        ]
+        self.sizes, self.dtype = (math.prod(lengths),) * 2, np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.column_axes))
+
+    def _between(self, row_axes: list[Array], column_axes: list[Array]) -> "Grid":
+        twin = copy(self)
+        twin.row_axes, twin.column_axes = row_axes, column_axes
+        twin.sizes = math.prod(map(len, row_axes)), math.prod(map(len, column_axes))
+        return twin
+
+    @cached_property
+    def cloud(self) -> PointCloud:
+        """The same cost, between the nodes as points."""
+        return PointCloud(_nodes(self.row_axes), _nodes(self.column_axes)).using(self.backend)
+
+    @cached_property
+    def _axis_costs(self) -> list[Array]:
+        return [np.subtract.outer(x, y) ** 2 for x, y in zip(self.row_axes, self.column_axes, strict=True)]
+
+    @property
+    def is_separable(self) -> bool:
+        return max(map(len, self.row_axes + self.column_axes)) <= _MAX_SEPARABLE_AXIS
+
+    @cached_property
+    def T(self) -> "Grid":
+        return self._between(self.column_axes, self.row_axes)
+
+    def take(self, rows: Index, columns: Index = EVERYTHING) -> PointCloud:
+        return self.cloud.take(rows, columns)
+
+    def pair_costs(self, rows: Array, columns: Array) -> Array:
+        return self.cloud.pair_costs(rows, columns)
+
+    def spread(self, a: Array, b: Array) -> float:
+        return self.cloud.spread(a, b)
+
+    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        return self.cloud.cost_rows(rows, dtype)
+
+    def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening:
+        width = max(round(factor ** (1 / len(self.shape))), 2)
+        a, b, axes = a.reshape(self.shape), b.reshape(self.shape), []
+        for axis, nodes in enumerate(self.column_axes):
+            starts = np.arange(0, len(nodes), width)
+            a, b = np.add.reduceat(a, starts, axis), np.add.reduceat(b, starts, axis)
+            axes.append(np.add.reduceat(nodes, starts) / np.diff(starts, append=len(nodes)))
+        return Coarsening(
+            self._between(axes, axes), a.ravel(), b.ravel(), self._between(self.column_axes, axes)
+        )
+
+    def softmin(self, h: Array, epsilon: float) -> Array:
+        return self._softmin(h, epsilon, self._axis_costs)
+
+    def _softmin(self, h: Array, epsilon: float, axis_costs: list[Array]) -> Array:
+        # Each step consumes the last axis and puts its result first, so the axes end in their order.
+        for costs in reversed(axis_costs):
+            h = -self._axis_softmin(h.reshape(-1, costs.shape[1]), costs, epsilon)
+        return -h.ravel()
+
+    def _axis_softmin(self, lines: Array, costs: Array, epsilon: float) -> Array:
+        """Use a matrix product, and the log domain for the lines on which that underflows."""
+        top = lines.max(axis=1)
+        empty = top == -np.inf
+        lowest = np.min(costs, initial=0)
+        weights = _flushed_exp((lines - np.where(empty, 0, top)[:, None]) / epsilon)
+        sums = _flushed_exp((lowest - costs) / epsilon) @ weights.T
+        out = lowest - top - epsilon * np.log(np.maximum(sums, _TRUSTED_SUM))
+        doubtful = (sums.min(axis=0) <= _TRUSTED_SUM) & ~empty
+        if doubtful.any():
+            out[:, doubtful] = self.primitives.axis_softmin(lines[doubtful], costs, epsilon)
+        return out
+
+    def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
+        softmins = self.softmin(h, epsilon)
+        columns = np.exp((h - self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)) / epsilon)
+        means = np.zeros(len(mass))
+        for axis, costs in enumerate(self._axis_costs if with_cost else []):
+            # Weighting one axis's kernel by its own cost sums that axis's share of the mean.
+            weighted = list(self._axis_costs)
+            weighted[axis] = -fold_weights(-costs, costs, epsilon)
+            means += np.exp((softmins - self._softmin(h, epsilon, weighted)) / epsilon)
+        return softmins, columns, means
+
+    def average(self, h: Array, epsilon: float, values: Array) -> Array:
+        softmins = self.softmin(h, epsilon)
+        out = np.zeros((self.sizes[0], values.shape[1]))
+        for k, column in enumerate(values.T):
+            # Logarithms need the two signs apart.
+            for sign in (1, -1):
+                if (part := np.maximum(sign * column, 0)).any():
+                    out[:, k] += sign * np.exp(
+                        (softmins - self.softmin(fold_weights(h, part, epsilon), epsilon)) / epsilon
+                    )
+        return out
+
+    def _best_columns(self, g: Array) -> tuple[Array, Array]:
+        """Return each row's least `C_ij - g_j` and its j."""
+        columns = np.arange(len(g))
+        for costs in reversed(self._axis_costs):
+            lines = g.reshape(-1, costs.shape[1])
+            minima, winners = self.primitives.axis_min(lines, costs)
+            g, columns = -minima, columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
+        return -g.ravel(), columns.ravel()
+
+    def c_transform(self, g: Array) -> Array:
+        return self._best_columns(g)[0]
+
+    def cheapest(self, g: Array, k: int, ceiling: Array | None = None) -> Arcs:
+        """Return each row's best arc and, unless k is 1, the arcs to that column's neighbours."""
+        minima, best = self._best_columns(g)
+        limits = np.full(len(best), np.inf) if ceiling is None else ceiling
+        rows = np.flatnonzero(minima < limits)
+        columns = best[rows, None]
+        if k > 1:
+            stride = len(g)
+            for length in self.shape:
+                stride //= length
+                position = columns[:, :1] // stride % length
+                steps = np.hstack([-1 * (position > 0), position < length - 1])
+                columns = np.hstack([columns, columns[:, :1] + stride * steps])
+        rows, columns = np.repeat(rows, columns.shape[1]), columns.ravel()
+        costs = self.pair_costs(rows, columns)
+        below = costs - g[columns] < limits[rows]
+        return Arcs(rows[below], columns[below], costs[below])
+
+
+def _nodes(axes: list[Array]) -> Array:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _flushed_exp(exponents: Array) -> Array:
+    return np.exp(np.maximum(exponents, _LOWEST_EXPONENT)) * (exponents > _LOWEST_EXPONENT)

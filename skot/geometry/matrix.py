@@ -1,0 +1,76 @@
+"""A cost given as a dense matrix."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats
+from skot.backends import CostRows, Formula
+from skot.geometry.base import EVERYTHING, Geometry, Index
+from skot.geometry.spread import sampled_spread
+
+
+@public("skot.geometry")
+class CostMatrix(Geometry):
+    """A dense cost matrix. `solve` wraps arrays in this by itself.
+
+    Parameters
+    ----------
+    cost : array-like of shape (n, m)
+        The cost of each pair; `inf` forbids the pair. It is not copied.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> from skot.geometry import CostMatrix
+    >>> solve(CostMatrix([[3, 1], [1, 3]])).cost
+    1.0
+    """
+
+    def __init__(self, cost: ArrayLike) -> None:
+        self.costs = as_floats(cost, "cost")
+        check_cost_shape(self.costs.shape)
+        self.forbids = check_cost_values(self.costs)
+        self.sizes, self.dtype = (len(self.costs), self.costs.shape[1]), self.costs.dtype
+
+    @classmethod
+    def standing_for(cls, geometry: Geometry, costs: Array) -> "CostMatrix":
+        """Wrap `costs` that come from `geometry`, and so need no check."""
+        new = cls.__new__(cls)
+        new.costs, new.sizes = costs, (len(costs), costs.shape[1])
+        new.dtype, new.backend, new.forbids = geometry.dtype, geometry.backend, geometry.forbids
+        return new
+
+    @cached_property
+    def T(self) -> "CostMatrix":
+        return self.standing_for(self, self.costs.T)
+
+    def take(self, rows: Index, columns: Index = EVERYTHING) -> "CostMatrix":
+        if isinstance(rows, slice) or isinstance(columns, slice):
+            return self.standing_for(self, self.costs[rows, columns])
+        return self.standing_for(self, self.costs[np.ix_(rows, columns)])
+
+    def pair_costs(self, rows: Array, columns: Array) -> Array:
+        return self.costs[rows, columns].astype(np.float64)
+
+    def spread(self, a: Array, b: Array) -> float:
+        return sampled_spread(self, a, b)
+
+    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        return CostRows(Formula.STORED, np.ascontiguousarray(self.costs[rows], dtype))
+
+
+def check_cost_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"cost must be a matrix with at least one row and column; got shape {shape}.")
+
+
+def check_cost_values(costs: Array) -> bool:
+    """Refuse NaN and -inf, and return whether some pair is forbidden."""
+    lowest = costs.min(initial=0)
+    if not np.isfinite(lowest):
+        raise ValueError(f"cost contains {'NaN' if np.isnan(lowest) else '-inf'}; +inf forbids a pair.")
+    return bool(costs.max(initial=0) == np.inf)

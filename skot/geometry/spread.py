@@ -1,0 +1,71 @@
+"""The spread of a cost: its weighted standard deviation once row and column means are removed.
+
+Weights sum to 1. A spread that is only rounding noise is returned as 0.
+"""
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry.base import EVERYTHING, Geometry, Index
+
+_MAX_EXACT_SIDE = 1024
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_CENTRING_ROUNDS = 30
+_NOISE = 1e-14
+
+
+def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
+    """Return `2 sqrt(tr(Σx Σy))`."""
+    x, y = _scaled_deviations(X, a), _scaled_deviations(Y, b)
+    scale = np.linalg.norm(x) * np.linalg.norm(y)
+    if scale == 0:
+        return 0.0
+    x, y = x / np.linalg.norm(x), y / np.linalg.norm(y)
+    through_covariances = x.shape[1] * (len(x) + len(y)) < len(x) * len(y)
+    trace = np.sum((x.T @ x) * (y.T @ y)) if through_covariances else np.sum((x @ y.T) ** 2)
+    return float(2 * scale * np.sqrt(trace)) if trace > _NOISE else 0.0
+
+
+def _scaled_deviations(points: Array, weights: Array) -> Array:
+    # Starting from one of the points makes the deviations of equal points exactly 0.
+    deviations = np.subtract(points, points[weights.argmax()], dtype=np.float64)
+    deviations -= weights @ deviations
+    deviations *= np.sqrt(weights)[:, None]
+    return deviations
+
+
+def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
+    """Return the spread of any cost: exact when small, else from a fixed sample of rows and columns."""
+    (rows, a), (columns, b) = _sample(a), _sample(b)
+    costs = geometry.take(rows, columns).matrix()
+    if geometry.forbids:
+        i, j = np.nonzero(np.isfinite(costs))
+        return allowed_pairs_spread(i, j, costs[i, j], a, b)
+    size = a @ np.abs(costs) @ b
+    costs -= (costs @ b)[:, None]
+    costs -= a @ costs
+    deviation = size * np.sqrt(a @ (costs / size) ** 2 @ b) if size else 0.0
+    return float(deviation) if deviation > _NOISE * size else 0.0
+
+
+def _sample(weights: Array) -> tuple[Index, Array]:
+    if len(weights) <= _MAX_EXACT_SIDE:
+        return EVERYTHING, weights
+    # Golden-ratio steps cover the weights evenly, and do not resonate with the rows of an image.
+    levels = (np.arange(_MAX_EXACT_SIDE) + 0.5) * _GOLDEN % 1
+    chosen, counts = np.unique(np.searchsorted(np.cumsum(weights), levels), return_counts=True)
+    return chosen, counts / _MAX_EXACT_SIDE
+
+
+def allowed_pairs_spread(rows: Array, columns: Array, costs: Array, a: Array, b: Array) -> float:
+    """Return the spread over the listed pairs alone, whose means take several rounds to remove."""
+    weights = a[rows] * b[columns]
+    if not weights.any():
+        return 0.0
+    weights /= weights.sum()
+    size = weights @ np.abs(costs)
+    sides = [(side, np.maximum(np.bincount(side, weights), np.finfo(float).tiny)) for side in (rows, columns)]
+    for side, totals in sides * _CENTRING_ROUNDS:
+        costs = costs - (np.bincount(side, weights * costs) / totals)[side]
+    deviation = np.sqrt(weights @ costs**2)
+    return float(deviation) if deviation > _NOISE * size else 0.0

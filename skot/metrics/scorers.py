@@ -1,0 +1,69 @@
+"""Scorers for pipelines that adapt between domains."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from skot._storage import public
+from skot._typing import ArrayLike
+
+
+@public("skot.metrics")
+def transported_source_score(
+    estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
+) -> float:
+    """Score an adaptation pipeline on source rows, having moved them to the target domain.
+
+    Cross-validation holds out *source* rows, and a pipeline's own `score` would take them for target rows.
+    Pass this function as `scoring=` instead. It needs no target labels.
+
+    Parameters
+    ----------
+    estimator : Pipeline
+        A fitted pipeline, or a search over one. Without a `DomainAdapter` step, this is its usual score.
+    X : array-like of shape (n_samples, n_features)
+        Source rows.
+    y : array-like of shape (n_samples,)
+        Their labels or responses.
+    sample_weight : array-like of shape (n_samples,), default=None
+
+    Returns
+    -------
+    float
+        The last step's `score` on the moved rows: accuracy for classifiers, R² for regressors.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from skot import DomainAdapter, make_adaptation_pipeline
+    >>> from skot.metrics import transported_source_score
+    >>> X, y = [[0], [1], [2], [3]], [0, 0, 1, 1]
+    >>> model = make_adaptation_pipeline(DomainAdapter(), LogisticRegression())
+    >>> model = model.fit(X, y, X_target=[[5], [6], [7], [8]])
+    >>> model.score(X, y), transported_source_score(model, X, y)
+    (0.5, 1.0)
+    """
+    *transformers, predictor = _steps(estimator)
+    for step in transformers:
+        X = step.transform_source(X) if _is_adapter(step) else step.transform(X)
+    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+    return float(predictor.score(X, y, **weights))
+
+
+def _is_adapter(step: Any) -> bool:
+    return hasattr(step, "transform_source")
+
+
+def _steps(estimator: Any) -> list[Any]:
+    """Flatten searches and nested pipelines."""
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    if isinstance(estimator, Pipeline):
+        return [
+            leaf for _, step in estimator.steps if step not in (None, "passthrough") for leaf in _steps(step)
+        ]
+    if hasattr(estimator, "get_params") and any(map(_is_adapter, estimator.get_params().values())):
+        raise ValueError(
+            f"estimator has a DomainAdapter inside a {type(estimator).__name__}, where this scorer cannot "
+            "reach it. Make the adapter a step of the pipeline."
+        )
+    return [estimator]

@@ -1,0 +1,83 @@
+"""A pipeline that carries the target rows through its steps."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from sklearn import config_context
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils.metaestimators import available_if
+
+from skot._typing import ArrayLike
+from skot.estimators.adaptation.domains import align_columns
+
+__all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
+
+
+def _inherits(method: str) -> Callable[[Any], bool]:
+    return lambda self: hasattr(super(AdaptationPipeline, self), method)
+
+
+class AdaptationPipeline(Pipeline):
+    """A `Pipeline` that turns metadata routing on while it fits, and only then.
+
+    Build it with `make_adaptation_pipeline`. Its parameters are those of `Pipeline`.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        item = super().__getitem__(index)
+        if isinstance(index, slice):
+            item.transform_input = self.transform_input
+        return item
+
+    def fit(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Self:
+        """Fit the steps. `X_target` reaches the adapter transformed by the steps before it."""
+        return _routed(super().fit, X, y, params)
+
+    @available_if(_inherits("fit_transform"))
+    def fit_transform(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
+        """Fit the steps, and return the last one's output for the moved training rows."""
+        return _routed(super().fit_transform, X, y, params)
+
+    @available_if(_inherits("fit_predict"))
+    def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
+        """Fit the steps, and return the last one's predictions for the moved training rows."""
+        return _routed(super().fit_predict, X, y, params)
+
+
+def _routed(method: Callable[..., Any], X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
+    if (target := params.pop("X_target", None)) is not None:
+        params["X_target"] = align_columns(target, getattr(X, "columns", None), "X_target")
+    with config_context(enable_metadata_routing=True):
+        return method(X, y, **params)
+
+
+def make_adaptation_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> AdaptationPipeline:
+    """Build a pipeline whose `fit` takes `X_target` and passes it through the steps before the adapter.
+
+    In a plain pipeline a fit parameter skips the earlier steps, so a scaled source would meet an unscaled
+    target. This one needs no global setting.
+
+    Parameters
+    ----------
+    *steps : estimators
+        Usually preprocessing, a `DomainAdapter` and a predictor. They are named as by `make_pipeline`.
+    memory : str or joblib.Memory, default=None
+    verbose : bool, default=False
+        As in `Pipeline`.
+
+    Returns
+    -------
+    AdaptationPipeline
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from skot import DomainAdapter, make_adaptation_pipeline
+    >>> model = make_adaptation_pipeline(StandardScaler(), DomainAdapter(), LogisticRegression())
+    >>> X_target = [[5], [6], [7], [8]]
+    >>> model.fit([[0], [1], [2], [3]], [0, 0, 1, 1], X_target=X_target).predict(X_target)
+    array([0, 0, 1, 1])
+    """
+    named = make_pipeline(*steps).steps
+    return AdaptationPipeline(named, transform_input=["X_target"], memory=memory, verbose=verbose)

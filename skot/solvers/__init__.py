@@ -1,0 +1,1 @@
+"""Plain functions that solve transport problems, one algorithm to a file."""

@@ -1,0 +1,126 @@
+"""`solve_batch`: many pairs of histograms over one cost."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats
+from skot.backends.threads import row_slices
+from skot.geometry import Grid
+from skot.geometry.base import Geometry
+from skot.solvers.dispatch import run, threads_for, warn_if_short
+from skot.solvers.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
+from skot.solvers.entropic.sinkhorn import Start
+from skot.solvers.options import Options
+from skot.solvers.problem import Problem, as_geometry, cost_spread, detached, make_problem
+from skot.solvers.transport import Transport
+
+
+def solve_batch(
+    cost: Any,
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tau: float | tuple[float, float] | None = None,
+    mass: float | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    n_jobs: int | None = None,
+) -> list[Transport]:
+    """Solve transport between many pairs of histograms over one cost.
+
+    Balanced entropic problems share one kernel and iterate together, as matrix products (Peyré and Cuturi,
+    *Computational Optimal Transport*, Remark 4.16). Each result is then checked as `solve` would check it.
+
+    Parameters
+    ----------
+    cost : geometry, array-like or sparse matrix of shape (n, m)
+    a : array-like of shape (k, n) or (n,), or None
+    b : array-like of shape (k, m) or (m,), or None
+        One histogram a row; on a `Grid` each may have the grid's shape. A single histogram is paired
+        with all of the other side's.
+    reg : float, default=0.0
+        As in `solve`, but all k problems share one epsilon, from the spread under the mean histograms.
+    epsilon, tau, mass, solver, tol, max_iter, backend
+        As in `solve`.
+    n_jobs : int, default=None
+        The number of joblib workers among which the problems are shared.
+
+    Returns
+    -------
+    list of k Transport
+
+    Examples
+    --------
+    >>> from skot import solve_batch
+    >>> from skot.geometry import Grid
+    >>> [transport.cost for transport in solve_batch(Grid(3), [1, 0, 0], [[0, 1, 0], [0, 0, 1]])]
+    [1.0, 4.0]
+    """
+    options = Options(reg, epsilon, solver, tol, max_iter)
+    geometry = as_geometry(cost, backend)
+    geometry = detached(geometry) if options.is_entropic else geometry
+    sources, targets = _histograms(a, "a", cost), _histograms(b, "b", cost)
+    if 1 not in (len(sources), len(targets)) and len(sources) != len(targets):
+        raise ValueError(
+            f"a holds {len(sources)} histograms and b {len(targets)}; give as many, or just one."
+        )
+    problems = []
+    for k in range(max(len(sources), len(targets))):
+        try:
+            problems.append(
+                make_problem(
+                    geometry, sources[k % len(sources)], targets[k % len(targets)], tau, mass, backend
+                )
+            )
+        except ValueError as error:
+            raise ValueError(f"In problem {k} of the batch: {error}") from None
+    mean = Problem(
+        geometry,
+        *(
+            np.mean([m / m.sum() for m in side], axis=0)
+            for side in zip(*((p.a, p.b) for p in problems), strict=True)
+        ),
+    )
+    shared = options.resolve_epsilon(lambda: cost_spread(geometry, mean))
+    chunks = Parallel(n_jobs)(
+        delayed(_solve_chunk)(problems[chunk], geometry, shared, options)
+        for chunk in row_slices(len(problems), effective_n_jobs(n_jobs))
+    )
+    transports = [transport for chunk in chunks for transport in chunk]
+    warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options, stacklevel=2)
+    return transports
+
+
+def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
+    if masses is None:
+        return [None]
+    table = as_floats(masses, name)
+    if table.size == 0 or table.ndim == 0:
+        raise ValueError(f"{name} holds no histogram; got shape {table.shape}.")
+    single = table.ndim == 1 or (isinstance(cost, Grid) and table.shape == cost.shape)
+    shaped = isinstance(cost, Grid) and table.shape[1:] == cost.shape
+    return [table.ravel()] if single else list(table.reshape(len(table), -1) if shaped else table)
+
+
+def _solve_chunk(
+    problems: list[Problem], geometry: Geometry, epsilon: float, options: Options
+) -> list[Transport]:
+    working = geometry.for_many_passes()
+    problems = [replace(problem, geometry=working) for problem in problems]
+    starts: list[Start | None] = [None] * len(problems)
+    if epsilon > 0 and options.solver == "auto" and options.max_iter is None and can_share_kernel(problems):
+        starts = shared_kernel_potentials(problems, epsilon, options.tolerance(geometry))
+    with threads_for(problems[0]):
+        return [
+            run(problem, geometry, epsilon, options, start)
+            for problem, start in zip(problems, starts, strict=True)
+        ]

@@ -1,0 +1,60 @@
+"""The affine map that moves one Gaussian onto another at least squared cost (book, Remark 2.31)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._typing import Array
+
+
+class Gaussian(NamedTuple):
+    """A mean, and the covariance `axes.T @ diag(deviations**2) @ axes`, whose null space is left out.
+
+    Square roots taken from the data keep twice the digits of a covariance matrix.
+    """
+
+    mean: Array
+    axes: Array
+    deviations: Array
+
+
+def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaussian:
+    """Fit weights that sum to 1. The covariance is shrunk towards a multiple of I; None picks how far."""
+    mean = weights @ points.astype(np.float64)
+    _, deviations, axes = np.linalg.svd(np.sqrt(weights)[:, None] * (points - mean), full_matrices=False)
+    # A direction counts only if it spreads further than the rounding of the coordinates could explain.
+    magnitudes = np.sqrt(weights @ points.astype(np.float64) ** 2)
+    noise = 2 * np.finfo(points.dtype).eps * (np.abs(axes) @ magnitudes) + 1e-14 * deviations[0]
+    axes, variances = axes[deviations > noise], deviations[deviations > noise] ** 2
+    d = len(mean)
+    if shrinkage is None:
+        shrinkage = _oracle_shrinkage(variances, d, len(np.unique(points[weights > 0], axis=0)))
+    if shrinkage > 0 and len(variances):
+        complement = np.linalg.qr(axes.T, mode="complete")[0][:, len(axes) :]
+        variances = (1 - shrinkage) * np.pad(variances, (0, d - len(axes))) + shrinkage * variances.sum() / d
+        axes = np.vstack([axes, complement.T])
+    return Gaussian(mean, axes, np.sqrt(variances))
+
+
+def _oracle_shrinkage(variances: Array, d: int, n_points: int) -> float:
+    """Return the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010), for large d."""
+    if not len(variances):
+        return 0.0
+    concentration = np.sum((variances / variances.sum()) ** 2)
+    excess = (n_points + 1) * (concentration - 1 / d)
+    return min((concentration + 1) / excess, 1.0) if excess > 0 else 1.0
+
+
+def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
+    """Return the A for which `target.mean + A @ (x - source.mean)` is the optimal map.
+
+    Directions in which the source does not vary are left as they are.
+    """
+    source_root, target_root = (
+        source.deviations[:, None] * source.axes,
+        target.deviations[:, None] * target.axes,
+    )
+    # Whiten, turn by the rotation that best aligns the two square roots, and colour again.
+    left, _, right = np.linalg.svd(target_root @ source_root.T, full_matrices=False)
+    whitening = source.axes / source.deviations[:, None]
+    return target_root.T @ (left @ right) @ whitening + np.eye(len(source.mean)) - source.axes.T @ source.axes

@@ -1,0 +1,182 @@
+"""`solve`: check a problem, choose its solver, and say so if the answer falls short."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
+
+from skot._typing import ArrayLike
+from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
+from skot.geometry.base import Geometry
+from skot.solvers.closed_form.line import as_line, solve_line
+from skot.solvers.entropic.sinkhorn import Start, solve_entropic
+from skot.solvers.exact.driver import solve_exact
+from skot.solvers.options import Options
+from skot.solvers.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
+from skot.solvers.transport import Transport
+
+
+def solve(
+    cost: Any,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tau: float | tuple[float, float] | None = None,
+    mass: float | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Transport | None = None,
+    backend: str = "auto",
+) -> Transport:
+    """Solve an optimal transport problem.
+
+    Minimises `<C, P> + epsilon KL(P | a⊗b)` over plans P with marginals `a` and `b`, where
+    `KL(p | q) = Σ p log(p / q) - p + q` (Peyré and Cuturi, *Computational Optimal Transport*, 2019).
+
+    Parameters
+    ----------
+    cost : geometry, array-like or sparse matrix of shape (n, m)
+        A `PointCloud`, a `Grid` or a matrix. An `inf` or an absent entry forbids a pair.
+    a : array-like of shape (n,), default=None
+    b : array-like of shape (m,), default=None
+        Masses, taken as given. None is uniform with total 1.
+    reg : float, default=0.0
+        Regularisation without units: `epsilon` is `reg` times the cost's spread. 0 is exact transport.
+    epsilon : float, default=None
+        Regularisation in cost units. Overrides `reg`.
+    tau : float or pair of floats, default=None
+        Replaces the marginal constraints by `tau_a KL(P1 | a) + tau_b KL(Pᵀ1 | b)`, in cost units.
+        `inf` keeps a side hard.
+    mass : float, default=None
+        Partial transport: the fraction of the smaller total that moves.
+    solver : str, default="auto"
+        When exact, "simplex", or "sort" for balanced problems on a line. When entropic, "accelerated",
+        "log" (the same without a stored kernel) or "sinkhorn" (the plain iteration, as a baseline).
+    tol : float, default=None
+        The L1 error of both marginals over the total mass: 1e-6, or 1e-4 for a float32 cost.
+    max_iter : int, default=None
+        A cap on `n_iter`. By default only "sinkhorn" has one, of 10,000.
+    init : Transport, default=None
+        A result to start from, of a problem with the same m targets. It changes the time, not the answer.
+    backend : {"auto", "numba", "numpy"}, default="auto"
+        What computes the primitives. "numpy" is the slower reference.
+
+    Returns
+    -------
+    Transport
+
+    Warns
+    -----
+    ConvergenceWarning
+        Whenever the result's `converged` is False.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> from skot.geometry import PointCloud
+    >>> solve(PointCloud([0, 1], [10, 11])).cost
+    100.0
+    >>> round(solve(PointCloud([0, 1], [0, 1]), epsilon=1).value, 5)
+    0.37989
+    """
+    options = Options(reg, epsilon, solver, tol, max_iter)
+    return next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
+
+
+def solve_path(problem: Problem, path: Sequence[Options], init: Transport | None) -> Iterator[Transport]:
+    """Solve one problem under several options, each from the last result, sharing all that they can."""
+    geometry = (
+        detached(problem.geometry) if any(options.is_entropic for options in path) else problem.geometry
+    )
+    with threads_for(problem):
+        working = replace(problem, geometry=geometry.for_many_passes())
+    spread = cache(lambda: cost_spread(geometry, working))
+    for options in path:
+        with threads_for(problem):
+            init = run(
+                working, geometry, options.resolve_epsilon(spread), options, _check_init(init, problem)
+            )
+        warn_if_short(init, options, stacklevel=3)
+        yield init
+
+
+def threads_for(problem: Problem) -> AbstractContextManager[None]:
+    return serial_blas() if problem.n_entries >= MIN_PARALLEL_ENTRIES else nullcontext()
+
+
+def run(
+    problem: Problem, geometry: Geometry, epsilon: float, options: Options, start: Start | None
+) -> Transport:
+    """Solve a checked problem. The result keeps `geometry`, of which the problem's may be a stored copy."""
+    solver, tol, max_iter = options.solver, options.tolerance(geometry), options.max_iter
+    if epsilon > 0:
+        solver = "accelerated" if solver == "auto" else solver
+        solution = _solve_regularised(problem, epsilon, solver, options, start)
+    elif solver != "simplex" and (line := as_line(problem)):
+        solver, solution = "sort", solve_line(problem, line)
+    elif solver == "sort":
+        raise ValueError(
+            "solver='sort' needs a balanced problem on a line, with a Euclidean or squared cost."
+        )
+    else:
+        solver, solution = "simplex", solve_exact(problem, tol, max_iter, None if start is None else start.g)
+    return Transport(problem, geometry, solution, epsilon, solver, tol)
+
+
+def _solve_regularised(
+    problem: Problem, epsilon: float, solver: str, options: Options, start: Start | None
+) -> Solution:
+    tol, exact = options.tolerance(problem.geometry), None
+    if problem.geometry.forbids and problem.tau == BALANCED:
+        exact = solve_exact(
+            problem, tol, None, None
+        )  # Raises if infeasible, which Sinkhorn could never tell.
+    solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
+    if solution.error <= tol or solver == "sinkhorn" or options.max_iter is not None:
+        return solution
+    # An epsilon too small to reach from above is close to 0, so come at it from there.
+    exact = exact or solve_exact(problem, tol, None, None)
+    second = solve_entropic(problem, epsilon, solver, tol, None, Start(exact.g, 0.0, trusted=True))
+    return replace(
+        min(solution, second, key=lambda found: found.error), n_iter=solution.n_iter + second.n_iter
+    )
+
+
+def _check_init(init: Any, problem: Problem) -> Start | None:
+    if init is None:
+        return None
+    if not isinstance(init, Transport) or len(init.g) != len(problem.b):
+        raise ValueError(
+            f"init must be the Transport of a problem with {len(problem.b)} targets; got {init!r}."
+        )
+    return Start(init.g, init.epsilon)
+
+
+def warn_if_short(transport: Transport, options: Options, stacklevel: int) -> None:
+    """Say how far a result is from converged, and what to change."""
+    if transport.converged:
+        return
+    if transport.solver == "sinkhorn":
+        advice = "Use solver='auto', or raise max_iter, reg or tol."
+    elif options.max_iter is not None and transport.n_iter >= options.max_iter:
+        advice = "Raise max_iter, or leave it at None."
+    elif not transport.marginals[0].any():
+        advice = "The plan's mass underflows, because moving costs far more than tau: raise tau."
+    elif transport.epsilon > 0:
+        advice = (
+            "Epsilon is too small beside these costs for float64: raise reg, epsilon or tol, or use reg=0."
+        )
+    else:
+        advice = "Rounding error stops further progress: raise tol, and write inf for prohibitive costs."
+    message = (
+        f"The {transport.solver} solver did not converge: it stopped after {transport.n_iter} iterations, "
+        f"with a marginal error of {transport.marginal_error:.3g}. {advice}"
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,130 @@
+"""Entropic transport: find a good start, lower epsilon in stages, converge, and check the result."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._typing import Array
+from skot.solvers.entropic.anderson import accelerate, iterate_plainly
+from skot.solvers.entropic.kernels import finite
+from skot.solvers.entropic.marginals import Marginal, folded
+from skot.solvers.entropic.newton import polish
+from skot.solvers.entropic.rescaling import assess, unit_marginals
+from skot.solvers.entropic.semidual import Budget, Iterate, SemiDual
+from skot.solvers.problem import Problem, Solution
+
+# Epsilon starts at this share of the spread, and each stage divides it by about the ratio.
+_FIRST_REG, _STAGE_RATIO, _STAGE_TOL = 0.1, 4.0, 1e-2
+# Starting higher than this many epsilons would leave potentials too large to resolve the last one.
+_MAX_ANNEALING = 1e8
+_COARSENING, _COARSE_TOL, _MIN_COARSENED_ENTRIES = 8, 1e-3, 2**19
+# Iterations in which Anderson must cut the error tenfold, or hand over to Newton.
+_PATIENCE = 25
+_PLAIN_MAX_ITER = 10_000
+
+
+class Start(NamedTuple):
+    """A column potential, and the epsilon at which it was found."""
+
+    g: Array
+    epsilon: float
+    trusted: bool = False  # whether it comes from this very problem
+
+
+def solve_entropic(
+    problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
+) -> Solution:
+    run = _Run(problem, solver, Budget(max_iter or (_PLAIN_MAX_ITER if solver == "sinkhorn" else math.inf)))
+    goal = 0.9 * tol  # The rest is for the kernel's rounding and truncation.
+    dual = run.semidual(epsilon, goal)
+    if start is not None and start.trusted and (solution := assess(problem, dual, start.g)).error <= tol:
+        return replace(solution, n_iter=1)
+    g = run.prepare(dual, start)
+    previous_error = math.inf
+    while True:
+        g = g if run.budget.is_spent else run.converge(dual, g).g
+        solution = assess(problem, dual, g)
+        if solution.error <= tol or run.budget.is_spent or not solution.error < previous_error / 2:
+            return solution
+        # The stored kernel may have misled us. Build a finer one, around the new potential.
+        goal, previous_error = max(goal / 3, tol / 10), solution.error
+        dual = run.semidual(epsilon, goal)
+
+
+def rough_potential(problem: Problem, reg: float, max_iter: int) -> Array:
+    """Return a cheap estimate of the column potential, from which an exact solver can start."""
+    run = _Run(problem, "accelerated", Budget(max_iter))
+    epsilon = reg * (run.spread or 1.0)
+    return run.descend(run.cold_start(epsilon), epsilon, through=True)
+
+
+@dataclass
+class _Run:
+    problem: Problem
+    solver: str
+    budget: Budget
+
+    @cached_property
+    def marginals(self) -> tuple[Marginal, Marginal]:
+        return unit_marginals(self.problem)
+
+    @cached_property
+    def spread(self) -> float:
+        source, target = self.marginals
+        return self.problem.geometry.spread(source.weights, target.weights)
+
+    def semidual(self, epsilon: float, tol: float) -> SemiDual:
+        store = self.solver != "log"
+        return SemiDual(self.problem.geometry, *self.marginals, epsilon, tol, self.budget, store)
+
+    def converge(self, dual: SemiDual, g: Array) -> Iterate:
+        if self.solver == "sinkhorn":
+            return iterate_plainly(dual, dual.evaluate(g))
+        return polish(dual, accelerate(dual, dual.evaluate(g), _PATIENCE))
+
+    def prepare(self, dual: SemiDual, start: Start | None) -> Array:
+        """Return the potential from which to converge on `dual`."""
+        if self.solver == "sinkhorn":
+            return np.zeros(len(self.problem.b)) if start is None else start.g
+        if start is not None and start.trusted:
+            return start.g
+        if start is not None:
+            # A start from another problem can be worse than none, so it must first prove itself.
+            epsilon = (_stages(start.epsilon / _STAGE_RATIO, dual.epsilon) or [dual.epsilon])[0]
+            trial = dual if epsilon == dual.epsilon else self.semidual(epsilon, _STAGE_TOL)
+            reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE, goal=_STAGE_TOL)
+            if reached.error <= 3 * _STAGE_TOL or self.budget.is_spent:
+                return self.descend(Start(reached.g, max(epsilon / _STAGE_RATIO, dual.epsilon)), dual.epsilon)
+        return self.descend(self.cold_start(dual.epsilon), dual.epsilon)
+
+    def cold_start(self, epsilon: float) -> Start:
+        """Solve a coarser problem where there is one (Remark 4.23); else start from 0 at a high epsilon."""
+        n, m = self.problem.geometry.sizes
+        coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
+        if coarse is None:
+            return Start(np.zeros(m), min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon))
+        problem, bridge = coarse
+        # Below about the square of its cells' size, a coarse problem says nothing more about the fine one.
+        epsilon = max(epsilon, min(self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon))
+        run = _Run(problem, self.solver, Budget(self.budget.limit))
+        dual = run.semidual(epsilon, _COARSE_TOL)
+        f = run.converge(dual, run.prepare(dual, None)).rows.potential
+        softmins = finite(bridge.softmin(folded(dual.source, f, epsilon), epsilon))
+        return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
+
+    def descend(self, start: Start, epsilon: float, through: bool = False) -> Array:
+        """Solve loosely at each stage above `epsilon`, and at `epsilon` too if `through`."""
+        g = start.g
+        for stage in _stages(start.epsilon, epsilon) + [epsilon] * through:
+            if not self.budget.is_spent:
+                g = self.converge(self.semidual(stage, _STAGE_TOL), g).columns.potential
+        return g
+
+
+def _stages(first: float, last: float) -> list[float]:
+    """Return evenly falling epsilons from `first` to just above `last`."""
+    count = round(math.log(first / last, _STAGE_RATIO)) if first > last else 0
+    return [first * (last / first) ** (stage / count) for stage in range(count)]

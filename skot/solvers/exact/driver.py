@@ -1,0 +1,34 @@
+"""Exact transport: guess the potentials as cheaply as the problem allows, then let a solver finish."""
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry import SparseCost
+from skot.solvers.entropic.sinkhorn import rough_potential
+from skot.solvers.exact.forest import solve_forest
+from skot.solvers.exact.simplex import solve_simplex
+from skot.solvers.problem import BALANCED, Problem, Solution
+
+_COARSENING = 4
+# Below these sizes a guess costs more than it saves.
+_MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 250, 400
+_GUESS_REG, _GUESS_MAX_ITER = 0.03, 60
+
+
+def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:
+    guess = _guess(problem, tol) if guess is None else guess
+    if problem.tau != BALANCED:
+        return solve_forest(problem, guess, max_iter)
+    return solve_simplex(problem, guess, tol, max_iter)
+
+
+def _guess(problem: Problem, tol: float) -> Array:
+    """Solve a coarser problem where there is one; else run a loose Sinkhorn."""
+    side = min(np.count_nonzero(problem.a), np.count_nonzero(problem.b))
+    if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
+        smaller, bridge = coarse
+        f = solve_exact(smaller, tol, None, None).f
+        return bridge.c_transform(np.where(smaller.a > 0, f, -np.inf))
+    if side >= _MIN_GUESSED_SIDE and not isinstance(problem.geometry, SparseCost):
+        return rough_potential(problem, _GUESS_REG, _GUESS_MAX_ITER)
+    return np.zeros(len(problem.b))

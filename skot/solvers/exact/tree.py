@@ -1,0 +1,232 @@
+"""The network simplex's basis, a spanning tree, and its pivots (book, 3.4 and 3.5).
+
+Nodes are the n sources, then the m sinks, then a root that may supply or absorb mass. Arcs run from
+sources or the root to sinks or the root, so a node's kind tells which way the arc to its parent runs:
+up from a source, down to a sink. An arc's reduced cost is `cost - potential[tail] + potential[head]`.
+
+Every arc without flow points up. Such a tree is *strongly feasible*, and pivots that keep it so never cycle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._typing import Array
+from skot.backends.compiled.jit import strict
+from skot.geometry.base import Arcs
+
+# Unsigned, which spares Numba a test for negative indices at every step along the tree.
+NODE = np.uint32
+_BURST_WORK = 2**27
+
+
+class Tree(NamedTuple):
+    n_sources: int
+    parent: Array
+    flow: Array  # on the arc to the parent
+    cost: Array  # of the arc to the parent
+    potential: Array
+    size: Array  # of the subtree
+    after: Array  # the next node in a circular depth-first order
+    before: Array  # the previous one
+    last: Array  # the subtree's last node in that order
+
+
+def star(n_sources: int, masses: Array, costs: Array) -> Tree:
+    """Return the tree in which every node trades its whole mass with the root, at the given cost."""
+    root = len(masses)
+    nodes = np.arange(root + 1, dtype=NODE)
+    size, last, after, before = np.ones(root + 1, np.int64), nodes.copy(), nodes + NODE(1), nodes - NODE(1)
+    size[root], last[root], after[root], before[0] = root + 1, root - 1, 0, root
+    flow, cost = np.zeros((2, root + 1))
+    flow[:root], cost[:root] = masses, costs
+    return Tree(
+        n_sources, np.full(root + 1, root, NODE), flow, cost, np.zeros(root + 1), size, after, before, last
+    )
+
+
+@strict
+def refresh_potentials(tree: Tree, at_root: float) -> None:
+    """Recompute the potentials from the root down, shedding the rounding that pivots gathered."""
+    root = len(tree.parent) - 1
+    tree.potential[root] = at_root
+    node = tree.after[root]
+    while node != root:
+        step = tree.cost[node] if node < tree.n_sources else -tree.cost[node]
+        tree.potential[node] = tree.potential[tree.parent[node]] + step
+        node = tree.after[node]
+
+
+def tree_arcs(tree: Tree) -> tuple[Arcs, Array]:
+    """Return the tree's arcs between sources and sinks, and their flows."""
+    nodes = np.flatnonzero(tree.parent != len(tree.parent) - 1)
+    parents = tree.parent[nodes].astype(np.int64)
+    rows, columns = np.minimum(nodes, parents), np.maximum(nodes, parents) - tree.n_sources
+    return Arcs(rows, columns, tree.cost[nodes]), tree.flow[nodes]
+
+
+def burst_length(n_nodes: int, n_arcs: int) -> int:
+    """Return how many pivots end well within a second, even if each visits every node."""
+    return max(_BURST_WORK // (n_nodes + n_arcs // 16), 1)
+
+
+@strict
+def run_pivots(
+    tree: Tree, tails: Array, heads: Array, costs: Array, noise: float, floor: float, max_pivots: int
+) -> int:
+    """Pivot until no listed arc improves the tree, or `max_pivots` times; return how many times."""
+    start = np.int64(0)
+    for n_pivots in range(max_pivots):
+        arc, reduced, start = find_entering(tree.potential, tails, heads, costs, noise, floor, start)
+        if arc < 0:
+            return n_pivots
+        top = pivot(tree, tails[arc], heads[arc], costs[arc])
+        _shift_potentials(tree, top, reduced if top == tails[arc] else -reduced)
+    return max_pivots
+
+
+@strict
+def find_entering(
+    potential: Array, tails: Array, heads: Array, costs: Array, noise: float, floor: float, start: int
+) -> tuple[int, float, int]:
+    """Search block by block from `start`; return the best arc of the first block that has one, or -1.
+
+    Also returns its reduced cost, and where to search next. Reduced costs within `floor`, plus `noise`
+    times the potentials at the arc's ends, count as 0.
+    """
+    n_arcs = len(costs)
+    block = max(int(np.sqrt(n_arcs)) // 2, 16)
+    best, entering, scanned = -floor, -1, 0
+    while entering < 0 and scanned < n_arcs:
+        stop = min(start + block, n_arcs)
+        for arc in range(np.uint64(start), np.uint64(stop)):
+            at_tail, at_head = potential[tails[arc]], potential[heads[arc]]
+            reduced = costs[arc] - at_tail + at_head
+            if reduced < best and reduced < -floor - noise * (abs(at_tail) + abs(at_head)):
+                best, entering = reduced, int(np.int64(arc))
+        scanned += stop - start
+        start = stop if stop < n_arcs else 0
+    return entering, best, start
+
+
+@strict
+def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
+    """Send flow round the cycle that the entering arc closes, and swap it for the arc that runs dry.
+
+    Returns the top of the subtree that moved, whose potentials are left out of date.
+    """
+    n, parent, flow, size = tree.n_sources, tree.parent, tree.flow, tree.size
+    # Of the arcs that run dry, the last one met on the way round from the apex must leave.
+    tail_room = head_room = np.inf
+    tail_exit, head_exit, apex, other = tail, head, tail, head
+    while apex != other:
+        if size[apex] < size[other]:
+            if apex < n and flow[apex] < tail_room:
+                tail_room, tail_exit = flow[apex], apex
+            apex = parent[apex]
+        else:
+            if other >= n and flow[other] <= head_room:
+                head_room, head_exit = flow[other], other
+            other = parent[other]
+    amount = min(tail_room, head_room)
+    inner, outer, leaving = (head, tail, head_exit) if head_room <= tail_room else (tail, head, tail_exit)
+    if amount > 0:
+        _push(tree, tail, apex, -amount)
+        _push(tree, head, apex, amount)
+    cut(tree, leaving, apex)
+    end = reroot(tree, inner, leaving)
+    tree.flow[inner], tree.cost[inner] = amount, cost
+    graft(tree, inner, end, outer, apex)
+    return inner
+
+
+@strict
+def _push(tree: Tree, node: int, apex: int, amount: float) -> None:
+    """Send `amount` up from `node` to `apex`."""
+    while node != apex:
+        tree.flow[node] += amount if node < tree.n_sources else -amount
+        node = tree.parent[node]
+
+
+@strict
+def _link(tree: Tree, first: int, second: int) -> None:
+    tree.after[first], tree.before[second] = second, first
+
+
+@strict
+def _replace_last(tree: Tree, node: int, old: int, new: int) -> None:
+    """Make the subtrees that end at `old`, from `node` upwards, end at `new`."""
+    # The root is its own parent, so the loop ends there at the latest.
+    while tree.last[node] == old:
+        tree.last[node] = new
+        node = tree.parent[node]
+
+
+@strict
+def _resize(tree: Tree, node: int, apex: int, change: int) -> None:
+    while node != apex:
+        tree.size[node] += change
+        node = tree.parent[node]
+
+
+@strict
+def cut(tree: Tree, top: int, apex: int) -> None:
+    """Take the subtree of `top` out. It will come back below `apex`, whose size therefore stands."""
+    previous, end = tree.before[top], tree.last[top]
+    _link(tree, previous, tree.after[end])
+    _replace_last(tree, tree.parent[top], end, previous)
+    _resize(tree, tree.parent[top], apex, -tree.size[top])
+
+
+@strict
+def reroot(tree: Tree, new_top: int, old_top: int) -> int:
+    """Turn a cut subtree over so that it hangs from `new_top`; return its new last node."""
+    total = tree.size[old_top]
+    child, node, end = new_top, tree.parent[new_top], tree.last[new_top]
+    ahead, behind = tree.before[child], tree.after[end]
+    flow, cost, size = tree.flow[child], tree.cost[child], tree.size[child]
+    # Each node on the path follows its former child, with what lay ahead of and behind that child.
+    while child != old_top:
+        next_node, next_ahead, next_behind = tree.parent[node], tree.before[node], behind
+        _link(tree, end, node)
+        end = ahead
+        if tree.last[node] != tree.last[child]:
+            next_behind = tree.after[tree.last[node]]
+            _link(tree, end, behind)
+            end = tree.last[node]
+        tree.parent[node] = child
+        flow, tree.flow[node] = tree.flow[node], flow
+        cost, tree.cost[node] = tree.cost[node], cost
+        size, tree.size[node] = tree.size[node], total - size
+        child, node, ahead, behind = node, next_node, next_ahead, next_behind
+    while child != new_top:
+        tree.last[child] = end
+        child = tree.parent[child]
+    tree.last[new_top], tree.size[new_top] = end, total
+    return end
+
+
+@strict
+def graft(tree: Tree, top: int, end: int, parent: int, apex: int) -> None:
+    """Hang the subtree that runs from `top` to `end` below `parent`, as its first child."""
+    tree.parent[top] = parent
+    _link(tree, end, tree.after[parent])
+    _link(tree, parent, top)
+    _replace_last(tree, parent, parent, end)
+    _resize(tree, parent, apex, tree.size[top])
+
+
+@strict
+def _shift_potentials(tree: Tree, top: int, shift: float) -> None:
+    """Shift a subtree's potentials, or all the others the opposite way if they are fewer."""
+    potential, after, before = tree.potential, tree.after, tree.before
+    front, back, count = top, tree.last[top], tree.size[top]
+    if 2 * count > len(potential):
+        front, back, count, shift = after[back], before[top], len(potential) - count, -shift
+    # Walking in from both ends halves the chain of dependent loads.
+    for _ in range(count // 2):
+        potential[front] += shift
+        potential[back] += shift
+        front, back = after[front], before[back]
+    if count % 2:
+        potential[front] += shift

@@ -1,0 +1,48 @@
+"""How a problem is to be solved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skot._validation import check_count, check_number, check_option
+from skot.geometry.base import Geometry
+
+_ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn")
+_EXACT_SOLVERS = ("auto", "simplex", "sort")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `solve` with these names, checked."""
+
+    reg: float
+    epsilon: float | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
+
+    def __post_init__(self) -> None:
+        check_number(self.reg, "reg")
+        if self.epsilon is not None:
+            check_number(self.epsilon, "epsilon")
+        if self.tol is not None:
+            check_number(self.tol, "tol", positive=True)
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+        if self.is_entropic:
+            check_option(self.solver, "With reg or epsilon above 0, solver", _ENTROPIC_SOLVERS)
+        else:
+            check_option(self.solver, "Without regularisation, solver", _EXACT_SOLVERS)
+
+    @property
+    def is_entropic(self) -> bool:
+        return (self.reg if self.epsilon is None else self.epsilon) > 0
+
+    def resolve_epsilon(self, spread: Callable[[], float]) -> float:
+        if self.epsilon is not None or self.reg == 0:
+            return float(self.epsilon or 0)
+        return float(self.reg) * spread()
+
+    def tolerance(self, geometry: Geometry) -> float:
+        return float(self.tol or (1e-4 if geometry.dtype == np.float32 else 1e-6))

@@ -1,0 +1,145 @@
+"""A transport problem, checked and ready for any solver."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._memory import working_memory
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_masses, check_number
+from skot.geometry import CostMatrix, Grid, PointCloud, SparseCost
+from skot.geometry.base import Geometry
+
+BALANCED = (math.inf, math.inf)
+# Totals this close differ only by rounding: that of float32, or of weights written with six digits.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Problem:
+    geometry: Geometry
+    a: Array
+    b: Array
+    tau: tuple[float, float] = BALANCED
+    moved: float | None = None  # the mass that moves, in a partial problem
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.tau == BALANCED and self.moved is None
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.a) * len(self.b)
+
+    def without_isolated_points(self) -> "Problem":
+        """Take the mass from points with no allowed partner, which only a relaxed marginal can spare."""
+        if not self.geometry.forbids or self.is_balanced:
+            return self
+        a = self.a * (self.geometry.c_transform(np.where(self.b > 0, 0, -np.inf)) < np.inf)
+        b = self.b * (self.geometry.T.c_transform(np.where(self.a > 0, 0, -np.inf)) < np.inf)
+        is_hard = [self.moved is None and tau == math.inf for tau in self.tau]
+        if not a.any() or (is_hard[0] and (a < self.a).any()) or (is_hard[1] and (b < self.b).any()):
+            raise self.infeasible()
+        return replace(self, a=a, b=b)
+
+    def coarsen(self, factor: int) -> "tuple[Problem, Geometry] | None":
+        """Return a smaller problem like this one, and the cost from our columns to its rows."""
+        coarse = self.geometry.coarsen(self.a, self.b, factor)
+        if coarse is None or min(coarse.geometry.sizes) < 2:
+            return None
+        return replace(self, geometry=coarse.geometry, a=coarse.a, b=coarse.b), coarse.bridge
+
+    def infeasible(self) -> ValueError:
+        return ValueError(
+            "No feasible plan: cost forbids too many pairs to meet the masses a and b. Allow more pairs, "
+            "relax the marginals with tau, or move less with mass."
+        )
+
+    def overflow(self) -> ValueError:
+        return ValueError(
+            "The plan's mass overflows: cost is too negative for this tau. Add a constant to cost."
+        )
+
+
+def as_geometry(cost: Any, backend: str) -> Geometry:
+    if isinstance(cost, Grid) and not cost.is_separable:
+        cost = cost.cloud
+    if not isinstance(cost, Geometry):
+        cost = SparseCost(cost) if sparse.issparse(cost) else CostMatrix(cost)
+    return cost.using(backend)
+
+
+def detached(geometry: Geometry) -> Geometry:
+    """Copy a user's matrix, memory allowing: a result must not change when they reuse their array."""
+    if isinstance(geometry, CostMatrix) and geometry.costs.nbytes <= working_memory():
+        return CostMatrix.standing_for(geometry, np.array(geometry.costs, order="C"))
+    return geometry
+
+
+def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, backend: str) -> Problem:
+    """Check the cost, the masses and what is asked of the marginals."""
+    geometry = as_geometry(cost, backend)
+    if isinstance(cost, Grid):
+        a, b = _flatten(a, "a", cost), _flatten(b, "b", cost)
+    owner = (
+        f"the grid has shape {cost.shape}" if isinstance(cost, Grid) else f"cost has shape {geometry.sizes}"
+    )
+    a, b = check_masses(a, "a", geometry.sizes[0], owner), check_masses(b, "b", geometry.sizes[1], owner)
+    totals, penalties = (a.sum(), b.sum()), _check_tau(tau)
+    if tau is not None and mass is not None:
+        raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
+    if penalties != BALANCED:
+        return Problem(geometry, a, b, tau=penalties)
+    equal = math.isclose(*totals, rel_tol=_ROUNDING)
+    if mass is not None:
+        fraction = check_number(mass, "mass", positive=True, at_most=1)
+        if fraction < 1 or not equal:
+            return Problem(geometry, a, b, moved=fraction * min(totals))
+    if not equal:
+        raise ValueError(
+            f"a and b have different totals ({totals[0]:.8g} and {totals[1]:.8g}). Normalise them, or set "
+            "tau for unbalanced or mass for partial transport."
+        )
+    return Problem(geometry, a, b * (totals[0] / totals[1]))
+
+
+def _flatten(masses: ArrayLike, name: str, grid: Grid) -> Array | None:
+    if masses is None:
+        return None
+    masses = as_floats(masses, name)
+    return masses.ravel() if masses.shape == grid.shape else masses
+
+
+def _check_tau(tau: Any) -> tuple[float, float]:
+    if tau is None:
+        return BALANCED
+    pair = tuple(tau) if np.iterable(tau) and not isinstance(tau, str) else (tau, tau)
+    if len(pair) != 2:
+        raise ValueError(f"tau must be a number or a pair; got {tau!r}.")
+    tau_a, tau_b = (check_number(value, "tau", positive=True, at_most=math.inf) for value in pair)
+    return tau_a, tau_b
+
+
+def cost_spread(geometry: Geometry, problem: Problem) -> float:
+    """Return the unit of `reg`. The problem's geometry may be a stored copy of `geometry`."""
+    if isinstance(geometry, PointCloud) and geometry.formula is None:
+        geometry = problem.geometry  # The same spread, without calling a slow metric again.
+    return geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum()) or 1.0
+
+
+@dataclass
+class Solution:
+    """What a solver finds. Exact solvers list the plan's entries; entropic ones imply them by f and g."""
+
+    f: Array
+    g: Array
+    marginals: tuple[Array, Array]
+    cost: float
+    value: float
+    error: float
+    n_iter: int
+    plan: Any = None
+    optimal: bool = True  # whether an exact solver's duals certify its plan

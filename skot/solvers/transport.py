@@ -1,0 +1,165 @@
+"""The result of a transport problem."""
+
+from typing import Any
+
+import numpy as np
+
+from skot._memory import require_room
+from skot._storage import Versioned, public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_finite
+from skot.geometry.base import Geometry, fold_weights
+from skot.solvers.entropic.rounding import Rounding, lower_bound, round_plan
+from skot.solvers.problem import Problem, Solution
+
+
+@public("skot")
+class Transport(Versioned):
+    """A solved transport problem, as `solve` returns it. The plan P is built only on request.
+
+    Attributes
+    ----------
+    cost : float
+        `<C, P>`.
+    value : float
+        The whole objective: the cost, the entropic term and the marginal penalties.
+    f : ndarray of shape (n,)
+    g : ndarray of shape (m,)
+        Potentials, always in float64. `P = a⊗b · exp((f ⊕ g - C) / epsilon)`; when exact, they are
+        Kantorovich duals: `f ⊕ g <= C`, with equality wherever P is positive.
+    epsilon : float
+        The regularisation in cost units; 0 when exact.
+    marginals : tuple of two ndarrays
+        The row and column sums of P. With `tau` or `mass`, `a - marginals[0]` is what stayed unmatched.
+    marginal_error : float
+        The L1 error of both marginals over the plan's mass. A relaxed marginal is compared with
+        the one for which its potential would be optimal.
+    converged : bool
+        Whether that error is within `tol` and, when exact, the duals certify the plan.
+    n_iter : int
+        Passes over the cost when entropic; pivots when exact.
+    solver : str
+        The solver that ran.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> transport = solve([[0, 1], [1, 0]], [0.2, 0.8], [0.6, 0.4])
+    >>> transport.plan().toarray().round(6)
+    array([[0.2, 0. ],
+           [0.4, 0.4]])
+    >>> transport.apply([10, 20]).round(6)
+    array([ 2., 12.])
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        solution: Solution,
+        epsilon: float,
+        solver: str,
+        tol: float,
+    ) -> None:
+        self.cost, self.value = float(solution.cost), float(solution.value)
+        self.f, self.g, self.epsilon = solution.f, solution.g, float(epsilon)
+        self.marginals, self.marginal_error = solution.marginals, float(solution.error)
+        self.converged = bool(solution.optimal and solution.error <= tol and solution.marginals[0].any())
+        self.n_iter, self.solver = int(solution.n_iter), solver
+        self._a, self._b, self._balanced, self._dtype = (
+            problem.a,
+            problem.b,
+            problem.is_balanced,
+            geometry.dtype,
+        )
+        # An exact plan is small, and makes the cost unnecessary.
+        self._plan = solution.plan
+        self._geometry: Any = geometry if solution.plan is None else None
+
+    def __repr__(self) -> str:
+        return (
+            f"Transport(shape=({len(self.f)}, {len(self.g)}), cost={self.cost:.6g}, epsilon={self.epsilon:.3g}, "
+            f"solver={self.solver!r}, converged={self.converged})"
+        )
+
+    def plan(self, *, rounded: bool = False) -> Any:
+        """Build the plan.
+
+        Parameters
+        ----------
+        rounded : bool, default=False
+            Move about `marginal_error` of an entropic plan's mass so that the marginals hold exactly.
+            For balanced problems only.
+
+        Returns
+        -------
+        scipy.sparse.csr_array when exact, else ndarray, of shape (n, m)
+        """
+        if rounded:
+            self._require_balanced("plan(rounded=True)")
+        if self._plan is not None:
+            return self._plan.astype(self._dtype, copy=True)
+        shape = len(self.f), len(self.g)
+        require_room("A plan", shape, self._dtype.itemsize, "apply and apply_transpose do without it.")
+        if not rounded:
+            return self._dense(fold_weights(self.g, self._b, self.epsilon), self.marginals[0])
+        rounding = self._round()
+        if rounding.cost == np.inf:
+            raise ValueError("Rounding this plan would put mass on a forbidden pair. Lower tol instead.")
+        plan = self._dense(rounding.h, rounding.row_masses)
+        plan[rounding.rows, rounding.columns] += rounding.flows
+        return plan
+
+    def apply(self, V: ArrayLike) -> Array:
+        """Return `P @ V` for V of shape (m,) or (m, k), without building P."""
+        return self._multiply(V, "V", transposed=False)
+
+    def apply_transpose(self, U: ArrayLike) -> Array:
+        """Return `P.T @ U` for U of shape (n,) or (n, k), without building P."""
+        return self._multiply(U, "U", transposed=True)
+
+    def bounds(self) -> tuple[float, float]:
+        """Return a lower and an upper bound on the cost of exact balanced transport.
+
+        They come from feasible potentials and a feasible plan, so they hold even without convergence. The
+        upper one is infinite where rounding would need a forbidden pair.
+        """
+        self._require_balanced("bounds()")
+        if self._plan is not None:
+            upper = self.cost if self.converged or self.marginal_error < 1e-12 else np.inf
+            return min(float(self._a @ self.f + self._b @ self.g), upper), upper
+        return lower_bound(self._geometry, self._a, self._b, self.g), self._round().cost
+
+    def _require_balanced(self, call: str) -> None:
+        if not self._balanced:
+            raise ValueError(f"{call} needs a balanced problem: one without tau or mass.")
+
+    def _round(self) -> Rounding:
+        return round_plan(self._geometry, self._a, self._b, self.g, self.epsilon, self.marginals[1])
+
+    def _dense(self, h: Array, row_masses: Array) -> Array:
+        plan = np.empty(self._geometry.sizes, self._dtype)
+        self._geometry.kernel(h, self.epsilon, plan)
+        plan *= row_masses[:, None]
+        return plan
+
+    def _multiply(self, values: ArrayLike, name: str, transposed: bool) -> Array:
+        potential, masses = (self.f, self._a) if transposed else (self.g, self._b)
+        values = as_floats(values, name)
+        if values.ndim not in (1, 2) or len(values) != len(masses):
+            raise ValueError(
+                f"{name} must have shape ({len(masses)},) or ({len(masses)}, k); got {values.shape}."
+            )
+        check_finite(values, name)
+        table = values.reshape(len(values), -1)
+        if self._plan is not None:
+            product = (self._plan.T if transposed else self._plan) @ table
+        else:
+            geometry = self._geometry.T if transposed else self._geometry
+            h = fold_weights(potential, masses, self.epsilon)
+            product = self.marginals[transposed][:, None] * geometry.average(
+                h, self.epsilon, table.astype(np.float64)
+            )
+        return product.reshape(len(product), *values.shape[1:]).astype(
+            np.result_type(self._dtype, values.dtype)
+        )
