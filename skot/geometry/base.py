@@ -30,6 +30,9 @@ class Arcs(NamedTuple):
     columns: Array
     costs: Array
 
+    def subset(self, index: Array) -> "Arcs":
+        return Arcs(self.rows[index], self.columns[index], self.costs[index])
+
 
 class Coarsening(NamedTuple):
     """A smaller problem that resembles the full one."""
@@ -199,3 +202,13 @@ def fold_weights(potential: Array, weights: Array, epsilon: float) -> Array:
     """Return `h`: a potential with its log-weights folded in."""
     with np.errstate(divide="ignore"):
         return potential + epsilon * np.log(weights)
+
+
+def finite(minima: Array) -> Array:
+    """Give potential 0 to points with no allowed partner, which carry no mass."""
+    return np.where(minima < np.inf, minima, 0)
+
+
+def hide_massless(potential: Array | float, masses: Array) -> Array:
+    """Keep the points without mass out of a hard minimum."""
+    return np.where(masses > 0, potential, -np.inf)

@@ -11,7 +11,7 @@ from skot._memory import working_memory
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses, check_number
 from skot.geometry import CostMatrix, Grid, PointCloud, SparseCost
-from skot.geometry.base import Geometry
+from skot.geometry.base import Geometry, hide_massless
 
 BALANCED = (math.inf, math.inf)
 # Totals this close differ only by rounding: that of float32, or of weights written with six digits.
@@ -38,8 +38,8 @@ class Problem:
         """Take the mass from points with no allowed partner, which only a relaxed marginal can spare."""
         if not self.geometry.forbids or self.is_balanced:
             return self
-        a = self.a * (self.geometry.c_transform(np.where(self.b > 0, 0, -np.inf)) < np.inf)
-        b = self.b * (self.geometry.T.c_transform(np.where(self.a > 0, 0, -np.inf)) < np.inf)
+        a = self.a * (self.geometry.c_transform(hide_massless(0.0, self.b)) < np.inf)
+        b = self.b * (self.geometry.T.c_transform(hide_massless(0.0, self.a)) < np.inf)
         is_hard = [self.moved is None and tau == math.inf for tau in self.tau]
         if not a.any() or (is_hard[0] and (a < self.a).any()) or (is_hard[1] and (b < self.b).any()):
             raise self.infeasible()
@@ -141,5 +141,5 @@ class Solution:
     value: float
     error: float
     n_iter: int
-    plan: Any = None
+    plan: tuple[Array, Array, Array] | None = None  # flows, rows and columns
     optimal: bool = True  # whether an exact solver's duals certify its plan

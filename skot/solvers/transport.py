@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skot._memory import require_room
 from skot._storage import Versioned, public
@@ -73,13 +74,13 @@ class Transport(Versioned):
             geometry.dtype,
         )
         # An exact plan is small, and makes the cost unnecessary.
-        self._plan = solution.plan
+        self._entries: Any = solution.plan
         self._geometry: Any = geometry if solution.plan is None else None
 
     def __repr__(self) -> str:
         return (
-            f"Transport(shape=({len(self.f)}, {len(self.g)}), cost={self.cost:.6g}, epsilon={self.epsilon:.3g}, "
-            f"solver={self.solver!r}, converged={self.converged})"
+            f"Transport(shape=({len(self.f)}, {len(self.g)}), cost={self.cost:.6g}, "
+            f"epsilon={self.epsilon:.3g}, solver={self.solver!r}, converged={self.converged})"
         )
 
     def plan(self, *, rounded: bool = False) -> Any:
@@ -97,8 +98,8 @@ class Transport(Versioned):
         """
         if rounded:
             self._require_balanced("plan(rounded=True)")
-        if self._plan is not None:
-            return self._plan.astype(self._dtype, copy=True)
+        if self._entries is not None:
+            return self._sparse().astype(self._dtype)
         shape = len(self.f), len(self.g)
         require_room("A plan", shape, self._dtype.itemsize, "apply and apply_transpose do without it.")
         if not rounded:
@@ -125,7 +126,7 @@ class Transport(Versioned):
         upper one is infinite where rounding would need a forbidden pair.
         """
         self._require_balanced("bounds()")
-        if self._plan is not None:
+        if self._entries is not None:
             upper = self.cost if self.converged or self.marginal_error < 1e-12 else np.inf
             return min(float(self._a @ self.f + self._b @ self.g), upper), upper
         return lower_bound(self._geometry, self._a, self._b, self.g), self._round().cost
@@ -136,6 +137,10 @@ class Transport(Versioned):
 
     def _round(self) -> Rounding:
         return round_plan(self._geometry, self._a, self._b, self.g, self.epsilon, self.marginals[1])
+
+    def _sparse(self) -> Any:
+        flows, rows, columns = self._entries
+        return sparse.csr_array((flows, (rows, columns)), shape=(len(self.f), len(self.g)))
 
     def _dense(self, h: Array, row_masses: Array) -> Array:
         plan = np.empty(self._geometry.sizes, self._dtype)
@@ -152,8 +157,8 @@ class Transport(Versioned):
             )
         check_finite(values, name)
         table = values.reshape(len(values), -1)
-        if self._plan is not None:
-            product = (self._plan.T if transposed else self._plan) @ table
+        if self._entries is not None:
+            product = (self._sparse().T if transposed else self._sparse()) @ table
         else:
             geometry = self._geometry.T if transposed else self._geometry
             h = fold_weights(potential, masses, self.epsilon)

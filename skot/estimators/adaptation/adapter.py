@@ -14,7 +14,7 @@ from skot.estimators.adaptation.base import DomainEstimator
 from skot.estimators.adaptation.domains import read_rows
 
 # Training a model wants more smoothing than matching a distribution does: see doc/adaptation.md.
-_DEFAULT_REG = 0.7
+_DEFAULT_REG = 0.8
 
 
 @public("skot")
@@ -27,7 +27,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     Parameters
     ----------
     mapping : estimator, default=None
-        What moves the rows. None is `BarycentricMapping(reg=0.7)`. If `fit` gets no `X_target`, there is
+        What moves the rows. None is `BarycentricMapping(reg=0.8)`. If `fit` gets no `X_target`, there is
         no target domain for later rows to come from, and `transform` moves them too.
 
     Attributes

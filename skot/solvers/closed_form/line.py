@@ -1,11 +1,11 @@
 """Exact transport on a line, where a convex cost is least when mass keeps its order (book, Remark 2.28)."""
 
 import numpy as np
-from scipy import sparse
 
 from skot._typing import Array
 from skot.backends import Formula
 from skot.geometry import Grid, PointCloud
+from skot.geometry.base import Arcs
 from skot.solvers.exact.plans import exact_solution, north_west_corner
 from skot.solvers.problem import Problem, Solution
 
@@ -31,8 +31,7 @@ def solve_line(problem: Problem, line: PointCloud) -> Solution:
     f, g = np.empty(len(by_x)), np.empty(len(by_y))
     f[by_x] = costs[0] + _running_sum(changes[moves_down])
     g[by_y] = _running_sum(changes[~moves_down])
-    plan = sparse.coo_array((flows, (rows, columns)), shape=line.sizes)
-    return exact_solution(problem, plan, costs, f, g, n_iter=1, optimal=True)
+    return exact_solution(problem, Arcs(rows, columns, costs), flows, f, g, n_iter=1, optimal=True)
 
 
 def _running_sum(steps: Array) -> Array:

@@ -12,14 +12,14 @@ from skot._typing import Array
 from skot.backends import Backend
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, map_and_sum, row_slices, thread_count
 from skot.geometry import Grid, SparseCost
-from skot.geometry.base import Geometry, fold_weights
+from skot.geometry.base import Geometry, finite, fold_weights
 from skot.solvers.entropic.marginals import Hard, Marginal, Response
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
 _SMALL = 2**16
 _MAX_SPARSE_DENSITY = 0.15
 _SAMPLED_ROWS = 32
-_SPARSE_ENTRY_BYTES = 32  # with the copies made while building
+_SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
 # The relative error of an entry stored in float32, with a margin.
 _FLOAT32_ERROR = 2e-7
 # How far potentials may move, in units of epsilon, before entries that were flushed or dropped could matter.
@@ -165,11 +165,6 @@ def _is_sparse_enough(geometry: Geometry, h: Array, epsilon: float, cutoff: Arra
 def _sample_rows(geometry: Geometry) -> Geometry:
     n = geometry.sizes[0]
     return geometry.take(np.linspace(0, n - 1, min(_SAMPLED_ROWS, n // 8 + 1)).astype(np.int64))
-
-
-def finite(softmins: Array) -> Array:
-    """Give potential 0 to points with no allowed partner, which carry no mass."""
-    return np.where(softmins < np.inf, softmins, 0)
 
 
 def _nonzero(sums: Array) -> Array:

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from skot._typing import Array
-from skot.geometry.base import fold_weights
-from skot.solvers.entropic.kernels import finite
+from skot.geometry.base import finite, fold_weights
 from skot.solvers.entropic.marginals import Capped, Hard, Marginal, Soft, folded
 from skot.solvers.entropic.semidual import SemiDual
 from skot.solvers.problem import Problem, Solution

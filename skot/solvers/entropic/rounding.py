@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skot._typing import Array
-from skot.geometry.base import Geometry, fold_weights
-from skot.solvers.entropic.kernels import finite
+from skot.geometry.base import Geometry, finite, fold_weights, hide_massless
 from skot.solvers.exact.plans import north_west_corner
 
 
@@ -37,5 +36,5 @@ def round_plan(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float,
 
 def lower_bound(geometry: Geometry, a: Array, b: Array, g: Array) -> float:
     """Return the dual objective of the feasible potentials that two c-transforms make of g."""
-    f = finite(geometry.c_transform(np.where(b > 0, g, -np.inf)))
-    return float(a @ f + b @ finite(geometry.T.c_transform(np.where(a > 0, f, -np.inf))))
+    f = finite(geometry.c_transform(hide_massless(g, b)))
+    return float(a @ f + b @ finite(geometry.T.c_transform(hide_massless(f, a))))

@@ -6,8 +6,8 @@ import numpy as np
 
 from skot._typing import Array
 from skot.geometry import Grid
-from skot.geometry.base import Geometry
-from skot.solvers.entropic.kernels import Kernel, Stored, Streamed, build_kernel, finite
+from skot.geometry.base import Geometry, finite
+from skot.solvers.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.entropic.marginals import Capped, Marginal, Response, folded
 
 # A column that gets less than this share of its weight may owe its sum to underflow or truncation.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skot._typing import Array
+from skot.geometry.base import finite
 from skot.solvers.entropic.anderson import accelerate, iterate_plainly
-from skot.solvers.entropic.kernels import finite
 from skot.solvers.entropic.marginals import Marginal, folded
 from skot.solvers.entropic.newton import polish
 from skot.solvers.entropic.rescaling import assess, unit_marginals
@@ -21,6 +21,8 @@ _FIRST_REG, _STAGE_RATIO, _STAGE_TOL = 0.1, 4.0, 1e-2
 # Starting higher than this many epsilons would leave potentials too large to resolve the last one.
 _MAX_ANNEALING = 1e8
 _COARSENING, _COARSE_TOL, _MIN_COARSENED_ENTRIES = 8, 1e-3, 2**19
+# A coarse problem says nothing of the fine one until epsilon blurs about this many of its cells.
+_CELL_BLUR = 10
 # Iterations in which Anderson must cut the error tenfold, or hand over to Newton.
 _PATIENCE = 25
 _PLAIN_MAX_ITER = 10_000
@@ -107,8 +109,9 @@ class _Run:
         if coarse is None:
             return Start(np.zeros(m), min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon))
         problem, bridge = coarse
-        # Below about the square of its cells' size, a coarse problem says nothing more about the fine one.
-        epsilon = max(epsilon, min(self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon))
+        epsilon = max(
+            epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon)
+        )
         run = _Run(problem, self.solver, Budget(self.budget.limit))
         dual = run.semidual(epsilon, _COARSE_TOL)
         f = run.converge(dual, run.prepare(dual, None)).rows.potential

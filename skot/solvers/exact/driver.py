@@ -4,6 +4,7 @@ import numpy as np
 
 from skot._typing import Array
 from skot.geometry import SparseCost
+from skot.geometry.base import hide_massless
 from skot.solvers.entropic.sinkhorn import rough_potential
 from skot.solvers.exact.forest import solve_forest
 from skot.solvers.exact.simplex import solve_simplex
@@ -11,7 +12,7 @@ from skot.solvers.problem import BALANCED, Problem, Solution
 
 _COARSENING = 4
 # Below these sizes a guess costs more than it saves.
-_MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 250, 400
+_MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 200, 400
 _GUESS_REG, _GUESS_MAX_ITER = 0.03, 60
 
 
@@ -28,7 +29,7 @@ def _guess(problem: Problem, tol: float) -> Array:
     if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
         smaller, bridge = coarse
         f = solve_exact(smaller, tol, None, None).f
-        return bridge.c_transform(np.where(smaller.a > 0, f, -np.inf))
+        return bridge.c_transform(hide_massless(f, smaller.a))
     if side >= _MIN_GUESSED_SIDE and not isinstance(problem.geometry, SparseCost):
         return rough_potential(problem, _GUESS_REG, _GUESS_MAX_ITER)
     return np.zeros(len(problem.b))

@@ -10,11 +10,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
-from skot.geometry.base import Arcs
+from skot.geometry.base import Arcs, finite, hide_massless
 from skot.solvers.exact.plans import exact_solution
 from skot.solvers.exact.pricing import NOISE, complete_potentials, join, middle, shortlist, violated_arcs
 from skot.solvers.exact.tree import (
@@ -39,7 +38,7 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
     if problem.tau[1] == math.inf:
         return _solve_transposed(problem, guess, max_iter)
     served, (n, m) = problem.without_isolated_points(), problem.geometry.sizes
-    arcs, f, g = shortlist(served, guess)
+    arcs, f, g, _ = shortlist(served, guess)
     with np.errstate(divide="ignore"):
         log_masses = np.log(np.concatenate([served.a, served.b]))
     rates = np.array([1 / tau for tau in problem.tau])
@@ -67,25 +66,25 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
     used, flows = tree_arcs(tree)
     if not np.isfinite(flows).all():
         raise problem.overflow()
-    plan = sparse.coo_array((flows, (used.rows, used.columns)), shape=(n, m))
     f, g = complete_potentials(served, f, g)
     # An isolated point gives up its whole mass, which takes an endless potential: this one will do.
     f[served.a < problem.a], g[served.b < problem.b] = 100 * problem.tau[0], 100 * problem.tau[1]
-    return exact_solution(problem, plan, used.costs, f, g, max(n_steps, 1), optimal)
+    return exact_solution(problem, used, flows, f, g, max(n_steps, 1), optimal)
 
 
 def _solve_transposed(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
     """The first forest meets the rows' masses, so a hard side must be the rows."""
     flipped = Problem(problem.geometry.T, problem.b, problem.a, problem.tau[::-1])
-    f = problem.geometry.c_transform(np.where(problem.b > 0, guess, -np.inf))
-    found = solve_forest(flipped, np.where(f < np.inf, f, 0), max_iter)
-    return replace(found, f=found.g, g=found.f, marginals=found.marginals[::-1], plan=found.plan.T.tocsr())
+    f = problem.geometry.c_transform(hide_massless(guess, problem.b))
+    found = solve_forest(flipped, finite(f), max_iter)
+    flows, columns, rows = found.plan or ()
+    return replace(found, f=found.g, g=found.f, marginals=found.marginals[::-1], plan=(flows, rows, columns))
 
 
 def _cover(arcs: Arcs, f: Array, g: Array) -> tuple[Array, Array, Array]:
     """Return as nodes, parents and costs each row's best arc, and that of each column those miss."""
     order = np.argsort(arcs.costs - f[arcs.rows] - g[arcs.columns], kind="stable")
-    rows, columns, costs = (part[order] for part in arcs)
+    rows, columns, costs = arcs.subset(order)
     by_row, by_column = np.unique(rows, return_index=True)[1], np.unique(columns, return_index=True)[1]
     by_column = by_column[~np.isin(columns[by_column], columns[by_row])]
     nodes = np.concatenate([rows[by_row], columns[by_column] + len(f)]).astype(NODE)

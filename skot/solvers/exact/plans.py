@@ -1,12 +1,12 @@
 """Sparse plans: the simplest feasible one, and what any of them costs."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import kl_div
 
 from skot._typing import Array
+from skot.geometry.base import Arcs
 from skot.solvers.problem import Problem, Solution
 
 
@@ -22,12 +22,12 @@ def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 
 def exact_solution(
-    problem: Problem, entries: Any, costs: Array, f: Array, g: Array, n_iter: int, optimal: bool
+    problem: Problem, arcs: Arcs, flows: Array, f: Array, g: Array, n_iter: int, optimal: bool
 ) -> Solution:
-    """Measure a plan, given as a COO array and the cost of each of its entries."""
-    flows, (n, m) = entries.data, entries.shape
-    value = cost = float(flows[flows > 0] @ costs[flows > 0])
-    marginals = np.bincount(entries.row, flows, n), np.bincount(entries.col, flows, m)
+    """Measure the plan that sends `flows` along `arcs`."""
+    (rows, columns, costs), flows = arcs.subset(flows > 0), flows[flows > 0]
+    value = cost = float(flows @ costs)
+    marginals = np.bincount(rows, flows, len(f)), np.bincount(columns, flows, len(g))
     error = 0.0 if problem.moved is None else abs(flows.sum() - problem.moved)
     for marginal, masses, potential, tau in zip(
         marginals, (problem.a, problem.b), (f, g), problem.tau, strict=True
@@ -38,6 +38,5 @@ def exact_solution(
                 masses = masses * np.exp(-np.where(masses > 0, potential, 0) / tau)
         gaps = marginal - masses
         error += np.abs(gaps).sum() if problem.moved is None else np.maximum(gaps, 0).sum()
-    plan = entries.tocsr()
-    plan.eliminate_zeros()
+    plan = flows, rows, columns
     return Solution(f, g, marginals, cost, value, error / (flows.sum() or 1.0), n_iter, plan, optimal)

@@ -7,10 +7,9 @@ rises only while mass pays it, so that huge costs do not reach the potentials an
 import math
 
 import numpy as np
-from scipy import sparse
 
 from skot._typing import Array
-from skot.geometry.base import Arcs
+from skot.geometry.base import Arcs, hide_massless
 from skot.solvers.exact.plans import exact_solution, north_west_corner
 from skot.solvers.exact.pricing import (
     NOISE,
@@ -33,11 +32,12 @@ _RESOLUTION = 1e-8
 
 
 def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | None) -> Solution:
-    network = _Network(problem, shortlist(problem, guess), max_iter or math.inf)
+    start = shortlist(problem, guess)
+    network = _Network(problem, start, max_iter or math.inf)
     largest_cost, rounds = None, 0
     while optimal := network.optimise(widening=2.0 ** max(rounds - _PATIENT_ROUNDS, 0)):
-        violated = violated_arcs(problem, *network.potentials(), network.floor)
-        if len(violated.rows):
+        violated = None if start.is_complete else violated_arcs(problem, *network.potentials(), network.floor)
+        if violated is not None and len(violated.rows):
             network.add(violated)
             rounds += network.stalled
             continue
@@ -61,7 +61,7 @@ class _Network:
 
     def __init__(self, problem: Problem, start: Shortlist, max_pivots: float) -> None:
         self.problem, self.max_pivots, self.n_pivots = problem, max_pivots, 0
-        arcs, f, g = start
+        arcs, f, g, _ = start
         a, b, (n, m) = problem.a, problem.b, problem.geometry.sizes
         self.toll = _first_toll(problem, start)
         if problem.moved is not None:
@@ -138,24 +138,23 @@ class _Network:
             rows, columns, extra = north_west_corner(stranded[: self.n], stranded[self.n :])
             costs = self.problem.geometry.pair_costs(np.minimum(rows, n - 1), np.minimum(columns, m - 1))
             arcs, flows = join(arcs, Arcs(rows, columns, costs)), np.concatenate([flows, extra])
-        real = (arcs.rows < n) & (arcs.columns < m) & (flows > 0) & (arcs.costs < np.inf)
-        return Arcs(*(part[real] for part in arcs)), flows[real]
+        real = (arcs.rows < n) & (arcs.columns < m) & (arcs.costs < np.inf)
+        return arcs.subset(real), flows[real]
 
     def solution(self, optimal: bool) -> Solution:
         problem, (f, g) = self.problem, self.potentials()
         if not optimal:
-            f = np.minimum(f, problem.geometry.c_transform(np.where(problem.b > 0, g, -np.inf)))
+            f = np.minimum(f, problem.geometry.c_transform(hide_massless(g, problem.b)))
         arcs, flows = self._entries(optimal)
-        plan = sparse.coo_array((flows, (arcs.rows, arcs.columns)), shape=problem.geometry.sizes)
-        return exact_solution(
-            problem, plan, arcs.costs, *complete_potentials(problem, f, g), max(self.n_pivots, 1), optimal
-        )
+        f, g = complete_potentials(problem, f, g)
+        return exact_solution(problem, arcs, flows, f, g, max(self.n_pivots, 1), optimal)
 
 
 def _first_toll(problem: Problem, start: Shortlist) -> float:
     """Return a toll well above the usual gap between good arcs, unless only prohibitive costs show a gap."""
-    arcs, f, g = start
-    gaps, size = arcs.costs - f[arcs.rows] - g[arcs.columns], np.abs(f).max() + np.abs(g).max()
+    arcs, f, g, _ = start
+    rows, columns, costs = arcs.subset(np.arange(0, len(arcs.costs), len(arcs.costs) // 1000 * 2 + 1))
+    gaps, size = costs - f[rows] - g[columns], np.abs(f).max() + np.abs(g).max()
     gaps = gaps[gaps > NOISE * size]
     usual = middle(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
     return _FIRST_TOLL * min(usual, size or 1.0)

@@ -95,7 +95,7 @@ def find_entering(
     times the potentials at the arc's ends, count as 0.
     """
     n_arcs = len(costs)
-    block = max(int(np.sqrt(n_arcs)) // 2, 16)
+    block = max(int(np.sqrt(n_arcs)), 16)
     best, entering, scanned = -floor, -1, 0
     while entering < 0 and scanned < n_arcs:
         stop = min(start + block, n_arcs)
