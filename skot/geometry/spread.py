@@ -3,6 +3,8 @@
 Weights sum to 1. A spread that is only rounding noise is returned as 0.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skot._typing import Array
@@ -37,15 +39,23 @@ def _scaled_deviations(points: Array, weights: Array) -> Array:
 def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     """Return the spread of any cost: exact when small, else from a fixed sample of rows and columns."""
     (rows, a), (columns, b) = _sample(a), _sample(b)
-    costs = geometry.take(rows, columns).matrix()
+    sample = geometry.take(rows, columns)
     if geometry.forbids:
+        costs = sample.matrix()
         i, j = np.nonzero(np.isfinite(costs))
         return allowed_pairs_spread(i, j, costs[i, j], a, b)
-    size = a @ np.abs(costs) @ b
-    costs -= (costs @ b)[:, None]
-    costs -= a @ costs
-    deviation = size * np.sqrt(a @ (costs / size) ** 2 @ b) if size else 0.0
-    return float(deviation) if deviation > _NOISE * size else 0.0
+
+    def mean_over_rows(function: Callable[[Array], Array]) -> Array:
+        return sample.map_tiles(lambda tile: (None, a[tile] @ function(sample.block(tile))))[1]
+
+    size, column_means = mean_over_rows(np.abs) @ b, mean_over_rows(np.asarray)
+
+    def squares(costs: Array) -> Array:
+        centred = (costs - column_means) / size
+        return (centred - (centred @ b)[:, None]) ** 2
+
+    relative = np.sqrt(mean_over_rows(squares) @ b) if size else 0.0
+    return float(size * relative) if relative > _NOISE else 0.0
 
 
 def _sample(weights: Array) -> tuple[Index, Array]:
