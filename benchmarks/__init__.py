@@ -1,0 +1,1 @@
+"""Benchmarks of skot beside its peers. Run `python -m benchmarks`."""

@@ -1,0 +1,47 @@
+"""The problems: synthetic clouds, and real data from the folder that SKOT_DATA names."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+
+class MissingDataError(Exception):
+    pass
+
+
+def clouds(n, d, seed=0):
+    """Draw two samples of n points, each from its own mixture of five Gaussians."""
+    rng = np.random.default_rng(seed)
+    samples = []
+    for _ in range(2):
+        centres = rng.normal(scale=2, size=(5, d))
+        samples.append(centres[rng.integers(5, size=n)] + rng.normal(size=(n, d)))
+    return samples
+
+
+def mean_squared_distance(X, Y):
+    return X.var(axis=0).sum() + Y.var(axis=0).sum() + np.sum((X.mean(axis=0) - Y.mean(axis=0)) ** 2)
+
+
+def load(name):
+    if "SKOT_DATA" not in os.environ:
+        raise MissingDataError(f"set SKOT_DATA to the folder that holds {name}.npz")
+    return np.load(Path(os.environ["SKOT_DATA"], f"{name}.npz"))
+
+
+def office_caltech():
+    """Return the four domains as (X, y), with rows divided by their sum and then z-scored."""
+    data, domains = load("office_caltech_surf"), []
+    for name in ("amazon", "caltech", "dslr", "webcam"):
+        X = data[f"X_{name}"].astype(float)
+        X /= X.sum(axis=1, keepdims=True)
+        domains.append(((X - X.mean(axis=0)) / X.std(axis=0), data[f"y_{name}"]))
+    return domains
+
+
+def digits_pair():
+    """Return MNIST and USPS as (X, y), with rows of unit length."""
+    data = load("mnist_usps_pair")
+    rows = {name: data[f"X_{name}"].astype(float) for name in ("mnist", "usps")}
+    return [(X / np.linalg.norm(X, axis=1, keepdims=True), data[f"y_{name}"]) for name, X in rows.items()]

@@ -1,0 +1,83 @@
+"""How near the hot kernels come to what the machine can do."""
+
+import numpy as np
+
+from benchmarks.data import clouds
+from benchmarks.timing import table, timed
+from skot.backends.compiled.intrinsics import exp2
+from skot.backends.compiled.jit import vectorised
+from skot.backends.threads import map_and_sum, thread_count
+from skot.geometry import CostMatrix, PointCloud
+from skot.solvers.entropic.kernels import build_kernel
+
+_N = 4000
+
+
+@vectorised
+def _only_exponentials(powers, out, repeats):
+    for _ in range(repeats):
+        for j in range(len(powers)):
+            out[j] = exp2(powers[j], powers.dtype.type(-100))
+
+
+@vectorised
+def _only_reading(values):
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j]
+    return total
+
+
+def _rate(run, amount):
+    run()
+    return amount / timed(run)[0] / 1e9
+
+
+def _in_threads(task, items):
+    return lambda: map_and_sum(lambda item: (task(item), 0), items, len(items))
+
+
+def _exp_limit(dtype, size=1024, repeats=10_000):
+    inputs = [-np.ones(size, dtype) for _ in range(thread_count())]
+    run = _in_threads(lambda powers: _only_exponentials(powers, np.empty_like(powers), repeats), inputs)
+    return _rate(run, len(inputs) * size * repeats)
+
+
+def _read_limit(n_bytes):
+    return _rate(_in_threads(_only_reading, np.array_split(np.ones(n_bytes // 8), thread_count())), n_bytes)
+
+
+def kernel_limits(folder):
+    """## Kernels against the machine's limits
+
+    n = 4,000, d = 3, on all threads. The limits are measured in the same run: a loop that only sums an array
+    of the same size, and one that only takes exponentials within the first-level cache. The exponential
+    kernels also compute each cost and its row's maximum, which is the rest of their time.
+    """
+    cloud, zeros, weights = PointCloud(*clouds(_N, 3)), np.zeros(_N), np.full(_N, 1 / _N)
+    stored, single = CostMatrix(cloud.matrix()), zeros.astype(np.float32)
+    dense, sparse = (build_kernel(cloud, zeros, weights, epsilon, 1e-6).matrix for epsilon in (5.0, 0.1))
+    assert sparse.is_sparse
+    reading = [
+        ("Sinkhorn pass, dense float32 kernel", lambda: dense.round_trip(weights, weights, True), 4 * _N**2),
+        (
+            "Sinkhorn pass, sparse kernel",
+            lambda: sparse.round_trip(weights, weights, True),
+            12 * sparse.entries.nnz,
+        ),
+        ("Pricing a stored matrix", lambda: stored.cheapest(zeros, 8, zeros), 8 * _N**2),
+    ]
+    exponentiating = [
+        ("Building a float32 kernel", lambda: cloud.kernel(zeros, 5.0, dense.entries), np.float32),
+        ("Matrix-free pass, float32", lambda: cloud.sweep(single, 5.0, weights, False), np.float32),
+        ("Matrix-free pass, float64", lambda: cloud.sweep(zeros, 5.0, weights, False), np.float64),
+    ]
+    measured = [(name, _rate(run, size), _read_limit(size), "GB/s") for name, run, size in reading]
+    measured += [
+        (name, _rate(run, _N**2), _exp_limit(dtype), "G exp/s") for name, run, dtype in exponentiating
+    ]
+    rows = [
+        [name, f"{rate:.1f} {unit}", f"{top:.1f} {unit}", f"{rate / top:.0%}"]
+        for name, rate, top, unit in measured
+    ]
+    return table(["Kernel", "Rate", "Limit", "Share"], rows)

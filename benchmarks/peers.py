@@ -1,0 +1,111 @@
+"""One race for each kind of problem. Both sides start from points, and both answers are checked."""
+
+import numpy as np
+import ot
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+import skot
+from benchmarks.data import clouds, mean_squared_distance
+from benchmarks.timing import race
+from skot.geometry import Grid, PointCloud
+
+_NO_CAP = 10**9
+_OTT_BATCH = 64
+
+
+def marginal_residuals(plan):
+    return np.concatenate([plan.sum(axis=1) - 1 / len(plan), plan.sum(axis=0) - 1 / plan.shape[1]])
+
+
+def uniform_error(X, Y, f, g, epsilon):
+    """Return the L1 marginal error of the plan `exp((f + g - C) / epsilon)`, a block at a time."""
+    rows, columns = [], 0
+    for block in np.array_split(np.arange(len(X)), 100):
+        exponents = (f[block, None] + g - cdist(X[block], Y, "sqeuclidean")) / epsilon
+        rows.append(np.exp(logsumexp(exponents, axis=1)))
+        columns = columns + np.exp(exponents).sum(axis=0)
+    return np.abs(np.concatenate(rows) - 1 / len(X)).sum() + np.abs(columns - 1 / len(Y)).sum()
+
+
+def check_same_cost(transport, cost):
+    assert transport.converged
+    np.testing.assert_allclose(transport.cost, cost, rtol=1e-9)
+
+
+def exact(n, d, seed):
+    X, Y = clouds(n, d, seed)
+    a = np.full(n, 1 / n)
+    return race(
+        lambda: skot.solve(PointCloud(X, Y)),
+        lambda: ot.emd2(a, a, ot.dist(X, Y), numItermax=_NO_CAP),
+        check_same_cost,
+    )
+
+
+def images(first, second):
+    a, b = first.ravel() / first.sum(), second.ravel() / second.sum()
+    pixels = np.indices(first.shape).reshape(2, -1).T.astype(float)
+    return race(
+        lambda: skot.solve(Grid(first.shape), a, b),
+        lambda: ot.emd2(a, b, ot.dist(pixels, pixels), numItermax=_NO_CAP),
+        check_same_cost,
+    )
+
+
+def entropic(n, d, seed, share=0.01, tol=1e-6):
+    X, Y = clouds(n, d, seed)
+    a, epsilon = np.full(n, 1 / n), share * mean_squared_distance(X, Y)
+
+    def pot(threshold):
+        return ot.sinkhorn(a, a, ot.dist(X, Y), epsilon, numItermax=_NO_CAP, stopThr=threshold)
+
+    # POT stops on an L2 norm. An untimed run finds the L2 threshold that just meets our L1 tolerance.
+    residuals = marginal_residuals(pot(tol / np.sqrt(n)))
+    threshold = 0.99 * tol * np.linalg.norm(residuals) / np.abs(residuals).sum()
+
+    def check(transport, plan):
+        for candidate in (transport.plan(), plan):
+            assert np.abs(marginal_residuals(candidate)).sum() <= tol
+
+    return race(lambda: skot.solve(PointCloud(X, Y), epsilon=epsilon, tol=tol), lambda: pot(threshold), check)
+
+
+def matrix_free(n, d, seed, reg=0.1, tol=1e-3):
+    import jax
+    from ott.geometry import pointcloud
+    from ott.solvers import linear
+
+    X, Y = (points.astype(np.float32) for points in clouds(n, d, seed))
+    epsilon = skot.solve(PointCloud(X, Y), reg=reg, tol=tol).epsilon
+
+    def ott(x, y):
+        output = linear.solve(
+            pointcloud.PointCloud(x, y, epsilon=epsilon, batch_size=_OTT_BATCH), threshold=tol
+        )
+        return output.f, output.g
+
+    compiled = jax.jit(ott).lower(X, Y).compile()
+
+    def check(transport, potentials):
+        weights = epsilon * np.log(1 / n)  # OTT's potentials include the weights.
+        assert uniform_error(X, Y, transport.f + weights, transport.g + weights, epsilon) <= tol
+        assert uniform_error(X, Y, *(np.asarray(p, float) for p in potentials), epsilon) <= 1.05 * tol
+
+    return race(
+        lambda: skot.solve(PointCloud(X, Y), reg=reg, tol=tol),
+        lambda: jax.block_until_ready(compiled(X, Y)),
+        check,
+    )
+
+
+def batch(histograms, shape, epsilon, tol=1e-6):
+    """One histogram against all, each side given the cost matrix."""
+    pixels = np.indices(shape).reshape(2, -1).T
+    cost, first = cdist(pixels, pixels, "sqeuclidean"), histograms[0]
+    threshold = tol * np.sqrt(len(histograms) / len(first))  # POT takes one L2 norm over the whole batch.
+    return race(
+        lambda: skot.solve_batch(cost, first, histograms, epsilon=epsilon, tol=tol),
+        lambda: ot.sinkhorn2(first, histograms.T, cost, epsilon, numItermax=_NO_CAP, stopThr=threshold),
+        lambda transports, costs: np.testing.assert_allclose([t.cost for t in transports], costs, rtol=1e-4),
+    )

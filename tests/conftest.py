@@ -1,0 +1,12 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "SKOT_DATA" not in os.environ:
+        pytest.skip("set SKOT_DATA to the folder of real data sets")
+    return lambda name: np.load(Path(os.environ["SKOT_DATA"], f"{name}.npz"))

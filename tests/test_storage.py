@@ -1,0 +1,44 @@
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import skot
+from skot._storage import FORMAT
+from tests.stored import behaviour, examples
+
+
+class PublicNamesOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("skot") or name in __import__(module, fromlist=["_"]).__all__
+        assert module.count(".") <= 1 or not module.startswith("skot")
+        return super().find_class(module, name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_every_format_opens_and_behaves_as_it_did(version):
+    with (Path(__file__).parent / "stored" / f"format_{version}.pickle").open("rb") as file:
+        objects, scorer = PublicNamesOnly(file).load()
+    assert scorer is skot.metrics.transported_source_score
+    for name, (stored, expected) in objects.items():
+        for found, wanted in zip(behaviour(stored), expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-9, atol=1e-12, err_msg=name)
+
+
+def test_used_objects_pickle_under_public_names_and_without_caches():
+    for stored in examples().values():
+        size = len(pickle.dumps(stored))
+        behaviour(stored)
+        assert len(pickle.dumps(stored)) == size
+        assert type(PublicNamesOnly(io.BytesIO(pickle.dumps(stored))).load()) is type(stored)
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("skot._storage.FORMAT", FORMAT + 1)
+        data = pickle.dumps(skot.solve([[1]]))
+    with pytest.raises(ValueError, match="Upgrade skot"):
+        pickle.loads(data)
