@@ -1,9 +1,9 @@
 """Squared Euclidean cost on a regular grid, applied one axis at a time (book, Remark 4.17)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number
 from skot.backends import CostRows
+from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Geometry, Index, fold_weights
 from skot.geometry.point_cloud import PointCloud
 
@@ -20,6 +21,7 @@ _LOWEST_EXPONENT = -340
 _TRUSTED_SUM = math.exp(-300)
 # Longer axes are handled as points: their cost matrix alone would be large.
 _MAX_SEPARABLE_AXIS = 4096
+_MIN_PARALLEL_WORK, _MAX_PART_WORK = 2**20, 2**26
 
 
 @public("skot.geometry")
@@ -127,7 +129,11 @@ class Grid(Geometry):
         out = lowest - top - epsilon * np.log(np.maximum(sums, _TRUSTED_SUM))
         doubtful = (sums.min(axis=0) <= _TRUSTED_SUM) & ~empty
         if doubtful.any():
-            out[:, doubtful] = self.primitives.axis_softmin(lines[doubtful], costs, epsilon)
+            redone = lines[doubtful]
+            parts = _in_parts(
+                lambda part: self.primitives.axis_softmin(redone, part, epsilon), costs, len(redone)
+            )
+            out[:, doubtful] = np.concatenate(parts)
         return out
 
     def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
@@ -158,7 +164,8 @@ class Grid(Geometry):
         columns = np.arange(len(g))
         for costs in reversed(self._axis_costs):
             lines = g.reshape(-1, costs.shape[1])
-            minima, winners = self.primitives.axis_min(lines, costs)
+            parts = _in_parts(partial(self.primitives.axis_min, lines), costs, len(lines))
+            minima, winners = map(np.concatenate, zip(*parts, strict=True))
             g, columns = -minima, columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
         return -g.ravel(), columns.ravel()
 
@@ -182,6 +189,14 @@ class Grid(Geometry):
         costs = self.pair_costs(rows, columns)
         below = costs - g[columns] < limits[rows]
         return Arcs(rows[below], columns[below], costs[below])
+
+
+def _in_parts(task: Callable[[Array], Any], costs: Array, n_lines: int) -> list[Any]:
+    """Run `task` on runs of an axis's costs: shared among threads, and each short enough for Ctrl-C."""
+    work = costs.size * n_lines
+    n_threads = thread_count() if work >= _MIN_PARALLEL_WORK else 1
+    runs = row_slices(len(costs), n_threads * (1 + work // _MAX_PART_WORK))
+    return map_and_sum(lambda rows: (task(costs[rows]), 0), runs, n_threads)[0]
 
 
 def _nodes(axes: list[Array]) -> Array:

@@ -19,6 +19,9 @@ from skot.solvers.options import Options
 from skot.solvers.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
 from skot.solvers.transport import Transport
 
+# No other start can improve on an error this small.
+_ROUNDING_ERROR = 1e-11
+
 
 def solve(
     cost: Any,
@@ -98,13 +101,14 @@ def solve_path(problem: Problem, path: Sequence[Options], init: Transport | None
     with threads_for(problem):
         working = replace(problem, geometry=geometry.for_many_passes())
     spread = cache(lambda: cost_spread(geometry, working))
+    recent = _check_init(init, problem)
     for options in path:
         with threads_for(problem):
-            init = run(
-                working, geometry, options.resolve_epsilon(spread), options, _check_init(init, problem)
-            )
-        warn_if_short(init, options, stacklevel=3)
-        yield init
+            epsilon = options.resolve_epsilon(spread)
+            transport = run(working, geometry, epsilon, options, _extrapolate(recent, epsilon))
+        warn_if_short(transport, options, stacklevel=3)
+        recent = [*recent[-1:], transport]
+        yield transport
 
 
 def threads_for(problem: Problem) -> AbstractContextManager[None]:
@@ -139,7 +143,7 @@ def _solve_regularised(
             problem, tol, None, None
         )  # Raises if infeasible, which Sinkhorn could never tell.
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
-    if solution.error <= tol or solver == "sinkhorn" or options.max_iter is not None:
+    if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
     # An epsilon too small to reach from above is close to 0, so come at it from there.
     exact = exact or solve_exact(problem, tol, None, None)
@@ -149,14 +153,25 @@ def _solve_regularised(
     )
 
 
-def _check_init(init: Any, problem: Problem) -> Start | None:
+def _check_init(init: Any, problem: Problem) -> list[Transport]:
     if init is None:
-        return None
+        return []
     if not isinstance(init, Transport) or len(init.g) != len(problem.b):
         raise ValueError(
             f"init must be the Transport of a problem with {len(problem.b)} targets; got {init!r}."
         )
-    return Start(init.g, init.epsilon)
+    return [init]
+
+
+def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
+    """Continue the line through the last two potentials, if epsilon is falling in shrinking steps."""
+    if not recent:
+        return None
+    older, last = recent[0], recent[-1]
+    step, last_step = last.epsilon - epsilon, older.epsilon - last.epsilon
+    return Start(
+        last.g + (last.g - older.g) * (step / last_step if 0 < step <= last_step else 0), last.epsilon
+    )
 
 
 def warn_if_short(transport: Transport, options: Options, stacklevel: int) -> None:

@@ -17,11 +17,11 @@ def iterate_plainly(dual: SemiDual, current: Iterate) -> Iterate:
     return current
 
 
-def accelerate(dual: SemiDual, current: Iterate, patience: int, goal: float = 0.0) -> Iterate:
-    """Iterate until done, or at the goal, or until `patience` iterations fail to cut the error tenfold."""
+def accelerate(dual: SemiDual, current: Iterate, patience: int) -> Iterate:
+    """Iterate until done, or until `patience` iterations fail to cut the error tenfold."""
     history = _History(np.sqrt(current.columns.mass) / dual.epsilon)
     milestone, deadline = current.error / 10, dual.budget.used + patience
-    while not dual.is_finished(current) and current.error > goal and dual.budget.used < deadline:
+    while not dual.is_finished(current) and dual.budget.used < deadline:
         leap = history.leap(current)
         longest = np.abs(leap).max() / dual.epsilon
         trial = dual.evaluate(current.columns.potential + leap * (_MAX_LEAP / max(longest, _MAX_LEAP)))

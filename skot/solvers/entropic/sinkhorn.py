@@ -13,7 +13,7 @@ from skot.solvers.entropic.anderson import accelerate, iterate_plainly
 from skot.solvers.entropic.marginals import Marginal, folded
 from skot.solvers.entropic.newton import polish
 from skot.solvers.entropic.rescaling import assess, unit_marginals
-from skot.solvers.entropic.semidual import Budget, Iterate, SemiDual
+from skot.solvers.entropic.semidual import Budget, SemiDual
 from skot.solvers.problem import Problem, Solution
 
 # Epsilon starts at this share of the spread, and each stage divides it by about the ratio.
@@ -44,23 +44,20 @@ def solve_entropic(
     dual = run.semidual(epsilon, goal)
     if start is not None and start.trusted and (solution := assess(problem, dual, start.g)).error <= tol:
         return replace(solution, n_iter=1)
-    g = run.prepare(dual, start)
-    previous_error = math.inf
-    while True:
-        g = g if run.budget.is_spent else run.converge(dual, g).g
-        solution = assess(problem, dual, g)
-        if solution.error <= tol or run.budget.is_spent or not solution.error < previous_error / 2:
-            return solution
+    solution, previous_error = assess(problem, dual, run.solve(dual, start)), math.inf
+    while tol < solution.error < previous_error / 2 and not run.budget.is_spent:
         # The stored kernel may have misled us. Build a finer one, around the new potential.
         goal, previous_error = max(goal / 3, tol / 10), solution.error
         dual = run.semidual(epsilon, goal)
+        solution = assess(problem, dual, run.converge(dual, solution.g))
+    return solution
 
 
 def rough_potential(problem: Problem, reg: float, max_iter: int) -> Array:
     """Return a cheap estimate of the column potential, from which an exact solver can start."""
     run = _Run(problem, "accelerated", Budget(max_iter))
     epsilon = reg * (run.spread or 1.0)
-    return run.descend(run.cold_start(epsilon), epsilon, through=True)
+    return run.solve(run.semidual(epsilon, _STAGE_TOL), None)
 
 
 @dataclass
@@ -82,25 +79,31 @@ class _Run:
         store = self.solver != "log"
         return SemiDual(self.problem.geometry, *self.marginals, epsilon, tol, self.budget, store)
 
-    def converge(self, dual: SemiDual, g: Array) -> Iterate:
+    def converge(self, dual: SemiDual, g: Array) -> Array:
+        if self.budget.is_spent:
+            return g
         if self.solver == "sinkhorn":
-            return iterate_plainly(dual, dual.evaluate(g))
-        return polish(dual, accelerate(dual, dual.evaluate(g), _PATIENCE))
+            return iterate_plainly(dual, dual.evaluate(g)).g
+        return polish(dual, accelerate(dual, dual.evaluate(g), _PATIENCE)).g
 
-    def prepare(self, dual: SemiDual, start: Start | None) -> Array:
-        """Return the potential from which to converge on `dual`."""
+    def solve(self, dual: SemiDual, start: Start | None) -> Array:
+        """Return the potential that solves `dual`, by way of the stages between it and the start."""
         if self.solver == "sinkhorn":
-            return np.zeros(len(self.problem.b)) if start is None else start.g
-        if start is not None and start.trusted:
-            return start.g
-        if start is not None:
+            return self.converge(dual, np.zeros(len(self.problem.b)) if start is None else start.g)
+        if start is not None and not start.trusted:
             # A start from another problem can be worse than none, so it must first prove itself.
-            epsilon = (_stages(start.epsilon / _STAGE_RATIO, dual.epsilon) or [dual.epsilon])[0]
-            trial = dual if epsilon == dual.epsilon else self.semidual(epsilon, _STAGE_TOL)
-            reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE, goal=_STAGE_TOL)
-            if reached.error <= 3 * _STAGE_TOL or self.budget.is_spent:
-                return self.descend(Start(reached.g, max(epsilon / _STAGE_RATIO, dual.epsilon)), dual.epsilon)
-        return self.descend(self.cold_start(dual.epsilon), dual.epsilon)
+            stages = _stages(start.epsilon / _STAGE_RATIO, dual.epsilon)
+            trial = self.semidual(stages[0], _STAGE_TOL) if stages else dual
+            reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE)
+            if reached.error > 3 * _STAGE_TOL and not self.budget.is_spent:
+                return self.solve(dual, None)
+            if trial is dual:
+                return polish(dual, reached).g
+            start = Start(reached.g, trial.epsilon / _STAGE_RATIO)
+        g, first, _ = start or self.cold_start(dual.epsilon)
+        for epsilon in _stages(first, dual.epsilon):
+            g = self.converge(self.semidual(epsilon, _STAGE_TOL), g)
+        return self.converge(dual, g)
 
     def cold_start(self, epsilon: float) -> Start:
         """Solve a coarser problem where there is one (Remark 4.23); else start from 0 at a high epsilon."""
@@ -114,17 +117,9 @@ class _Run:
         )
         run = _Run(problem, self.solver, Budget(self.budget.limit))
         dual = run.semidual(epsilon, _COARSE_TOL)
-        f = run.converge(dual, run.prepare(dual, None)).rows.potential
+        f = dual.evaluate(run.solve(dual, None)).rows.potential
         softmins = finite(bridge.softmin(folded(dual.source, f, epsilon), epsilon))
         return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
-
-    def descend(self, start: Start, epsilon: float, through: bool = False) -> Array:
-        """Solve loosely at each stage above `epsilon`, and at `epsilon` too if `through`."""
-        g = start.g
-        for stage in _stages(start.epsilon, epsilon) + [epsilon] * through:
-            if not self.budget.is_spent:
-                g = self.converge(self.semidual(stage, _STAGE_TOL), g).columns.potential
-        return g
 
 
 def _stages(first: float, last: float) -> list[float]:

@@ -77,8 +77,8 @@ def _solve_transposed(problem: Problem, guess: Array, max_iter: int | None) -> S
     flipped = Problem(problem.geometry.T, problem.b, problem.a, problem.tau[::-1])
     f = problem.geometry.c_transform(hide_massless(guess, problem.b))
     found = solve_forest(flipped, finite(f), max_iter)
-    flows, columns, rows = found.plan or ()
-    return replace(found, f=found.g, g=found.f, marginals=found.marginals[::-1], plan=(flows, rows, columns))
+    plan = found.plan and (found.plan[0], found.plan[2], found.plan[1])
+    return replace(found, f=found.g, g=found.f, marginals=found.marginals[::-1], plan=plan)
 
 
 def _cover(arcs: Arcs, f: Array, g: Array) -> tuple[Array, Array, Array]:
