@@ -26,7 +26,7 @@ from skot.solvers.problem import Problem, Solution
 _FIRST_TOLL, _TOLL_GROWTH = 1000.0, 32.0
 # Flows up to this share of the mass are rounding.
 _SLIVER = 1e-14
-# Rounds after which the margin for rounding starts to widen, in case it is what keeps the pivots going.
+# Rounds without progress after which the margin for rounding widens, in case noise keeps the pivots going.
 _PATIENT_ROUNDS = 200
 _RESOLUTION = 1e-8
 
@@ -34,12 +34,12 @@ _RESOLUTION = 1e-8
 def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | None) -> Solution:
     start = shortlist(problem, guess)
     network = _Network(problem, start, max_iter or math.inf)
-    largest_cost, rounds = None, 0
-    while optimal := network.optimise(widening=2.0 ** max(rounds - _PATIENT_ROUNDS, 0)):
+    largest_cost = None
+    while optimal := network.optimise():
         violated = None if start.is_complete else violated_arcs(problem, *network.potentials(), network.floor)
         if violated is not None and len(violated.rows):
             network.add(violated)
-            rounds += network.stalled
+            network.note_progress()
             continue
         if network.stranded() <= _SLIVER * network.total:
             break
@@ -80,7 +80,7 @@ class _Network:
         self.tails = np.where(self.active < self.n, self.active, NODE(self.root))
         self.heads = np.where(self.active < self.n, NODE(self.root), self.active)
         self.costs = self.tree.cost[self.active]
-        self.floor, self.objective, self.stalled = 0.0, math.inf, False
+        self.floor, self.objective, self.n_stalls = 0.0, math.inf, 0
         self.add(arcs)
 
     def add(self, arcs: Arcs) -> None:
@@ -88,26 +88,31 @@ class _Network:
         self.heads = np.concatenate([self.heads, (arcs.columns + self.n).astype(NODE)])
         self.costs = np.concatenate([self.costs, arcs.costs])
 
-    def _refresh(self, widening: float) -> None:
+    def _refresh(self) -> None:
         """Recompute the potentials, centred so that they keep the most digits."""
         tree = self.tree
         refresh_potentials(tree, tree.potential[self.root] - middle(tree.potential[self.active]))
-        self.floor = (
-            widening * NOISE * (middle(np.abs(tree.potential[self.active])) + self.toll / _FIRST_TOLL)
-        )
+        widening = 2.0 ** max(self.n_stalls - _PATIENT_ROUNDS, 0)
+        size = middle(np.abs(tree.potential[self.active])) + self.toll / _FIRST_TOLL
+        self.floor = widening * NOISE * size
 
-    def optimise(self, widening: float) -> bool:
-        """Pivot until no listed arc improves, in bursts that let Ctrl-C in. Return False at `max_pivots`."""
-        self._refresh(widening)
+    def note_progress(self) -> None:
+        objective = float(self.tree.flow @ self.tree.cost)
+        self.n_stalls, self.objective = self.n_stalls + (objective >= self.objective), objective
+
+    def optimise(self) -> bool:
+        """Pivot until fresh potentials show no listed arc that improves. Return False at `max_pivots`."""
+        self._refresh()
         while self.n_pivots < self.max_pivots:
+            # Short bursts let Ctrl-C in.
             burst = int(min(burst_length(self.root, len(self.costs)), self.max_pivots - self.n_pivots))
             done = run_pivots(self.tree, self.tails, self.heads, self.costs, NOISE, self.floor, burst)
-            self.n_pivots += done
-            self._refresh(widening)
-            if done < burst:
-                objective = float(self.tree.flow @ self.tree.cost)
-                self.stalled, self.objective = objective >= self.objective, objective
+            if not done:
                 return True
+            if done < burst:
+                self.note_progress()
+            self.n_pivots += done
+            self._refresh()
         return False
 
     def potentials(self) -> tuple[Array, Array]:
