@@ -1,10 +1,9 @@
-"""Run every benchmark and write doc/benchmarks.md, or name some sections to only print those."""
+"""Run every benchmark, or the sections that are named, and write their figures into doc/benchmarks.md."""
 
 import inspect
 import platform
 import re
 import sys
-import tempfile
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -31,7 +30,7 @@ SECTIONS = [
 _PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
 _INTRODUCTION = """# Benchmarks
 
-`make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` prints one
+`make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` does so for one
 section. The sections on real data need `SKOT_DATA` to name the folder that holds it.
 
 Synthetic problems are two samples of n points, each from its own mixture of five Gaussians in d dimensions,
@@ -39,7 +38,7 @@ under the squared Euclidean cost. Times run from points to result, after compila
 time over ours in the same run, as the median and range over three problems. The machine is shared and
 noisy, so trust ratios more than times.
 
-Hardware: {processor}, {threads} threads. Python {python}, {packages}."""
+Python {python}, {packages}."""
 
 
 def _processor():
@@ -49,31 +48,34 @@ def _processor():
     return (name[1] if name else platform.processor()) + vectors
 
 
-def _render(section, folder):
-    try:
-        figures = section(folder)
-    except MissingDataError as error:
-        figures = f"Not run: {error}."
-    text = f"{inspect.getdoc(section)}\n\n{figures}"
-    print(text, end="\n\n", flush=True)
-    return text
+def _write(page, texts):
+    packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    introduction = _INTRODUCTION.format(python=platform.python_version(), packages=packages)
+    sections = [texts[heading] for heading in map(_heading, SECTIONS) if heading in texts]
+    page.write_text("\n\n".join([introduction, *sections]) + "\n", encoding="utf-8")
+
+
+def _heading(section):
+    return inspect.getdoc(section).splitlines()[0]
 
 
 def main(names):
     warnings.simplefilter("error", ConvergenceWarning)
-    if names:
-        by_name = {section.__name__: section for section in SECTIONS}
-        with tempfile.TemporaryDirectory() as scratch:
-            for name in names:
-                _render(by_name[name], Path(scratch))
-        return
-    folder = Path(__file__).parents[1] / "doc"
-    packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
-    introduction = _INTRODUCTION.format(
-        processor=_processor(), threads=thread_count(), python=platform.python_version(), packages=packages
-    )
-    page = "\n\n".join([introduction, *(_render(section, folder) for section in SECTIONS)])
-    (folder / "benchmarks.md").write_text(page + "\n", encoding="utf-8")
+    page = Path(__file__).parents[1] / "doc" / "benchmarks.md"
+    parts = re.split(r"\n(?=## )", page.read_text("utf-8")) if page.exists() else []
+    texts = {part.splitlines()[0]: part.strip() for part in parts}
+    by_name = {section.__name__: section for section in SECTIONS}
+    for name in names or by_name:
+        section = by_name[name]
+        try:
+            figures = section(page.parent)
+        except MissingDataError as error:
+            print(f"{name} was not run: {error}.")
+            continue
+        origin = f"Section `{name}`, on {_processor()} with {thread_count()} threads."
+        texts[_heading(section)] = f"{inspect.getdoc(section)}\n\n{figures}\n\n{origin}"
+        print(texts[_heading(section)], end="\n\n", flush=True)
+        _write(page, texts)
 
 
 if __name__ == "__main__":

@@ -121,7 +121,8 @@ def cross_validation(folder):
     """## Choosing reg
 
     `BarycentricMappingCV` beside `GridSearchCV` over `BarycentricMapping`: the same five folds, and eight
-    values from 0.01 to 1. Both must choose the same value.
+    values from 0.01 to 1. Both must choose the same value. The gain is least in low dimension, where a solve
+    with no warm start begins from a coarse problem that is nearly as good as one.
     """
     shapes = [(500, 10), (2000, 2), (2000, 50)]
     return race_table(
