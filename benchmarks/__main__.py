@@ -30,8 +30,8 @@ SECTIONS = [
 _PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
 _INTRODUCTION = """# Benchmarks
 
-`make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` does so for one
-section. The sections on real data need `SKOT_DATA` to name the folder that holds it.
+`make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` does so for
+one section. The sections on real data need `SKOT_DATA` to name the folder that holds it.
 
 Synthetic problems are two samples of n points, each from its own mixture of five Gaussians in d dimensions,
 under the squared Euclidean cost. Times run from points to result, after compilation. A ratio is the peer's

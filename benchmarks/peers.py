@@ -63,6 +63,8 @@ def entropic(n, d, seed, share=0.01, tol=1e-6):
     # POT stops on an L2 norm. An untimed run finds the L2 threshold that just meets our L1 tolerance.
     residuals = marginal_residuals(pot(tol / np.sqrt(n)))
     threshold = 0.99 * tol * np.linalg.norm(residuals) / np.abs(residuals).sum()
+    while np.abs(marginal_residuals(pot(threshold))).sum() > tol:
+        threshold *= 0.9
 
     def check(transport, plan):
         for candidate in (transport.plan(), plan):
