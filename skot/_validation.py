@@ -34,12 +34,12 @@ def check_finite(array: Array, name: str) -> None:
 
 
 def check_magnitude(points: Array, name: str) -> None:
-    if float(np.abs(points).max()) > _LARGEST_COORDINATE:
+    if max(float(points.max()), -float(points.min())) > _LARGEST_COORDINATE:
         raise ValueError(f"{name} has values above {_LARGEST_COORDINATE:g}, whose squares would overflow.")
 
 
-def check_points(values: ArrayLike, name: str) -> Array:
-    """Return a private (n, d) copy of a sample; a flat array is points on a line."""
+def as_points(values: ArrayLike, name: str) -> Array:
+    """Return a sample as an (n, d) array that may share its memory; a flat array is points on a line."""
     points = as_floats(values, name)
     if points.ndim not in (1, 2):
         raise ValueError(f"{name} must be a 1-D or 2-D array of points; got shape {points.shape}.")
@@ -47,7 +47,12 @@ def check_points(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} is empty: it needs at least one row and column; got shape {points.shape}.")
     check_finite(points, name)
     check_magnitude(points, name)
-    return np.array(points.reshape(len(points), -1), order="C")
+    return points.reshape(len(points), -1)
+
+
+def check_points(values: ArrayLike, name: str) -> Array:
+    """Return a private copy of a sample."""
+    return np.array(as_points(values, name), order="C")
 
 
 def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:

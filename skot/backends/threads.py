@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -28,6 +29,7 @@ class _State:
 
 
 _state = _State()
+_alone = ContextVar("skot_single_threaded", default=False)
 
 
 def _reset_after_fork() -> None:
@@ -62,11 +64,23 @@ def _set_blas_threads(counts: Sequence[int]) -> None:
 
 def thread_count() -> int:
     """Use as many threads as BLAS may, so that joblib workers and `threadpool_limits` shrink the pool."""
+    if _alone.get():
+        return 1
     limits = [_cpu_count(), *(_state.blas_threads if _state.holders else _get_blas_threads())]
     for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         if (value := os.environ.get(variable, "")).isdigit():
             limits.append(int(value))
     return max(min(limits), 1)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep the calling thread from using the pool, because other threads are at work beside it."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 @contextmanager
@@ -114,8 +128,8 @@ def map_and_sum(
             total += term
         return total
 
-    if n_threads == 1:
-        return kept, run_share(0)
+    if n_threads <= 1:
+        return kept, run_share(0) if items else 0
     with serial_blas():
         try:
             others = [_state.pool.submit(run_share, first) for first in range(1, n_threads)]

@@ -38,7 +38,7 @@ def _scaled_deviations(points: Array, weights: Array) -> Array:
 
 def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     """Return the spread of any cost: exact when small, else from a fixed sample of rows and columns."""
-    (rows, a), (columns, b) = _sample(a), _sample(b)
+    (rows, a), (columns, b) = sample_by_weight(a), sample_by_weight(b)
     sample = geometry.take(rows, columns)
     if geometry.forbids:
         costs = sample.matrix()
@@ -58,7 +58,8 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     return float(size * relative) if relative > _NOISE else 0.0
 
 
-def _sample(weights: Array) -> tuple[Index, Array]:
+def sample_by_weight(weights: Array) -> tuple[Index, Array]:
+    """Return the positions and weights of at most 1,024 points that stand for all."""
     if len(weights) <= _MAX_EXACT_SIDE:
         return EVERYTHING, weights
     # Golden-ratio steps cover the weights evenly, and do not resonate with the rows of an image.

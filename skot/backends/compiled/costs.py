@@ -3,7 +3,7 @@
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.jit import frozen, vectorised
 from skot.backends.protocol import CostRows, Formula
 
 # Above this dimension a matrix product beats direct differences.
@@ -35,9 +35,7 @@ def unpack(rows: CostRows) -> tuple[int, Array, Array]:
     if not _is_direct(rows):
         formula, left = Formula.STORED, block(rows)
         right = np.empty((0, left.shape[1]), left.dtype)
-    left = left.view()
-    left.flags.writeable = False
-    return int(formula), left, right
+    return int(formula), frozen(left), right
 
 
 def _is_direct(rows: CostRows) -> bool:

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+
+from skot._typing import Array
 
 
 def _compiler(fastmath: set[str] | bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -25,3 +28,10 @@ def _compiler(fastmath: set[str] | bool) -> Callable[[Callable[..., Any]], Calla
 vectorised = _compiler({"reassoc", "contract", "nsz"})
 # Arithmetic exactly as written.
 strict = _compiler(False)
+
+
+def frozen(array: Array) -> Array:
+    """Return a read-only view. Numba types those apart, so freezing all spares it a second compilation."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view

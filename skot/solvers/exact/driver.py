@@ -6,6 +6,7 @@ from skot._typing import Array
 from skot.geometry import SparseCost
 from skot.geometry.base import hide_massless
 from skot.solvers.entropic.sinkhorn import rough_potential
+from skot.solvers.exact.dense import is_small, solve_dense
 from skot.solvers.exact.forest import solve_forest
 from skot.solvers.exact.simplex import solve_simplex
 from skot.solvers.problem import BALANCED, Problem, Solution
@@ -17,6 +18,9 @@ _GUESS_REG, _GUESS_MAX_ITER = 0.03, 60
 
 
 def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:
+    is_plain = problem.is_balanced and not problem.geometry.forbids and max_iter is None and guess is None
+    if is_plain and is_small(*problem.geometry.sizes) and (solution := solve_dense(problem)):
+        return solution
     guess = _guess(problem, tol) if guess is None else guess
     if problem.tau != BALANCED:
         return solve_forest(problem, guess, max_iter)

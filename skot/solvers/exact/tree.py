@@ -10,6 +10,7 @@ Every arc without flow points up. Such a tree is *strongly feasible*, and pivots
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
@@ -32,13 +33,14 @@ class Tree(NamedTuple):
     last: Array  # the subtree's last node in that order
 
 
+@register_jitable
 def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     """Return the tree in which every node trades its whole mass with the root, at the given cost."""
     root = len(masses)
     nodes = np.arange(root + 1, dtype=NODE)
     size, last, after, before = np.ones(root + 1, np.int64), nodes.copy(), nodes + NODE(1), nodes - NODE(1)
     size[root], last[root], after[root], before[0] = root + 1, root - 1, 0, root
-    flow, cost = np.zeros((2, root + 1))
+    flow, cost = np.zeros(root + 1), np.zeros(root + 1)
     flow[:root], cost[:root] = masses, costs
     return Tree(
         n_sources, np.full(root + 1, root, NODE), flow, cost, np.zeros(root + 1), size, after, before, last
@@ -81,7 +83,7 @@ def run_pivots(
         if arc < 0:
             return n_pivots
         top = pivot(tree, tails[arc], heads[arc], costs[arc])
-        _shift_potentials(tree, top, reduced if top == tails[arc] else -reduced)
+        shift_potentials(tree, top, reduced if top == tails[arc] else -reduced)
     return max_pivots
 
 
@@ -217,7 +219,7 @@ def graft(tree: Tree, top: int, end: int, parent: int, apex: int) -> None:
 
 
 @strict
-def _shift_potentials(tree: Tree, top: int, shift: float) -> None:
+def shift_potentials(tree: Tree, top: int, shift: float) -> None:
     """Shift a subtree's potentials, or all the others the opposite way if they are fewer."""
     potential, after, before = tree.potential, tree.after, tree.before
     front, back, count = top, tree.last[top], tree.size[top]

@@ -1,0 +1,107 @@
+"""Progress of long runs, for scikit-learn's callbacks and for `verbose`.
+
+A method or a function opens a report. Any loop below it then reports by iterating over `steps`.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from sklearn.callback import with_callbacks
+
+_SECONDS_BETWEEN_LINES = 2.0
+
+_Item = TypeVar("_Item")
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+@dataclass
+class _Report:
+    name: str
+    verbose: bool
+    estimator: Any = None
+    context: Any = None  # scikit-learn's, if the estimator has callbacks
+    in_loop: bool = False
+
+
+_report: ContextVar[_Report | None] = ContextVar("skot_report", default=None)
+
+
+@contextmanager
+def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = None) -> Iterator[None]:
+    """Open a report. With nobody to tell, loops go on reporting to the enclosing one."""
+    wanted = verbose or context is not None
+    token = _report.set(_Report(name, bool(verbose), estimator, context) if wanted else _report.get())
+    try:
+        yield
+    finally:
+        _report.reset(token)
+
+
+def reports_progress(method: _Method) -> _Method:
+    """Open a report for as long as a method runs, on an estimator with `CallbackSupportMixin`."""
+
+    @with_callbacks
+    def with_context(estimator: Any, *args: Any, **kwargs: Any) -> Any:
+        context = estimator._init_callback_context(method.__name__, max_subtasks=None)
+        context.call_on_fit_task_begin(estimator=estimator)
+        with reporting(type(estimator).__name__, getattr(estimator, "verbose", False), estimator, context):
+            result = method(estimator, *args, **kwargs)
+        context.call_on_fit_task_end(estimator=estimator)
+        return result
+
+    @wraps(method)
+    def reported(estimator: Any, *args: Any, **kwargs: Any) -> Any:
+        if (outer := _report.get()) is not None and outer.estimator is estimator:
+            return method(estimator, *args, **kwargs)
+        # A context lives on the estimator, so one that nobody listens to would only endanger other threads.
+        if getattr(estimator, "_skl_callbacks", None):
+            return with_context(estimator, *args, **kwargs)
+        with reporting(type(estimator).__name__, getattr(estimator, "verbose", False), estimator):
+            return method(estimator, *args, **kwargs)
+
+    return cast(_Method, reported)
+
+
+def steps(items: Iterable[_Item], name: str, total: int | None) -> Iterator[_Item]:
+    """Yield the items, of which there are at most `total`. Loops inside this one stay silent."""
+    report = _report.get()
+    if report is None or report.in_loop:
+        yield from items
+        return
+    loop = _begin(report, report.context, name, total)
+    started = printed = time.monotonic()
+    count, report.in_loop = 0, True
+    try:
+        for count, item in enumerate(items, 1):
+            step = _begin(report, loop, name, 0)
+            try:
+                yield item
+            finally:
+                _end(report, step)
+            if report.verbose and time.monotonic() > printed + _SECONDS_BETWEEN_LINES:
+                printed = time.monotonic()
+                print(
+                    f"[{report.name}] {name}: {count} of {total or '?'}, {printed - started:.1f} s",
+                    flush=True,
+                )
+    finally:
+        report.in_loop = False
+        _end(report, loop)
+        if report.verbose:
+            print(f"[{report.name}] {name}: {count} done in {time.monotonic() - started:.1f} s", flush=True)
+
+
+def _begin(report: _Report, parent: Any, name: str, n_subtasks: int | None) -> Any:
+    if parent is None:
+        return None
+    return parent.subcontext(name, max_subtasks=n_subtasks).call_on_fit_task_begin(estimator=report.estimator)
+
+
+def _end(report: _Report, context: Any) -> None:
+    if context is not None:
+        context.call_on_fit_task_end(estimator=report.estimator)

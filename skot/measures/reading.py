@@ -1,0 +1,163 @@
+"""The reader that turns histograms and point clouds, however they are held, into a `Collection`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, as_points, check_masses, check_points
+from skot.backends.threads import row_slices
+from skot.geometry import Grid
+from skot.measures.collection import Collection, stack_clouds
+from skot.measures.measure import Measure
+
+# Values are checked here, where the sample can be named.
+TABLE_CHECKS = {"accept_sparse": "csr", "dtype": "numeric", "ensure_all_finite": False}
+_CHUNK_ENTRIES = 2**18
+_MAX_NAMED = 10
+
+
+def read_collection(
+    X: Any,
+    name: str,
+    support: Any = None,
+    metric: Any = None,
+    like: Collection | None = None,
+    check_table: Callable[[Any], Any] | None = None,
+) -> Collection:
+    """Read a collection. With `like`, it must be of that one's kind, and takes its bins."""
+    grid = support if like is None else like.grid
+    if like.is_histograms if like is not None else support is not None:
+        X = _as_table(X, name, grid)
+    elif like is not None or holds_clouds(X):
+        if isinstance(metric, str) and metric == "precomputed":
+            raise ValueError("metric='precomputed' needs histograms, with the matrix of costs as support.")
+        return _read_clouds(X, name, None if like is None else like.dimension)
+    table = check_table(X) if check_table else check_array(X, input_name=name, **TABLE_CHECKS)
+    bins = read_support(support, metric, table.shape[1]) if like is None else _bins_of(like)
+    if table.shape[1] != len(bins["points"]):
+        raise ValueError(f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.")
+    dtype = np.dtype(np.float32 if table.dtype == np.float32 else np.float64)
+    starts, atoms, weights = _read_histograms(table, name)
+    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, **bins)
+
+
+def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Collection, Collection]:
+    """Read the two samples of a metric, as collections of one."""
+    first, second = read_cloud(X, a, "X", "a"), read_cloud(Y, b, "Y", "b")
+    if first[0].shape[1] != second[0].shape[1]:
+        raise ValueError(
+            f"X and Y must have the same columns; got shapes {first[0].shape} and {second[0].shape}."
+        )
+    return stack_clouds([first]), stack_clouds([second])
+
+
+def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> tuple[Array, Array]:
+    if isinstance(cloud, Measure):
+        if weights is not None:
+            raise ValueError(f"{name} is a Measure, which has its own weights: leave {weights_name} out.")
+        cloud, weights, weights_name = cloud.points, cloud.weights, f"{name}.weights"
+    points = as_points(cloud, name)
+    return points, check_masses(weights, weights_name, len(points), f"{name} has {len(points)} points")
+
+
+def holds_clouds(X: Any) -> bool:
+    """Whatever NumPy would make a flat or 2-D array of numbers is a table; anything deeper is clouds."""
+    if isinstance(X, list | tuple):
+        if any(isinstance(sample, Measure) for sample in X):
+            return True
+        try:
+            shapes = {np.shape(sample) for sample in X}
+        except ValueError:
+            return True
+        return len(shapes) > 1 or any(len(shape) > 1 for shape in shapes)
+    ndim = getattr(X, "ndim", 2)
+    return ndim > 2 or (ndim == 1 and not sparse.issparse(X) and not all(map(np.isscalar, X)))
+
+
+def _as_table(X: Any, name: str, grid: Any) -> Any:
+    if not holds_clouds(X):
+        return X
+    try:
+        table = as_floats(X if getattr(X, "ndim", 1) > 1 else list(X), name)
+    except ValueError:
+        table = np.empty(0)
+    if isinstance(grid, Grid) and table.shape[1:] == grid.shape:
+        return table.reshape(len(table), -1)
+    if table.ndim != 2:
+        raise ValueError(
+            f"{name} must hold one histogram a row, over the bins of the support, but holds point clouds. "
+            "Clouds need no support, and cannot be compared with histograms."
+        )
+    return table
+
+
+def _read_clouds(X: Any, name: str, dimension: int | None) -> Collection:
+    if sparse.issparse(X) or hasattr(X, "columns") or not hasattr(X, "__len__") or not len(X):
+        raise ValueError(f"{name} must be a list of at least one point cloud; got {type(X).__name__}.")
+    clouds = []
+    for i, sample in enumerate(X):
+        if np.isscalar(sample):
+            raise ValueError(f"Sample {i} of {name} must be a point cloud; got {sample!r}.")
+        clouds.append(read_cloud(sample, None, f"Sample {i} of {name}", ""))
+        found = clouds[-1][0].shape[1]
+        if found != (dimension := dimension or found):
+            raise ValueError(f"Sample {i} of {name} has dimension {found}, but the others have {dimension}.")
+    return stack_clouds(clouds)
+
+
+def read_support(support: Any, metric: Any, n_bins: int) -> dict[str, Any]:
+    """Return the fields of a `Collection` that locate its bins."""
+    if isinstance(metric, str) and metric == "precomputed":
+        table = np.empty(0) if support is None or isinstance(support, Grid) else as_floats(support, "support")
+        if table.ndim != 2 or len(table) != table.shape[1] or not (table >= 0).all():
+            raise ValueError(
+                "With metric='precomputed', support must be a square matrix with no NaN or negative entry."
+            )
+        return {"points": np.empty((len(table), 0)), "table": np.array(table, np.float64, order="C")}
+    if isinstance(support, Grid):
+        return {"points": support.cloud.X, "grid": support}
+    points = check_points(np.arange(n_bins) if support is None else support, "support")
+    return {"points": points.astype(np.float64, copy=False)}
+
+
+def _bins_of(collection: Collection) -> dict[str, Any]:
+    return {"points": collection.points, "grid": collection.grid, "table": collection.table}
+
+
+def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:
+    """Drop the empty bins and normalise, a run of rows at a time so that no dense copy is made."""
+    n, n_bins = table.shape
+    parts = [
+        sparse.csr_array(table[rows], copy=True) for rows in row_slices(n, 1 + table.size // _CHUNK_ENTRIES)
+    ]
+    rows = sparse.vstack(parts, format="csr", dtype=np.float64)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    _check_weights(rows, name)
+    if (empty := np.flatnonzero(np.diff(rows.indptr) == 0)).size:
+        named = ", ".join(map(str, empty[:_MAX_NAMED])) + (", ..." if len(empty) > _MAX_NAMED else "")
+        message = f"{name} has all-zero rows, which are read as uniform: sample {named}."
+        warnings.warn(message, UserWarning, stacklevel=4)
+        bins = np.repeat(empty, n_bins), np.tile(np.arange(n_bins), len(empty))
+        rows = rows + sparse.csr_array((np.ones(len(bins[0])), bins), shape=rows.shape)
+    rows.data /= np.repeat(np.add.reduceat(rows.data, rows.indptr[:-1]), np.diff(rows.indptr))
+    return rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
+
+
+def _check_weights(rows: Any, name: str) -> None:
+    bad = np.flatnonzero(~((rows.data > 0) & (rows.data < np.inf)))
+    if not len(bad):
+        return
+    value, sample = rows.data[bad[0]], np.searchsorted(rows.indptr, bad[0], side="right") - 1
+    if not np.isfinite(value):
+        raise ValueError(f"Sample {sample} of {name} contains {'NaN' if np.isnan(value) else 'infinity'}.")
+    raise ValueError(
+        f"Negative values in data: sample {sample} of {name} has a negative weight ({value:g} in bin "
+        f"{rows.indices[bad[0]]}). Each row of a table is a histogram; for points on a line, give each "
+        "sample the shape (n, 1)."
+    )

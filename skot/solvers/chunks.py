@@ -1,0 +1,90 @@
+"""Independent problems over joblib: in threads, in processes, or on a Dask cluster."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
+from sklearn.utils.parallel import Parallel, delayed
+
+from skot._progress import steps
+from skot.backends.threads import row_slices, serial_blas, single_threaded
+
+_CHUNKS_PER_WORKER = 4
+
+_Chunk = TypeVar("_Chunk")
+_Result = TypeVar("_Result")
+
+
+def worker_count(n_jobs: int | None) -> int:
+    if not (n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+    return effective_n_jobs(n_jobs)
+
+
+def chunk_slices(n_items: int, longest: int, n_jobs: int | None) -> list[slice]:
+    """Split items into runs of at most `longest`, and enough of them to keep the workers evenly busy."""
+    n_workers = worker_count(n_jobs)
+    return row_slices(n_items, max(-(-n_items // longest), _CHUNKS_PER_WORKER * n_workers * (n_workers > 1)))
+
+
+def map_chunks(
+    task: Callable[[_Chunk], _Result], chunks: Sequence[_Chunk], n_jobs: int | None, name: str, *, nogil: bool
+) -> Iterator[_Result]:
+    """Yield `task(chunk)` in order, reporting progress under `name`.
+
+    `task` carries the data that the chunks share. `nogil` says that it runs well in threads.
+    """
+    backend = get_active_backend()[0]
+    client = getattr(backend, "client", None)
+    n_workers = min(worker_count(n_jobs), len(chunks))
+    if n_workers <= 1 and client is None:
+        return (task(chunk) for chunk in steps(chunks, name, len(chunks)))
+    job = _Job(task, os.getpid(), get_config()["working_memory"] / (n_workers if client is None else 1))
+    parallel = Parallel(
+        n_jobs,
+        prefer="threads" if nogil else None,
+        return_as="generator" if backend.supports_return_generator else "list",
+    )
+    shared = job if client is None else _send_once(client, job)
+    outcomes = parallel(delayed(_Job.run)(shared, chunk) for chunk in chunks)
+    return (_unwrap(*outcome) for outcome in steps(outcomes, name, len(chunks)))
+
+
+@dataclass
+class _Job:
+    task: Callable[[Any], Any]
+    process: int
+    working_memory: float
+
+    def run(self, chunk: Any) -> tuple[Any, list[Warning]]:
+        """Return the result, and the warnings that would otherwise be lost in another process."""
+        recorder: Any = (
+            nullcontext([]) if os.getpid() == self.process else warnings.catch_warnings(record=True)
+        )
+        budget = config_context(working_memory=self.working_memory)
+        with recorder as caught, budget, single_threaded(), serial_blas():
+            return self.task(chunk), [warning.message for warning in caught]
+
+    def itself(self) -> "_Job":
+        return self
+
+
+def _unwrap(result: _Result, caught: list[Warning]) -> _Result:
+    for warning in caught:
+        warnings.warn(warning, stacklevel=2)
+    return result
+
+
+def _send_once(client: Any, job: _Job) -> Any:
+    """Make the job a task's result, which the scheduler can restore. Scattered data dies with its worker."""
+    import dask
+
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        return client.submit(job.itself, pure=False)

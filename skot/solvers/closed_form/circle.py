@@ -1,0 +1,103 @@
+"""Exact transport on a circle, for p >= 1.
+
+Unrolled on a line, an optimal plan keeps the order of the mass, and only the shift between the two
+cumulative functions is unknown. The cost is convex in it, so its slope can be bisected.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skot._typing import Array
+from skot.backends.compiled.jit import strict
+from skot.measures.collection import Collection
+from skot.solvers.closed_form.quantiles import Quantiles, line_of, quantiles_of
+from skot.solvers.exact.plans import BOTTLENECK_SLIVER
+
+_HALVINGS = 56
+
+
+def circle_distances(
+    X: Collection, Y: Collection, rows: Array, columns: Array, period: float, p: float
+) -> Array:
+    (x_samples, i), (y_samples, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
+    out = np.empty(len(rows))
+    _circle_distances(_in_turns(X, x_samples, period), _in_turns(Y, y_samples, period), i, j, float(p), out)
+    return period * out
+
+
+def _in_turns(X: Collection, samples: Array, period: float) -> Quantiles:
+    return quantiles_of(replace(X, points=X.points % period / period), samples, np.ones((1, 1)))
+
+
+@strict
+def _circle_distances(
+    xs: Quantiles, ys: Quantiles, rows: Array, columns: Array, p: float, out: Array
+) -> None:
+    for k in range(len(rows)):
+        x, x_levels = line_of(xs, rows[k], 0)
+        y, y_levels = line_of(ys, columns[k], 0)
+        gaps, masses, steps = np.empty((3, len(x) + len(y) + 2))
+        low, high, out[k] = -1.0, 1.0, np.inf
+        for _ in range(_HALVINGS):
+            shift = (low + high) / 2
+            count = _unroll(x, x_levels, y, y_levels, shift, gaps, masses, steps)
+            distance, slope = _measure(gaps[:count], masses[:count], steps[:count], p)
+            out[k] = min(out[k], distance)
+            low, high = (low, shift) if slope > 0 else (shift, high)
+
+
+@strict
+def _unroll(
+    x: Array,
+    x_levels: Array,
+    y: Array,
+    y_levels: Array,
+    shift: float,
+    gaps: Array,
+    masses: Array,
+    steps: Array,
+) -> int:
+    """List the moves when level t of x meets level t + shift of y, and how far y steps after each."""
+    turn = np.floor(shift)
+    i, j, count, reached = 0, 0, 0, 0.0
+    while j < len(y) - 1 and y_levels[j] + turn - shift <= 0:
+        j += 1
+    while i < len(x) and count < len(gaps):
+        y_level = y_levels[j] + turn - shift
+        level = min(x_levels[i], y_level)
+        gaps[count], masses[count], steps[count] = y[j] + turn - x[i], level - reached, 0.0
+        if y_level <= x_levels[i]:
+            before = y[j] + turn
+            j, turn = (j + 1, turn) if j + 1 < len(y) else (0, turn + 1)
+            steps[count] = y[j] + turn - before
+        else:
+            i += 1
+        count, reached = count + 1, level
+    return count
+
+
+@strict
+def _measure(gaps: Array, masses: Array, steps: Array, p: float) -> tuple[float, float]:
+    """Return W_p of these moves, and a number with the sign of its slope in the shift."""
+    ahead = behind = unit = 0.0
+    for k in range(len(gaps)):
+        if masses[k] > BOTTLENECK_SLIVER:
+            ahead, behind = max(ahead, gaps[k]), max(behind, -gaps[k])
+        if steps[k] > 0:
+            unit = max(unit, abs(gaps[k]), abs(gaps[k] + steps[k]))
+    largest = max(ahead, behind)
+    if p == np.inf or largest == 0:
+        return largest, ahead - behind
+    total = slope = 0.0
+    for k in range(len(gaps)):
+        if masses[k] > BOTTLENECK_SLIVER:
+            total += masses[k] * _power(gaps[k] / largest, p)
+        if steps[k] > 0:
+            slope += _power((gaps[k] + steps[k]) / unit, p) - _power(gaps[k] / unit, p)
+    return largest * total ** (1 / p), slope
+
+
+@strict
+def _power(gap: float, p: float) -> float:
+    return abs(gap) if p == 1 else gap * gap if p == 2 else abs(gap) ** p
