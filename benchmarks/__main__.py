@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, kernels, processes, speed
+from benchmarks import accuracy, barycenters, distributions, kernels, processes, speed
 from benchmarks.data import MissingDataError
 from skot.backends.threads import thread_count
 
@@ -26,6 +26,11 @@ SECTIONS = [
     processes.start_up,
     kernels.kernel_limits,
     accuracy.adaptation,
+    distributions.collections,
+    distributions.collection_memory,
+    distributions.classification,
+    barycenters.barycenters,
+    barycenters.alignment,
 ]
 _PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
 _INTRODUCTION = """# Benchmarks

@@ -1,9 +1,11 @@
 """The problems: synthetic clouds, and real data from the folder that SKOT_DATA names."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 
 class MissingDataError(Exception):
@@ -45,3 +47,24 @@ def digits_pair():
     data = load("mnist_usps_pair")
     rows = {name: data[f"X_{name}"].astype(float) for name in ("mnist", "usps")}
     return [(X / np.linalg.norm(X, axis=1, keepdims=True), data[f"y_{name}"]) for name, X in rows.items()]
+
+
+def mnist():
+    data = load("mnist_5k")
+    return data["X"].astype(float), data["y"]
+
+
+def bbcsport():
+    """Return word counts, labels, groups of equal documents, and the words' vectors."""
+    data = load("wmd_bbcsport")
+    shape = len(data["y"]), len(data["embeddings"])
+    counts = sparse.csr_array((data["counts"], data["indices"], data["indptr"]), shape=shape, dtype=float)
+    return counts, data["y"], data["duplicate_group"], data["embeddings"]
+
+
+def cytometry():
+    """Return the cells, their types, their samples, and the centres that measured them."""
+    data = load("hipc_flow")
+    names, sizes = data["sample_names"], np.diff(data["sample_ptr"])
+    centres = [re.match(r"\D+", name)[0] for name in names]
+    return data["X"].astype(float), data["y"], np.repeat(names, sizes), np.repeat(centres, sizes)

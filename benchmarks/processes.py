@@ -8,13 +8,16 @@ import time
 
 from benchmarks.timing import seconds, table
 
-_SOLVE = """
+_MEASURED = """
 import re, pathlib, time, skot
-from benchmarks.data import clouds
 start = time.perf_counter()
-assert skot.solve(skot.geometry.PointCloud(*clouds({n}, 3)), {arguments}).converged
+{code}
 print(time.perf_counter() - start)
 print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+"""
+_SOLVE = """
+from benchmarks.data import clouds
+assert skot.solve(skot.geometry.PointCloud(*clouds({n}, 3)), {arguments}).converged
 """
 _FIT = """
 import skot
@@ -29,6 +32,12 @@ def _run(code, **environment):
     return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True).stdout
 
 
+def peak_memory(code):
+    """Return the time that the code takes and the peak memory of its process, as text."""
+    elapsed, kibibytes = map(float, _run(_MEASURED.format(code=code)).split())
+    return seconds(elapsed), f"{kibibytes * 1024 / 1e9:.2f} GB"
+
+
 def memory(folder):
     """## Memory
 
@@ -36,8 +45,7 @@ def memory(folder):
     """
     rows = []
     for name, n, arguments in [("Entropic, `reg=0.1`", 100_000, "reg=0.1"), ("Exact", 30_000, "")]:
-        elapsed, kibibytes = map(float, _run(_SOLVE.format(n=n, arguments=arguments)).split())
-        rows.append([f"{name}, n = {n:,}", seconds(elapsed), f"{kibibytes * 1024 / 1e9:.2f} GB"])
+        rows.append([f"{name}, n = {n:,}", *peak_memory(_SOLVE.format(n=n, arguments=arguments))])
     return table(["Problem", "Time", "Peak memory"], rows)
 
 

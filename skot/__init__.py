@@ -5,7 +5,20 @@ from skot.estimators.adaptation.adapter import DomainAdapter
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.barycentric_cv import BarycentricMappingCV
 from skot.estimators.adaptation.gaussian import GaussianMapping
+from skot.estimators.barycenters.aligner import BarycenterAligner
+from skot.estimators.barycenters.barycenter import WassersteinBarycenter
+from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
+from skot.estimators.barycenters.kmeans import WassersteinKMeans
+from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentroid
+from skot.estimators.barycenters.pca import WassersteinPCA
+from skot.estimators.distributions.distances import WassersteinDistances
+from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
+from skot.estimators.distributions.kernel import WassersteinKernel
+from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+from skot.measures.measure import Measure
 from skot.pipeline import make_adaptation_pipeline
+from skot.solvers.barycenter.gaussian import gaussian_barycenter
+from skot.solvers.barycenter.interpolation import displacement_interpolation
 from skot.solvers.batch import solve_batch
 from skot.solvers.dispatch import solve
 from skot.solvers.transport import Transport
@@ -13,11 +26,25 @@ from skot.solvers.transport import Transport
 __version__ = "0.1.0"
 
 __all__ = [
+    "BarycenterAligner",
     "BarycentricMapping",
     "BarycentricMappingCV",
     "DomainAdapter",
     "GaussianMapping",
+    "LinearWassersteinEmbedding",
+    "Measure",
+    "SlicedWassersteinEmbedding",
     "Transport",
+    "WassersteinBarycenter",
+    "WassersteinDictionaryLearning",
+    "WassersteinDistances",
+    "WassersteinKMeans",
+    "WassersteinKNeighborsTransformer",
+    "WassersteinKernel",
+    "WassersteinNearestCentroid",
+    "WassersteinPCA",
+    "displacement_interpolation",
+    "gaussian_barycenter",
     "geometry",
     "make_adaptation_pipeline",
     "metrics",

@@ -4,7 +4,7 @@ A method or a function opens a report. Any loop below it then reports by iterati
 """
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ def reports_progress(method: _Method) -> _Method:
     return cast(_Method, reported)
 
 
-def steps(items: Iterable[_Item], name: str, total: int | None) -> Iterator[_Item]:
+def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_Item, None, None]:
     """Yield the items, of which there are at most `total`. Loops inside this one stay silent."""
     report = _report.get()
     if report is None or report.in_loop:

@@ -76,3 +76,27 @@ def assert_optimal(transport, C, a, b, *, tau=np.inf, moved=None, tol=1e-6):
     assert error <= tol * mass
     assert abs(transport.cost - cost) <= 1e-9 * scale * mass
     assert abs(transport.value - value) <= tol * (scale * mass + abs(value))
+
+
+def histograms(seed, n=9, n_bins=14, d=2):
+    """Return unnormalised rows with empty bins, a duplicate and a spike, and bins far from the origin."""
+    rng = np.random.default_rng(seed)
+    rows = rng.uniform(0.1, 5, (n, n_bins)) * (rng.uniform(size=(n, n_bins)) < 0.6)
+    rows[:, 0] += rows.sum(axis=1) == 0
+    rows[1], rows[2] = rows[0], np.eye(n_bins)[3]
+    return rows, 1000 + rng.normal(size=(n_bins, d))
+
+
+def clouds(seed, n=7, d=2):
+    """Return clouds of unequal sizes, far from the origin, with a duplicate."""
+    rng = np.random.default_rng(seed)
+    found = [
+        1000 + rng.normal(size=d) + rng.uniform(0.5, 2) * rng.normal(size=(5 + k, d)) for k in range(n - 1)
+    ]
+    return [*found, found[0].copy()]
+
+
+def wasserstein(X, Y, a=None, b=None, p=2, metric="euclidean"):
+    a, b = (np.ones(len(points)) if w is None else np.asarray(w) for points, w in ((X, a), (Y, b)))
+    costs = cdist(np.reshape(X, (len(a), -1)), np.reshape(Y, (len(b), -1)), metric) ** p
+    return max(linear_program(costs, a / a.sum(), b / b.sum()), 0) ** (1 / p)

@@ -39,3 +39,10 @@ def test_quickstart(tmp_path, monkeypatch):
     results = runpy.run_path(ROOT / "examples" / "quickstart.py")
     assert results["after"] > results["before"] + 0.25
     assert (tmp_path / "quickstart.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize("name", ["shape_interpolation", "digit_clusters"])
+def test_examples_draw_their_pictures(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    assert (tmp_path / f"{name}.png").stat().st_size > 0

@@ -1,7 +1,7 @@
 """Squared Euclidean cost on a regular grid, applied one axis at a time (book, Remark 4.17)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property, partial
 from typing import Any
@@ -12,16 +12,12 @@ from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number
 from skot.backends import CostRows
-from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Geometry, Index, fold_weights
 from skot.geometry.point_cloud import PointCloud
+from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 
-# Factors below exp(-340) count as 0, so no product is denormal; a sum above exp(-300) has lost nothing.
-_LOWEST_EXPONENT = -340
-_TRUSTED_SUM = math.exp(-300)
 # Longer axes are handled as points: their cost matrix alone would be large.
 _MAX_SEPARABLE_AXIS = 4096
-_MIN_PARALLEL_WORK, _MAX_PART_WORK = 2**20, 2**26
 
 
 @public("skot.geometry")
@@ -114,27 +110,8 @@ class Grid(Geometry):
         return self._softmin(h, epsilon, self._axis_costs)
 
     def _softmin(self, h: Array, epsilon: float, axis_costs: list[Array]) -> Array:
-        # Each step consumes the last axis and puts its result first, so the axes end in their order.
-        for costs in reversed(axis_costs):
-            h = -self._axis_softmin(h.reshape(-1, costs.shape[1]), costs, epsilon)
-        return -h.ravel()
-
-    def _axis_softmin(self, lines: Array, costs: Array, epsilon: float) -> Array:
-        """Use a matrix product, and the log domain for the lines on which that underflows."""
-        top = lines.max(axis=1)
-        empty = top == -np.inf
-        lowest = np.min(costs, initial=0)
-        weights = _flushed_exp((lines - np.where(empty, 0, top)[:, None]) / epsilon)
-        sums = _flushed_exp((lowest - costs) / epsilon) @ weights.T
-        out = lowest - top - epsilon * np.log(np.maximum(sums, _TRUSTED_SUM))
-        doubtful = (sums.min(axis=0) <= _TRUSTED_SUM) & ~empty
-        if doubtful.any():
-            redone = lines[doubtful]
-            parts = _in_parts(
-                lambda part: self.primitives.axis_softmin(redone, part, epsilon), costs, len(redone)
-            )
-            out[:, doubtful] = np.concatenate(parts)
-        return out
+        kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in axis_costs]
+        return -softmax_along(kernels, h[None]).ravel()
 
     def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
         softmins = self.softmin(h, epsilon)
@@ -164,7 +141,7 @@ class Grid(Geometry):
         columns = np.arange(len(g))
         for costs in reversed(self._axis_costs):
             lines = g.reshape(-1, costs.shape[1])
-            parts = _in_parts(partial(self.primitives.axis_min, lines), costs, len(lines))
+            parts = in_parts(partial(self.primitives.axis_min, lines), costs, len(lines))
             minima, winners = map(np.concatenate, zip(*parts, strict=True))
             g, columns = -minima, columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
         return -g.ravel(), columns.ravel()
@@ -191,17 +168,5 @@ class Grid(Geometry):
         return Arcs(rows[below], columns[below], costs[below])
 
 
-def _in_parts(task: Callable[[Array], Any], costs: Array, n_lines: int) -> list[Any]:
-    """Run `task` on runs of an axis's costs: shared among threads, and each short enough for Ctrl-C."""
-    work = costs.size * n_lines
-    n_threads = thread_count() if work >= _MIN_PARALLEL_WORK else 1
-    runs = row_slices(len(costs), n_threads * (1 + work // _MAX_PART_WORK))
-    return map_and_sum(lambda rows: (task(costs[rows]), 0), runs, n_threads)[0]
-
-
 def _nodes(axes: list[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-
-
-def _flushed_exp(exponents: Array) -> Array:
-    return np.exp(np.maximum(exponents, _LOWEST_EXPONENT)) * (exponents > _LOWEST_EXPONENT)

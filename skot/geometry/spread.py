@@ -58,14 +58,14 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     return float(size * relative) if relative > _NOISE else 0.0
 
 
-def sample_by_weight(weights: Array) -> tuple[Index, Array]:
-    """Return the positions and weights of at most 1,024 points that stand for all."""
-    if len(weights) <= _MAX_EXACT_SIDE:
+def sample_by_weight(weights: Array, count: int = _MAX_EXACT_SIDE) -> tuple[Index, Array]:
+    """Return the positions and weights of at most `count` points that stand for all."""
+    if len(weights) <= count:
         return EVERYTHING, weights
     # Golden-ratio steps cover the weights evenly, and do not resonate with the rows of an image.
-    levels = (np.arange(_MAX_EXACT_SIDE) + 0.5) * _GOLDEN % 1
+    levels = (np.arange(count) + 0.5) * _GOLDEN % 1
     chosen, counts = np.unique(np.searchsorted(np.cumsum(weights), levels), return_counts=True)
-    return chosen, counts / _MAX_EXACT_SIDE
+    return chosen, counts / count
 
 
 def allowed_pairs_spread(rows: Array, columns: Array, costs: Array, a: Array, b: Array) -> float:

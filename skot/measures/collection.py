@@ -9,6 +9,7 @@ from scipy import sparse
 
 from skot._typing import Array
 from skot.geometry import Grid
+from skot.geometry.spread import sample_by_weight
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,24 @@ class Collection:
             self, starts=starts, atoms=self.atoms[kept], weights=self.weights[kept], summaries=summaries
         )
 
+    def layout(self) -> "Collection":
+        """Return no samples: only what is needed to read others like these."""
+        empty = self.take(slice(0))
+        return empty if self.is_histograms else replace(empty, points=np.empty((0, self.dimension)))
+
     def _keys(self) -> Array:
         """Return a number for each atom that depends only on where it is."""
         if self.is_histograms:
             return np.arange(len(self.points), dtype=np.float64)
         return self.points @ np.sqrt(np.arange(2, self.dimension + 2))
 
-    def pooled(self) -> tuple[Array, Array]:
-        """Return the atoms and weights of the mean sample, in an order that ignores that of the samples."""
+    def pooled(self, count: int) -> tuple[Array, Array]:
+        """Return at most `count` weighted atoms that stand for the mean sample, in any order of samples."""
         weights = np.bincount(self.atoms, self.weights, len(self.points)) / len(self)
         atoms = np.argsort(self._keys(), kind="stable")
         atoms = atoms[weights[atoms] > 0]
-        return atoms, weights[atoms]
+        chosen, weights = sample_by_weight(weights[atoms], count)
+        return atoms[chosen], weights
 
     def representatives(self, count: int) -> Array:
         """Pick at most `count` varied samples, the same ones in whatever order they come."""

@@ -1,6 +1,7 @@
 """Pairs of small samples, in the form in which compiled loops read them."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,12 @@ from skot._typing import Array
 from skot.backends import Formula
 from skot.backends.compiled.costs import cost_row
 from skot.backends.compiled.jit import frozen, vectorised
+from skot.backends.threads import map_and_sum, thread_count
 from skot.measures.collection import Collection
 
 _STORED, _COSINE = int(Formula.STORED), int(Formula.COSINE)
+# Work is counted in entries of cost matrices. In this dimension one takes as long to compute as to solve.
+_MIN_PARALLEL_WORK, _MAX_RUN_WORK, _DIMENSIONS_PER_SOLVE = 2**14, 2**22, 128
 
 
 class Side(NamedTuple):
@@ -32,8 +36,30 @@ class Pairs(NamedTuple):
     power: float
 
 
-def side_of(X: Collection) -> Side:
-    return Side(*map(frozen, (X.starts, X.atoms, X.weights, X.points)))
+def pairs_of(
+    X: Collection, Y: Collection, rows: Array, columns: Array, formula: Formula, power: float
+) -> Pairs:
+    x, y = (Side(*map(frozen, (one.starts, one.atoms, one.weights, one.points))) for one in (X, Y))
+    rows, columns = (frozen(np.ascontiguousarray(samples, np.int64)) for samples in (rows, columns))
+    table = frozen(np.empty((0, 0)) if X.table is None else X.table)
+    return Pairs(x, y, rows, columns, int(formula), table, float(power))
+
+
+def loop_over_pairs(
+    loop: Callable[..., Any], pairs: Pairs, suits: Callable[[Array, Array], Array], *arguments: Any
+) -> None:
+    """Call `loop(pairs, run, *arguments)` on the pairs whose sizes suit it, in threads.
+
+    A run lists positions among the pairs, and is short enough for Ctrl-C.
+    """
+    n = pairs.x.starts[pairs.rows + 1] - pairs.x.starts[pairs.rows]
+    m = pairs.y.starts[pairs.columns + 1] - pairs.y.starts[pairs.columns]
+    chosen = np.flatnonzero(suits(n, m))
+    work = int(n[chosen] @ m[chosen]) * (1 + pairs.x.points.shape[1] // _DIMENSIONS_PER_SOLVE)
+    n_threads = thread_count() if work >= _MIN_PARALLEL_WORK and len(chosen) > 1 else 1
+    n_runs = min(n_threads * (1 + work // (n_threads * _MAX_RUN_WORK)), len(chosen))
+    runs = [chosen[first::n_runs].copy() for first in range(n_runs)]
+    map_and_sum(lambda run: (loop(pairs, run, *arguments), 0), runs, n_threads)
 
 
 @vectorised

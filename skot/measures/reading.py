@@ -132,32 +132,41 @@ def _bins_of(collection: Collection) -> dict[str, Any]:
 def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:
     """Drop the empty bins and normalise, a run of rows at a time so that no dense copy is made."""
     n, n_bins = table.shape
-    parts = [
-        sparse.csr_array(table[rows], copy=True) for rows in row_slices(n, 1 + table.size // _CHUNK_ENTRIES)
-    ]
-    rows = sparse.vstack(parts, format="csr", dtype=np.float64)
-    rows.sum_duplicates()
-    rows.eliminate_zeros()
-    _check_weights(rows, name)
-    if (empty := np.flatnonzero(np.diff(rows.indptr) == 0)).size:
+    parts = [_nonzeros(table[rows]) for rows in row_slices(n, 1 + table.size // _CHUNK_ENTRIES)]
+    sizes, atoms, weights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    _check_weights(sizes, atoms, weights, name)
+    if (empty := np.flatnonzero(sizes == 0)).size:
         named = ", ".join(map(str, empty[:_MAX_NAMED])) + (", ..." if len(empty) > _MAX_NAMED else "")
         message = f"{name} has all-zero rows, which are read as uniform: sample {named}."
         warnings.warn(message, UserWarning, stacklevel=4)
-        bins = np.repeat(empty, n_bins), np.tile(np.arange(n_bins), len(empty))
-        rows = rows + sparse.csr_array((np.ones(len(bins[0])), bins), shape=rows.shape)
-    rows.data /= np.repeat(np.add.reduceat(rows.data, rows.indptr[:-1]), np.diff(rows.indptr))
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
+        places = np.repeat(np.cumsum(sizes)[empty], n_bins)
+        atoms = np.insert(atoms, places, np.tile(np.arange(n_bins), len(empty)))
+        weights, sizes[empty] = np.insert(weights, places, 1.0), n_bins
+    starts = np.append(0, np.cumsum(sizes))
+    weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
+    return starts, atoms, weights
 
 
-def _check_weights(rows: Any, name: str) -> None:
-    bad = np.flatnonzero(~((rows.data > 0) & (rows.data < np.inf)))
+def _nonzeros(rows: Any) -> tuple[Array, Array, Array]:
+    """Return how many entries of each row are not 0, their columns and their values."""
+    if sparse.issparse(rows):
+        rows = sparse.csr_array(rows, dtype=np.float64, copy=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        return np.diff(rows.indptr).astype(np.int64), rows.indices.astype(np.int64), rows.data
+    i, j = np.nonzero(rows)
+    return np.bincount(i, minlength=len(rows)), j.copy(), rows[i, j].astype(np.float64)
+
+
+def _check_weights(sizes: Array, atoms: Array, weights: Array, name: str) -> None:
+    bad = np.flatnonzero(~((weights > 0) & (weights < np.inf)))
     if not len(bad):
         return
-    value, sample = rows.data[bad[0]], np.searchsorted(rows.indptr, bad[0], side="right") - 1
+    value, sample = weights[bad[0]], np.searchsorted(np.cumsum(sizes), bad[0], side="right")
     if not np.isfinite(value):
         raise ValueError(f"Sample {sample} of {name} contains {'NaN' if np.isnan(value) else 'infinity'}.")
     raise ValueError(
         f"Negative values in data: sample {sample} of {name} has a negative weight ({value:g} in bin "
-        f"{rows.indices[bad[0]]}). Each row of a table is a histogram; for points on a line, give each "
+        f"{atoms[bad[0]]}). Each row of a table is a histogram; for points on a line, give each "
         "sample the shape (n, 1)."
     )

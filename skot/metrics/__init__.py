@@ -1,5 +1,32 @@
-"""Scorers for model selection without target labels."""
+"""Distances between distributions, and scorers for model selection without target labels."""
 
+from skot.metrics.callable_metric import WassersteinMetric
+from skot.metrics.discrepancy import energy_distance, maximum_mean_discrepancy
+from skot.metrics.divergences import phi_divergence
+from skot.metrics.gaussian import bures_distance, gaussian_distance, gaussian_mixture_distance
+from skot.metrics.hausdorff import hausdorff_distance
+from skot.metrics.pairwise import pairwise_distances
 from skot.metrics.scorers import transported_source_score
+from skot.metrics.sinkhorn import sinkhorn_divergence
+from skot.metrics.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
+from skot.metrics.two_sample import TwoSampleResult, two_sample_test
+from skot.metrics.wasserstein import wasserstein_distance
 
-__all__ = ["transported_source_score"]
+__all__ = [
+    "TwoSampleResult",
+    "WassersteinMetric",
+    "bures_distance",
+    "energy_distance",
+    "gaussian_distance",
+    "gaussian_mixture_distance",
+    "hausdorff_distance",
+    "max_sliced_wasserstein_distance",
+    "maximum_mean_discrepancy",
+    "pairwise_distances",
+    "phi_divergence",
+    "sinkhorn_divergence",
+    "sliced_wasserstein_distance",
+    "transported_source_score",
+    "two_sample_test",
+    "wasserstein_distance",
+]

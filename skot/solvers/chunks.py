@@ -8,15 +8,20 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
 
+from skot._memory import working_memory
 from skot._progress import steps
+from skot._typing import Array
 from skot.backends.threads import row_slices, serial_blas, single_threaded
 
 _CHUNKS_PER_WORKER = 4
+# Longer runs gain nothing. An entry's bytes allow for a few copies, in a few threads.
+_RUN_ENTRIES, _ENTRY_BYTES = 2**20, 64
 
 _Chunk = TypeVar("_Chunk")
 _Result = TypeVar("_Result")
@@ -32,6 +37,27 @@ def chunk_slices(n_items: int, longest: int, n_jobs: int | None) -> list[slice]:
     """Split items into runs of at most `longest`, and enough of them to keep the workers evenly busy."""
     n_workers = worker_count(n_jobs)
     return row_slices(n_items, max(-(-n_items // longest), _CHUNKS_PER_WORKER * n_workers * (n_workers > 1)))
+
+
+def affordable(item_entries: int) -> int:
+    """Return how many items to take at once, if each needs temporaries of this many entries."""
+    return max(int(min(_RUN_ENTRIES, working_memory() / _ENTRY_BYTES) // max(item_entries, 1)), 1)
+
+
+def bounded_slices(n_items: int, item_entries: int) -> list[slice]:
+    return row_slices(n_items, -(-n_items // affordable(item_entries))) if n_items else []
+
+
+def map_rows(
+    task: Callable[[slice], Array], n_rows: int, longest: int, n_jobs: int | None, *, nogil: bool
+) -> Array:
+    """Stack the rows that `task` gives for each run of samples, without holding them twice."""
+    runs = chunk_slices(n_rows, longest, n_jobs)
+    for part, run in zip(map_chunks(task, runs, n_jobs, "samples", nogil=nogil), runs, strict=True):
+        if run.start == 0:
+            out = np.empty((n_rows, *part.shape[1:]), part.dtype)
+        out[run] = part
+    return out
 
 
 def map_chunks(

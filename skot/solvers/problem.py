@@ -88,7 +88,7 @@ def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, bac
         f"the grid has shape {cost.shape}" if isinstance(cost, Grid) else f"cost has shape {geometry.sizes}"
     )
     a, b = check_masses(a, "a", geometry.sizes[0], owner), check_masses(b, "b", geometry.sizes[1], owner)
-    totals, penalties = (a.sum(), b.sum()), _check_tau(tau)
+    totals, penalties = (a.sum(), b.sum()), check_tau(tau)
     if tau is not None and mass is not None:
         raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
     if penalties != BALANCED:
@@ -113,7 +113,7 @@ def _flatten(masses: ArrayLike, name: str, grid: Grid) -> Array | None:
     return masses.ravel() if masses.shape == grid.shape else masses
 
 
-def _check_tau(tau: Any) -> tuple[float, float]:
+def check_tau(tau: Any) -> tuple[float, float]:
     if tau is None:
         return BALANCED
     pair = tuple(tau) if np.iterable(tau) and not isinstance(tau, str) else (tau, tau)

@@ -1,38 +1,28 @@
 """The contract that every estimator keeps."""
 
-import pickle
-
-import numpy as np
-import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
 import skot
-from tests.problems import awkward
+from tests.estimators import ESTIMATORS, MAPPINGS
 
-EXPORTS = [getattr(skot, name) for name in skot.__all__]
-ESTIMATORS = [cls() for cls in EXPORTS if isinstance(cls, type) and issubclass(cls, BaseEstimator)]
-# Without a target a mapping is the identity, so these are the ones whose checks reach a solver.
+# By default a mapping is the identity and bins lie on a line, so these are the checks that reach a solver.
 SOLVING = [
-    *(clone(one).set_params(reference="normal") for one in ESTIMATORS if "reference" in one.get_params()),
+    *(clone(one).set_params(reference="normal") for one in MAPPINGS if "reference" in one.get_params()),
     skot.BarycentricMapping(reg=0, reference="uniform"),
     skot.DomainAdapter(skot.BarycentricMapping(reference="normal")),
+    skot.WassersteinDistances("sinkhorn"),
+    skot.WassersteinKernel("wasserstein", p=0.5, correction="clip"),
 ]
-identity_warning = pytest.mark.filterwarnings("ignore:.*is the identity")
-each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
-X, Y, A, B = awkward(0, 40, 30)
+pytestmark = pytest.mark.filterwarnings("ignore:.*is the identity", "ignore:X has all-zero rows")
 
 
-@identity_warning
 @estimator_checks.parametrize_with_checks(ESTIMATORS + SOLVING)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
-@identity_warning
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
 @pytest.mark.parametrize("estimator", ESTIMATORS + SOLVING, ids=repr)
 @pytest.mark.parametrize(
@@ -49,77 +39,3 @@ def test_scikit_learn_checks(estimator, check):
 )
 def test_names_and_output_containers(estimator, check):
     check(type(estimator).__name__, estimator)
-
-
-def moved(estimator, X=X, X_target=Y, **params):
-    return clone(estimator).fit_transform(X, X_target=X_target, **params)
-
-
-@each_estimator
-def test_sparse_input(estimator):
-    assert_allclose(moved(estimator, sparse.csr_array(X), sparse.csc_matrix(Y)), moved(estimator))
-
-
-@each_estimator
-def test_float32(estimator):
-    images = moved(estimator, np.float32(X), np.float32(Y))
-    assert images.dtype == np.float32
-    assert_allclose(images, moved(estimator), atol=0.02)
-
-
-@each_estimator
-def test_target_columns_are_aligned_by_name(estimator):
-    source, target = (pd.DataFrame(rows, columns=list("abc")) for rows in (X, Y))
-    assert_allclose(moved(estimator, source, target[list("cab")]), moved(estimator))
-    with pytest.raises(ValueError, match=r"X_target must have.*missing: \['b'\]"):
-        moved(estimator, source, target[list("ca")])
-
-
-@each_estimator
-def test_target_weights_act_as_repeats(estimator):
-    counts = np.arange(len(Y)) % 3
-    assert_allclose(
-        moved(estimator, target_weight=counts), moved(estimator, X, Y.repeat(counts, axis=0)), atol=1e-4
-    )
-
-
-@each_estimator
-def test_a_fit_keeps_its_own_data_and_pickles(estimator):
-    source, target = X.copy(), Y.copy()
-    fitted = clone(estimator).fit(source, X_target=target, sample_weight=A, target_weight=B)
-    assert_array_equal(np.r_[source, target], np.r_[X, Y])
-    mapping = getattr(fitted, "mapping_", fitted)
-    expected = mapping.transform(X), mapping.inverse_transform(Y), mapping.score(X)
-    source[:], target[:] = 0, 0
-    for copy in (mapping, pickle.loads(pickle.dumps(mapping))):
-        for found, wanted in zip(
-            (copy.transform(X), copy.inverse_transform(Y), copy.score(X)), expected, strict=True
-        ):
-            assert_array_equal(found, wanted)
-
-
-@each_estimator
-def test_without_a_target_it_warns_and_is_the_identity(estimator):
-    refitted = clone(estimator).fit(X, X_target=Y)
-    with pytest.warns(UserWarning, match="no X_target"):
-        assert_array_equal(refitted.fit_transform(X), X)
-
-
-@each_estimator
-@pytest.mark.parametrize(
-    ("params", "message"),
-    [
-        ({"y": Y}, r"fit\(X_source, X_target=X_target\)"),
-        ({"y": X + 1}, r"fit\(X_source, X_target=X_target\)"),
-        ({"X_target": Y[:, :2]}, "X_target has 2 features"),
-        ({"X_target": Y * np.nan}, "X_target contains NaN"),
-        ({"X_target": Y[:0]}, "X_target is not valid.*0 sample"),
-        ({"X_target": Y, "target_weight": A}, r"target_weight has shape \(40,\)"),
-        ({"X_target": Y, "sample_weight": -A}, "sample_weight has a negative"),
-        ({"X_target": Y, "y_target": [0]}, "y_target has shape"),
-        ({"target_weight": B}, "X_target, which was not given"),
-    ],
-)
-def test_bad_input(estimator, params, message):
-    with pytest.raises(ValueError, match=message):
-        clone(estimator).fit(X, **params)

@@ -8,9 +8,11 @@ from scipy import sparse
 
 import skot
 from skot.geometry import Grid, PointCloud
-from tests.problems import awkward, dense
+from tests.problems import awkward, clouds, dense, histograms
 
 ROWS = 1000 + np.array([[0.5, -1, 2], [0, 0, 0]])
+HISTOGRAMS, BINS = histograms(0, 6, 6)
+CLOUDS = clouds(0, 4)
 
 
 def examples():
@@ -28,6 +30,38 @@ def examples():
         "cross-validated map": skot.BarycentricMappingCV(cv=2).fit(X, X_target=Y),
         "gaussian map": skot.GaussianMapping().fit(X, X_target=Y),
         "pipeline": skot.make_adaptation_pipeline(skot.DomainAdapter()).fit(X, X_target=Y),
+        **{
+            f"{name} distances": skot.WassersteinDistances(name, BINS).fit(HISTOGRAMS)
+            for name in (
+                "wasserstein",
+                "sinkhorn",
+                "max_sliced",
+                "linear",
+                "gaussian",
+                "energy",
+                "mmd",
+                "hellinger",
+            )
+        },
+        "distances between clouds": skot.WassersteinDistances("hausdorff").fit(CLOUDS),
+        "kernel": skot.WassersteinKernel().fit(CLOUDS),
+        "corrected kernel": skot.WassersteinKernel("wasserstein", Grid((2, 3)), correction="flip").fit(
+            HISTOGRAMS
+        ),
+        "neighbours": skot.WassersteinKNeighborsTransformer(2, BINS).fit(HISTOGRAMS),
+        "sliced embedding": skot.SlicedWassersteinEmbedding(3, 4).fit(CLOUDS),
+        "linear embedding": skot.LinearWassersteinEmbedding(5, support=BINS).fit(HISTOGRAMS),
+        "barycenter": skot.WassersteinBarycenter(BINS).fit(HISTOGRAMS),
+        "free barycenter": skot.WassersteinBarycenter().fit(CLOUDS),
+        "k-means": skot.WassersteinKMeans(2, support=BINS).fit(HISTOGRAMS),
+        "nearest centroid": skot.WassersteinNearestCentroid().fit(CLOUDS, [0, 1, 1, 0]),
+        "pca": skot.WassersteinPCA(n_support=4).fit(CLOUDS),
+        "dictionary": skot.WassersteinDictionaryLearning(2, n_support=4).fit(CLOUDS),
+        "aligner": skot.BarycenterAligner().fit(X, groups=labels["y"]),
+        "exact aligner": skot.BarycenterAligner(0).fit(X, groups=labels["y"]),
+        "measure": skot.Measure(Y, b),
+        "metric": skot.metrics.WassersteinMetric("sinkhorn", BINS),
+        "test": skot.metrics.two_sample_test(X, Y, n_permutations=5),
     }
 
 
@@ -36,6 +70,15 @@ def behaviour(stored):
     if isinstance(stored, skot.Transport):
         scalars = [stored.cost, stored.value, stored.epsilon, stored.marginal_error, stored.n_iter]
         return [dense(stored.plan()), stored.apply(stored.g), stored.apply_transpose(stored.f), scalars]
+    if isinstance(stored, skot.Measure | skot.metrics.TwoSampleResult):
+        return list(vars(stored).values())
+    if isinstance(stored, skot.metrics.WassersteinMetric):
+        return [stored(HISTOGRAMS[0], HISTOGRAMS[3])]
+    if isinstance(stored, skot.BarycenterAligner):
+        return [stored.transform(ROWS, groups=[0, 1])]
+    if hasattr(stored, "support"):
+        new = HISTOGRAMS[:2] + 1 if hasattr(stored, "n_features_in_") else [2 * CLOUDS[1] - 1000]
+        return [dense(stored.transform(new) if hasattr(stored, "transform") else stored.predict(new))]
     if hasattr(stored, "steps"):
         return [stored.transform(ROWS), stored[0].transform_source(ROWS)]
     return [stored.transform(ROWS), stored.inverse_transform(ROWS), stored.score(ROWS)]

@@ -16,14 +16,14 @@ def encode(labels: Array, name: str, classes: dict[Any, int]) -> Array:
     if labels.ndim != 1 and labels.shape[1:] != (1,):
         raise ValueError(f"{name} must hold one class label for each row; got shape {labels.shape}.")
     codes = [
-        UNLABELLED if _is_missing(x) else classes.setdefault(x, len(classes)) for x in labels.ravel().tolist()
+        UNLABELLED if is_missing(x) else classes.setdefault(x, len(classes)) for x in labels.ravel().tolist()
     ]
     if any(isinstance(label, float) and not label.is_integer() for label in classes):
         raise ValueError(f"{name} must hold class labels, but has continuous values.")
     return np.array(codes)
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing(label: Any) -> bool:
     try:
         return label is None or bool(label != label)
     except TypeError:  # pandas.NA

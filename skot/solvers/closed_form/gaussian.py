@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skot._typing import Array
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_finite
 
 
 class Gaussian(NamedTuple):
@@ -16,6 +17,11 @@ class Gaussian(NamedTuple):
     mean: Array
     axes: Array
     deviations: Array
+
+    @property
+    def root(self) -> Array:
+        """The covariance's symmetric square root."""
+        return self.axes.T * self.deviations @ self.axes
 
 
 def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaussian:
@@ -58,3 +64,33 @@ def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
     left, _, right = np.linalg.svd(target_root @ source_root.T, full_matrices=False)
     whitening = source.axes / source.deviations[:, None]
     return target_root.T @ (left @ right) @ whitening + np.eye(len(source.mean)) - source.axes.T @ source.axes
+
+
+def covariance_root(covariances: Array) -> Array:
+    """Return the symmetric square root of a matrix, or of each in a stack."""
+    variances, axes = np.linalg.eigh(covariances)
+    # The root of rounding noise would be far from negligible.
+    noise = variances.shape[-1] * np.finfo(float).eps * np.abs(variances[..., -1:])
+    return axes * np.sqrt(np.where(variances > noise, variances, 0))[..., None, :] @ axes.mT
+
+
+def root_gaps(first: Array, second: Array) -> Array:
+    """Return the squared Bures distance between covariances, from their square roots.
+
+    It is the gap that remains after the best rotation. The usual difference of traces loses half the digits.
+    """
+    left, _, right = np.linalg.svd(second.mT @ first)
+    gaps = np.sum((first - second @ left @ right) ** 2, axis=(-2, -1))
+    return np.minimum(gaps, np.sum((first - second) ** 2, axis=(-2, -1)))
+
+
+def checked_root(covariance: ArrayLike, name: str) -> Array:
+    """Return the square root of a user's covariance matrix."""
+    matrix = np.atleast_2d(as_floats(covariance, name))
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} must be a square matrix; got shape {matrix.shape}.")
+    check_finite(matrix, name)
+    root = covariance_root(matrix.astype(np.float64))
+    if np.abs(root @ root - matrix).max() > np.sqrt(np.finfo(matrix.dtype).eps) * np.abs(matrix).max():
+        raise ValueError(f"{name} must be symmetric and positive semi-definite.")
+    return root

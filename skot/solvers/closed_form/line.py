@@ -21,16 +21,21 @@ def as_line(problem: Problem) -> PointCloud | None:
     return cloud if isinstance(cloud, PointCloud) and on_line and problem.is_balanced else None
 
 
+def monotone_plan(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return the flows, sources and targets of the plan that keeps the order of x and y."""
+    by_x, by_y = np.argsort(x, kind="stable"), np.argsort(y, kind="stable")
+    i, j, flows = north_west_corner(a[by_x], b[by_y])
+    return flows, by_x[i], by_y[j]
+
+
 def solve_line(problem: Problem, line: PointCloud) -> Solution:
-    by_x, by_y = np.argsort(line.X[:, 0], kind="stable"), np.argsort(line.Y[:, 0], kind="stable")
-    i, j, flows = north_west_corner(problem.a[by_x], problem.b[by_y])
-    rows, columns = by_x[i], by_y[j]
+    flows, rows, columns = monotone_plan(line.X[:, 0], line.Y[:, 0], problem.a, problem.b)
     costs = line.pair_costs(rows, columns)
     # f + g equals the cost all along the staircase, so each step changes one potential by the cost's change.
-    changes, moves_down = np.diff(costs), np.diff(i) > 0
-    f, g = np.empty(len(by_x)), np.empty(len(by_y))
-    f[by_x] = costs[0] + _running_sum(changes[moves_down])
-    g[by_y] = _running_sum(changes[~moves_down])
+    changes, moves_down = np.diff(costs), np.diff(rows) != 0
+    f, g = np.empty(len(line.X)), np.empty(len(line.Y))
+    f[rows] = costs[0] + _running_sum(changes * moves_down)
+    g[columns] = _running_sum(changes * ~moves_down)
     return exact_solution(problem, Arcs(rows, columns, costs), flows, f, g, n_iter=1, optimal=True)
 
 

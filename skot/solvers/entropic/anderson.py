@@ -19,10 +19,10 @@ def iterate_plainly(dual: SemiDual, current: Iterate) -> Iterate:
 
 def accelerate(dual: SemiDual, current: Iterate, patience: int) -> Iterate:
     """Iterate until done, or until `patience` iterations fail to cut the error tenfold."""
-    history = _History(np.sqrt(current.columns.mass) / dual.epsilon)
+    history = History(np.sqrt(current.columns.mass) / dual.epsilon)
     milestone, deadline = current.error / 10, dual.budget.used + patience
     while not dual.is_finished(current) and dual.budget.used < deadline:
-        leap = history.leap(current)
+        leap = history.leap(current.columns.potential - current.g)
         longest = np.abs(leap).max() / dual.epsilon
         trial = dual.evaluate(current.columns.potential + leap * (_MAX_LEAP / max(longest, _MAX_LEAP)))
         if longest and not trial.improves_on(current):
@@ -30,42 +30,39 @@ def accelerate(dual: SemiDual, current: Iterate, patience: int) -> Iterate:
                 break
             history.forget()
             trial = dual.evaluate(current.columns.potential)
-        history.record(current, trial)
+        history.record(trial.g - current.g, trial.columns.potential - current.columns.potential)
         current = trial
         if current.error < milestone:
             milestone, deadline = current.error / 10, dual.budget.used + patience
     return current
 
 
-class _History:
-    """Recent changes of Sinkhorn's update and of its residual, from which to predict the fixed point."""
+class History:
+    """Recent changes of an iteration's update and of its residual, from which to predict the fixed point."""
 
-    def __init__(self, scale: Array) -> None:
-        self.scale = scale
-        self.updates, self.residuals = np.empty((2, _MEMORY, len(scale)))
-        self.gram = np.empty((_MEMORY, _MEMORY))
+    def __init__(self, scale: Array, memory: int = _MEMORY) -> None:
+        self.scale, self.memory = scale, memory
+        self.updates, self.residuals = np.empty((2, memory, len(scale)))
+        self.gram = np.empty((memory, memory))
         self.count = 0
-
-    def _residual(self, iterate: Iterate) -> Array:
-        return (iterate.columns.potential - iterate.g) * self.scale
 
     def forget(self) -> None:
         self.count = 0
 
-    def record(self, old: Iterate, new: Iterate) -> None:
-        change = self._residual(new) - self._residual(old)
+    def record(self, point_change: Array, update_change: Array) -> None:
+        change = (update_change - point_change) * self.scale
         if not (length := np.sqrt(change @ change)) > 0:
             return
-        slot = self.count % _MEMORY
+        slot = self.count % self.memory
         self.count += 1
-        size = min(self.count, _MEMORY)
-        self.residuals[slot] = change / length
-        self.updates[slot] = (new.columns.potential - old.columns.potential) / length
+        size = min(self.count, self.memory)
+        np.divide(change, length, out=self.residuals[slot])
+        np.divide(update_change, length, out=self.updates[slot])
         self.gram[slot, :size] = self.gram[:size, slot] = self.residuals[:size] @ self.residuals[slot]
         self.gram[slot, slot] += _RIDGE
 
-    def leap(self, iterate: Iterate) -> Array:
-        """Return what to add to Sinkhorn's update so that the predicted residual is least."""
-        size = min(self.count, _MEMORY)
-        mix = np.linalg.solve(self.gram[:size, :size], self.residuals[:size] @ self._residual(iterate))
+    def leap(self, step: Array) -> Array:
+        """Return what to add to the update, given the plain step, so that the predicted residual is least."""
+        size = min(self.count, self.memory)
+        mix = np.linalg.solve(self.gram[:size, :size], self.residuals[:size] @ (step * self.scale))
         return -mix @ self.updates[:size]

@@ -92,7 +92,7 @@ class _Run:
             return self.converge(dual, np.zeros(len(self.problem.b)) if start is None else start.g)
         if start is not None and not start.trusted:
             # A start from another problem can be worse than none, so it must first prove itself.
-            stages = _stages(start.epsilon / _STAGE_RATIO, dual.epsilon)
+            stages = falling_epsilons(start.epsilon / _STAGE_RATIO, dual.epsilon)
             trial = self.semidual(stages[0], _STAGE_TOL) if stages else dual
             reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE)
             if reached.error > 3 * _STAGE_TOL and not self.budget.is_spent:
@@ -101,7 +101,7 @@ class _Run:
                 return polish(dual, reached).g
             start = Start(reached.g, trial.epsilon / _STAGE_RATIO)
         g, first, _ = start or self.cold_start(dual.epsilon)
-        for epsilon in _stages(first, dual.epsilon):
+        for epsilon in falling_epsilons(first, dual.epsilon):
             g = self.converge(self.semidual(epsilon, _STAGE_TOL), g)
         return self.converge(dual, g)
 
@@ -122,7 +122,7 @@ class _Run:
         return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
 
 
-def _stages(first: float, last: float) -> list[float]:
+def falling_epsilons(first: float, last: float) -> list[float]:
     """Return evenly falling epsilons from `first` to just above `last`."""
     count = round(math.log(first / last, _STAGE_RATIO)) if first > last else 0
     return [first * (last / first) ** (stage / count) for stage in range(count)]

@@ -1,0 +1,27 @@
+"""Blend four shapes by Wasserstein barycenters, and save shape_interpolation.png."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import skot
+
+SIZE, STEPS = 48, 5
+y, x = np.meshgrid(*[np.linspace(1, -1, SIZE)] * 2, indexing="ij")
+radius, angle = np.hypot(x, y), np.arctan2(x, y)
+shapes = np.array(
+    [
+        (radius > 0.5) & (radius < 0.8),
+        radius < 0.55 + 0.3 * np.cos(5 * angle),
+        (np.minimum(abs(x), abs(y)) < 0.2) & (np.maximum(abs(x), abs(y)) < 0.85),
+        np.hypot(abs(x) - 0.5, y) < 0.33,
+    ]
+)
+
+barycenter = skot.WassersteinBarycenter(skot.geometry.Grid((SIZE, SIZE)), epsilon=1.5, tol=1e-3)
+figure = Figure(figsize=(7, 7), layout="constrained")
+for (row, column), axes in np.ndenumerate(figure.subplots(STEPS, STEPS)):
+    down, right = row / (STEPS - 1), column / (STEPS - 1)
+    barycenter.fit(shapes, sample_weight=np.outer([1 - down, down], [1 - right, right]).ravel())
+    axes.imshow(barycenter.barycenter_.weights.reshape(SIZE, SIZE), cmap="Blues")
+    axes.set_axis_off()
+figure.savefig("shape_interpolation.png", dpi=100)

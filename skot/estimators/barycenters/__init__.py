@@ -1,0 +1,1 @@
+"""Estimators that average distributions."""

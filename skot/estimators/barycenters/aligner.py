@@ -1,0 +1,234 @@
+"""`BarycenterAligner`."""
+
+import warnings
+from functools import partial
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.callback import CallbackSupportMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skot._progress import reports_progress
+from skot._storage import Versioned, public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_points, check_count, check_number, check_option
+from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, read_weights
+from skot.estimators.adaptation.labels import is_missing
+from skot.measures.collection import stack_clouds
+from skot.measures.measure import Measure
+from skot.solvers.barycenter.alignment import displacements, fit_map, thinned
+from skot.solvers.barycenter.method import Method
+from skot.solvers.chunks import map_chunks
+
+_DEFAULT_REG, _TOL = 0.1, 1e-4
+
+
+@public("skot")
+class BarycenterAligner(
+    OneToOneFeatureMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator
+):
+    """Move each group of rows onto the groups' barycenter, so that all share one distribution.
+
+    This corrects batch effects, and repairs data so that the rows no longer reveal their group. Any real
+    difference between the groups, such as in their class proportions, is removed too.
+
+    `fit` and `transform` take `groups`, which metadata routing delivers without being asked. With
+    `group_column`, the groups travel in `X` instead, and any pipeline or cross-validation works as it is.
+
+    Parameters
+    ----------
+    reg : float, default=None
+        Regularisation without units, which smooths the maps without drawing the rows together. 0 is exact.
+        None is 0 for one feature, and else 0.1.
+    epsilon : float, default=None
+        Regularisation in cost units. Overrides `reg`.
+    strength : float, default=1.0
+        How much of the way the rows move, from 0 to 1.
+    group_weights : {"size", "equal"}, default="size"
+        Each group's weight in the barycenter. "size" moves the rows least.
+    group_column : str or int, default=None
+        The name or position of a column of `X` that holds the groups. It is left out of the output.
+    handle_unknown : {"error", "align"}, default="error"
+        For groups that `fit` did not see. "align" fits a map on their rows at `transform`, so pass many.
+    n_support : int, default=None
+        The number of points of the barycenter, as in `WassersteinBarycenter`.
+    max_samples : int or None, default=2000
+        A larger group is stood for by this many of its rows, except in exact problems with one feature.
+    n_jobs : int, default=None
+    random_state : int, RandomState or None, default=0
+    verbose : bool, default=False
+
+    Attributes
+    ----------
+    barycenter_ : Measure
+        None if there were no groups.
+    groups_ : list
+    epsilon_ : float
+    n_iter_ : int
+        Of the barycenter.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+
+    Examples
+    --------
+    >>> from skot import BarycenterAligner
+    >>> aligner = BarycenterAligner().fit([[0], [2], [10], [16]], groups=["a", "a", "b", "b"])
+    >>> aligner.transform([[1], [13]], groups=["a", "b"])
+    array([[7.],
+           [7.]])
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        reg: float | None = None,
+        *,
+        epsilon: float | None = None,
+        strength: float = 1.0,
+        group_weights: str = "size",
+        group_column: str | int | None = None,
+        handle_unknown: str = "error",
+        n_support: int | None = None,
+        max_samples: int | None = 2000,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.reg = reg
+        self.epsilon = epsilon
+        self.strength = strength
+        self.group_weights = group_weights
+        self.group_column = group_column
+        self.handle_unknown = handle_unknown
+        self.n_support = n_support
+        self.max_samples = max_samples
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    @reports_progress
+    def fit(
+        self, X: ArrayLike, y: Any = None, *, groups: ArrayLike = None, sample_weight: ArrayLike = None
+    ) -> Self:
+        """Find the barycenter and each group's map onto it. Without groups, it warns and is the identity."""
+        check_option(self.group_weights, "group_weights", ("size", "equal"))
+        check_option(self.handle_unknown, "handle_unknown", ("error", "align"))
+        check_number(self.strength, "strength", at_most=1)
+        rows, members = self._read(X, groups, reset=True)
+        weights = read_weights(sample_weight, "sample_weight", rows, "X")
+        members = {group: at[weights[at] > 0] for group, at in members.items() if weights[at].any()}
+        self.groups_, self._maps, self.barycenter_, self.epsilon_, self.n_iter_ = (
+            list(members),
+            {},
+            None,
+            0.0,
+            1,
+        )
+        if not members:
+            warnings.warn(
+                "BarycenterAligner got no groups, so it is the identity.", UserWarning, stacklevel=2
+            )
+            return self
+        clouds = [self._stand_in(rows[at], weights[at]) for at in members.values()]
+        sizes = np.array(
+            [weights[at].sum() if self.group_weights == "size" else 1 for at in members.values()]
+        )
+        reg = _DEFAULT_REG * (rows.shape[1] > 1) if self.reg is None else self.reg
+        method = Method(
+            self.n_support, reg, self.epsilon, tol=_TOL, n_jobs=self.n_jobs, random_state=self.random_state
+        )
+        method = method.settled(samples := stack_clouds(clouds), sizes / sizes.sum())
+        found = method.average(samples, sizes)
+        self.barycenter_, self.epsilon_, self.n_iter_ = (
+            Measure(found.points, found.weights),
+            method.epsilon,
+            found.n_iter,
+        )
+        maps = map_chunks(
+            partial(fit_map, self.barycenter_, self.epsilon_), clouds, self.n_jobs, "groups", nogil=True
+        )
+        self._maps = dict(zip(members, list(maps), strict=True))
+        return self
+
+    @reports_progress
+    def transform(self, X: ArrayLike, *, groups: ArrayLike = None) -> Array:
+        """Move each row by its group's map. For a known group, the image depends on the row alone."""
+        check_is_fitted(self)
+        rows, members = self._read(X, groups, reset=False)
+        moved = rows.copy()
+        if self.barycenter_ is None:
+            return moved
+        if not members:
+            raise ValueError(
+                "transform needs groups. In a pipeline, enable metadata routing and give predict groups too, "
+                "or keep them in X and set group_column."
+            )
+        if (
+            unknown := [group for group in members if group not in self._maps]
+        ) and self.handle_unknown == "error":
+            raise ValueError(
+                f"groups has values that fit did not see: {unknown}. Set handle_unknown='align'."
+            )
+        for group, at in members.items():
+            fitted = self._maps.get(group) or fit_map(
+                self.barycenter_, self.epsilon_, self._stand_in(rows[at], np.ones(len(at)))
+            )
+            moved[at] += self.strength * displacements(fitted, rows[at])
+        return moved
+
+    def fit_transform(
+        self, X: ArrayLike, y: Any = None, *, groups: ArrayLike = None, sample_weight: ArrayLike = None
+    ) -> Array:
+        """Fit, and move the rows of `X`."""
+        return self.fit(X, groups=groups, sample_weight=sample_weight).transform(X, groups=groups)
+
+    def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
+        """Return the names of the input's columns, less `group_column`."""
+        names = super().get_feature_names_out(input_features)
+        return names if self.group_column is None else np.delete(names, self._group_position())
+
+    def _stand_in(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        is_sorted = rows.shape[1] == 1 and not (self.reg if self.epsilon is None else self.epsilon)
+        limit = len(rows) if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        return thinned(rows, weights, len(rows) if is_sorted else limit)
+
+    def _group_position(self) -> int:
+        column, names = self.group_column, list(getattr(self, "feature_names_in_", []))
+        if isinstance(column, Integral) and -self.n_features_in_ <= int(column) < self.n_features_in_:
+            return int(column) % self.n_features_in_
+        if column not in names:
+            raise ValueError(f"group_column must be the name or position of a column of X; got {column!r}.")
+        return names.index(column)
+
+    def _read(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:
+        """Return the features, and the positions of each group's rows."""
+        if self.group_column is None:
+            rows = read_rows(self, X, reset=reset)
+        else:
+            X = X if hasattr(X, "shape") else np.array(X, dtype=object)
+            table = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+            groups, rows = table[:, self._group_position()], np.delete(table, self._group_position(), axis=1)
+            rows = check_array(rows, dtype=FLOATS, input_name="X")
+        labels = read_labels(groups, "groups", len(as_points(rows, "X")))
+        if labels is not None and labels.size != len(rows):
+            raise ValueError(f"groups must hold one label for each row; got shape {labels.shape}.")
+        members: dict[Any, list[int]] = {}
+        for position, group in enumerate([] if labels is None else labels.ravel().tolist()):
+            if is_missing(group):
+                raise ValueError(f"groups has a missing value in row {position}.")
+            members.setdefault(group, []).append(position)
+        return rows, {group: np.array(at) for group, at in members.items()}

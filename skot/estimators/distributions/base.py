@@ -1,0 +1,102 @@
+"""What estimators over collections share: reading them, and keeping them as plain data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.callback import CallbackSupportMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skot._storage import Versioned
+from skot._typing import Array, ArrayLike
+from skot.measures.collection import Collection
+from skot.measures.reading import TABLE_CHECKS, read_collection
+from skot.metrics.distance import Distance
+from skot.metrics.registry import SHARED, make_distance, pack, unpack
+
+
+class CollectionEstimator(Versioned, CallbackSupportMixin, BaseEstimator):
+    """An estimator whose `X` is a collection of distributions."""
+
+    support: Any
+    n_jobs: int | None
+    _fields: dict[str, Any]  # of the collection that it keeps, which may be just a layout
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = tags.input_tags.three_d_array = True
+        if tags.transformer_tags is not None:
+            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    @property
+    def _kept(self) -> Collection:
+        return Collection(**self._fields)
+
+    def _keep(self, samples: Collection) -> None:
+        is_borrowed = len(samples) == 1 and not samples.is_histograms
+        self._fields = vars(replace(samples, points=samples.points.copy()) if is_borrowed else samples)
+
+    def _read_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
+        for stale in ("n_iter_", "n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(stale, None)
+        return read(
+            X, "X", self.support, check_table=lambda table: validate_data(self, table, **TABLE_CHECKS)
+        )
+
+    def _read_new(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
+        check_is_fitted(self)
+        return read(
+            X,
+            "X",
+            like=self._kept,
+            check_table=lambda table: validate_data(self, table, reset=False, **TABLE_CHECKS),
+        )
+
+
+class CollectionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CollectionEstimator):
+    """One that gives each distribution a row of new features."""
+
+    def _read_features(self, X: ArrayLike) -> Array:
+        """Check rows such as `transform` gives."""
+        check_is_fitted(self)
+        rows = check_array(X, dtype=[np.float64, np.float32], input_name="X")
+        if rows.shape[1] != self._n_features_out:
+            raise ValueError(f"X has {rows.shape[1]} columns, but transform gives {self._n_features_out}.")
+        return rows
+
+
+class DistanceEstimator(CollectionEstimator):
+    """One that uses any distance of `pairwise_distances`."""
+
+    distance: str
+    distance_params: dict[str, Any] | None
+
+    @property
+    def _distance(self) -> Distance:
+        check_is_fitted(self)
+        return unpack(self._packed_distance)
+
+    def _chosen_distance(self) -> Distance:
+        shared = {name: getattr(self, name) for name in SHARED}
+        return make_distance(self.distance, shared | (self.distance_params or {}))
+
+    def _fit_distance(self, X: Any) -> tuple[Distance, Collection]:
+        """Read the training set and calibrate the distance on it; keep both."""
+        distance = self._chosen_distance()
+        samples = self._read_training(X, distance.read)
+        distance = distance.calibrated(samples, samples)
+        samples = distance.prepared(samples, self.n_jobs)
+        self._packed_distance = pack(distance)
+        self._keep(samples)
+        return distance, samples
+
+    def _read_prepared(self, X: Any) -> Collection:
+        distance = self._distance
+        return distance.prepared(self._read_new(X, distance.read), self.n_jobs)

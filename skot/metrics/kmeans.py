@@ -1,0 +1,92 @@
+"""Lloyd's algorithm on distributions."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skot._progress import steps
+from skot._typing import Array
+from skot.measures.collection import Collection
+from skot.metrics.centres import collect
+from skot.metrics.neighbors import nearest_samples, search_index
+from skot.metrics.pairwise import distance_matrix
+from skot.metrics.wasserstein import Wasserstein
+from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.result import Barycenter
+
+
+class Clustering(NamedTuple):
+    centres: list[Barycenter]
+    labels: Array
+    costs: Array  # of each sample
+    n_iter: int = 0
+    is_settled: bool = False
+
+
+@dataclass
+class Lloyd:
+    """Clusters samples of positive weight. Draws follow their order, and treat weights as repeats."""
+
+    X: Collection
+    weights: Array
+    distance: Wasserstein
+    method: Method
+    n_jobs: int | None
+
+    def run(self, n_clusters: int, max_iter: int, rng: Any) -> Clustering:
+        current = self._assign([self._as_centre(i) for i in self._seeds(n_clusters, rng)])
+        seen, members = {current.labels.tobytes()}, np.zeros((n_clusters, len(self.X)), bool)
+        for n_iter in steps(range(1, max_iter + 1), "iterations", max_iter):
+            previous, members = members, current.labels == np.arange(n_clusters)[:, None]
+            centres = [
+                centre if centre.n_iter and np.array_equal(now, before) else self._average(now, centre)
+                for centre, now, before in zip(current.centres, members, previous, strict=True)
+            ]
+            current = self._assign(centres)._replace(n_iter=n_iter)
+            # Entropic centres are not quite the exact cost's minimisers, so labels can go round in circles.
+            if current.labels.tobytes() in seen:
+                return current._replace(is_settled=True)
+            seen.add(current.labels.tobytes())
+        return current
+
+    def _average(self, members: Array, last: Barycenter) -> Barycenter:
+        return self.method.average(self.X, self.weights * members, last.points if last.n_iter else None)
+
+    def _as_centre(self, i: int) -> Barycenter:
+        if self.method.bins:
+            return Barycenter(self.X.points, self.X.histogram(i), n_iter=0)
+        return Barycenter(self.X.points_of(i), self.X.weights_of(i), n_iter=0)
+
+    def _seeds(self, n_clusters: int, rng: Any) -> list[int]:
+        """Draw by greedy k-means++: keep the best of a few samples, each drawn by its present cost."""
+        seeds: list[int] = []
+        costs = np.full(len(self.X), np.inf)
+        for _ in range(n_clusters):
+            odds = self.weights * costs if seeds and costs.any() else self.weights
+            levels = rng.uniform(size=2 + int(math.log(n_clusters)) if seeds else 1)
+            drawn = np.searchsorted(np.cumsum(odds), levels * odds.sum()).clip(max=len(odds) - 1)
+            found = distance_matrix(self.distance, self.X, self.X.take(drawn), self.n_jobs, np.float64)
+            trials = np.minimum(found**self.distance.p, costs[:, None])
+            best = (self.weights @ trials).argmin()
+            seeds, costs = [*seeds, drawn[best]], trials[:, best]
+        return seeds
+
+    def _assign(self, centres: list[Barycenter]) -> Clustering:
+        """Label the samples. The centre of an empty cluster moves onto the sample that is served worst."""
+        for attempt in itertools.count():
+            joined = collect(centres, self.X if self.method.bins else None)
+            index = search_index(self.distance, joined)
+            distances, labels = (
+                found[:, 0] for found in nearest_samples(self.distance, self.X, joined, index, 1, self.n_jobs)
+            )
+            empty = np.setdiff1d(np.arange(len(centres)), labels)
+            if not len(empty) or not distances.any() or attempt > 2 * len(centres):
+                break
+            centres[empty[0]] = self._as_centre(int(distances.argmax()))
+        for cluster in empty:  # Samples repeat, so one of a crowd is just as near to a copy of its centre.
+            crowd = np.bincount(labels).argmax()
+            centres[cluster], labels[np.argmax(labels == crowd)] = centres[crowd], cluster
+        return Clustering(centres, labels, distances**self.distance.p)

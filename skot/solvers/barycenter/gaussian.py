@@ -1,0 +1,85 @@
+"""The barycenter of Gaussians (book, Remark 9.5)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, as_points, check_masses
+from skot.measures.collection import Collection
+from skot.solvers.barycenter.result import Barycenter
+from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian
+
+_TOL, _MAX_ITER = 1e-11, 5000
+
+
+@public("skot")
+def gaussian_barycenter(
+    means: ArrayLike, covariances: ArrayLike, weights: ArrayLike = None
+) -> tuple[Array, Array]:
+    """Return the mean and covariance of the Wasserstein barycenter of some Gaussians.
+
+    Parameters
+    ----------
+    means : array-like of shape (k, d), or (k,) on a line
+    covariances : array-like of shape (k, d, d), or (k,) on a line
+        They may be singular.
+    weights : array-like of shape (k,), default=None
+        They are normalised. None is uniform.
+
+    Returns
+    -------
+    mean : ndarray of shape (d,)
+    covariance : ndarray of shape (d, d)
+
+    Examples
+    --------
+    >>> from skot import gaussian_barycenter
+    >>> gaussian_barycenter([0, 8], [1, 25], [0.75, 0.25])
+    (array([2.]), array([[4.]]))
+    """
+    centres, matrices = as_points(means, "means"), as_floats(covariances, "covariances")
+    k, d = centres.shape
+    if matrices.shape != (k, d, d) and (d, matrices.shape) != (1, (k,)):
+        raise ValueError(f"covariances must have shape {(k, d, d)} to match means; got {matrices.shape}.")
+    shares = check_masses(weights, "weights", k, f"there are {k} means")
+    roots = np.array([checked_root(matrix, f"covariances[{i}]") for i, matrix in enumerate(matrices)])
+    root, _, error = mean_root(roots, shares / shares.sum(), _TOL, _MAX_ITER)
+    if error > _TOL:
+        message = f"The covariance still changes by {error:.3g} a step. Add a little to the diagonals."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return shares @ centres / shares.sum(), root @ root.T
+
+
+def mean_root(roots: Array, shares: Array, tol: float, max_iter: int) -> tuple[Array, int, float]:
+    """Return an R whose `R @ R.T` is the barycenter's covariance, the steps taken, and the last one's size.
+
+    Each step turns the square roots towards their mean. It needs no inverse, so they may be singular.
+    """
+    mean = np.tensordot(shares, roots, 1)
+    for n_iter in range(1, max_iter + 1):  # noqa: B007
+        left, _, right = np.linalg.svd(roots.mT @ mean)
+        previous, mean = mean @ mean.T, np.tensordot(shares, roots @ left @ right, 1)
+        error = float(np.linalg.norm(mean @ mean.T - previous) / (np.linalg.norm(previous) or 1))
+        if error <= tol:
+            break
+    return mean, n_iter, error
+
+
+def gaussian_cloud(
+    X: Collection, shares: Array, count: int, tol: float, max_iter: int | None, rng: Any
+) -> Barycenter:
+    """Return normal points with exactly the moments of the barycenter of the samples' Gaussians."""
+    if count <= X.dimension:
+        raise ValueError(
+            f"solver='gaussian' needs n_support above the dimension, {X.dimension}; got {count}."
+        )
+    fits = [fit_gaussian(X.points_of(i), X.weights_of(i), 0.0) for i in range(len(X))]
+    root, n_iter, error = mean_root(np.array([fit.root for fit in fits]), shares, tol, max_iter or _MAX_ITER)
+    noise = rng.normal(size=(count, X.dimension))
+    left, _, right = np.linalg.svd(noise - noise.mean(axis=0), full_matrices=False)
+    points = shares @ [fit.mean for fit in fits] + np.sqrt(count) * left @ right @ root.T
+    return Barycenter(points, np.full(count, 1 / count), n_iter, error)

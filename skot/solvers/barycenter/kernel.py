@@ -1,0 +1,67 @@
+"""Products of many vectors with the kernel between the bins, in the log domain."""
+
+import numpy as np
+
+from skot._memory import working_memory
+from skot._typing import Array
+from skot.backends import Formula
+from skot.backends.threads import map_and_sum, row_slices, single_threaded, thread_count
+from skot.geometry import PointCloud
+from skot.geometry.base import Geometry
+from skot.geometry.separable import AxisKernel, lattice_of, softmax_along
+from skot.solvers.chunks import affordable
+
+# Runs of this many entries stay in cache, and are worth a thread.
+_RUN_ENTRIES = 2**15
+_MIN_DENSE_RUN = 64
+
+
+class BinCosts:
+    """The cost between the bins: by axis on a lattice, else stored if it fits, else streamed.
+
+    Vectors follow the lattice's order, in which bin i is at `positions[i]`.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, n = geometry, geometry.sizes[0]
+        self.positions, self.axes = np.arange(n), []
+        is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
+        lattice = lattice_of(geometry.X) if isinstance(geometry, PointCloud) and is_squared else None
+        longest = n if lattice is None else max(map(len, lattice.axes))
+        if 32 * longest**2 > working_memory():
+            return
+        if lattice is None:
+            self.axes = [geometry.matrix()]
+        else:
+            self.positions = lattice.positions
+            self.axes = [np.subtract.outer(nodes, nodes) ** 2 for nodes in lattice.axes]
+
+
+class LogKernel:
+    """`log(exp(-C / epsilon) @ exp(h))` for each row h of a table."""
+
+    def __init__(self, costs: BinCosts, epsilon: float, transposed: bool = False) -> None:
+        self.geometry, self.epsilon = costs.geometry.T if transposed else costs.geometry, epsilon
+        axes = [np.ascontiguousarray(axis.T if transposed else axis) for axis in costs.axes]
+        self.kernels = [AxisKernel(axis / epsilon, 1.0, self.geometry.primitives) for axis in axes]
+
+    def __call__(self, table: Array) -> Array:
+        if not self.kernels:
+            return (
+                np.array([self.geometry.softmin(self.epsilon * h, self.epsilon) for h in table])
+                / -self.epsilon
+            )
+        out, n = np.empty_like(table), table.shape[1]
+        longest = max(_RUN_ENTRIES // n, min(_MIN_DENSE_RUN, affordable(n)) if len(self.kernels) == 1 else 1)
+        runs = row_slices(len(table), -(-len(table) // longest))
+
+        def task(run: slice) -> tuple[None, int]:
+            out[run] = softmax_along(self.kernels, table[run]).T
+            return None, 0
+
+        def alone(run: slice) -> tuple[None, int]:
+            with single_threaded():
+                return task(run)
+
+        map_and_sum(alone if len(runs) > 1 else task, runs, thread_count())
+        return out

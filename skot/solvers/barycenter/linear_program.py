@@ -1,0 +1,43 @@
+"""The exact barycenter on fixed bins, as one linear program for HiGHS (book, 9.2)."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from skot._memory import working_memory
+from skot._typing import Array
+from skot.geometry.base import EVERYTHING, Geometry
+from skot.measures.collection import Collection
+from skot.solvers.barycenter.result import Barycenter
+
+_VARIABLE_BYTES = 600
+
+
+def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Barycenter:
+    """The variables are the flows from each bin to each non-empty bin of each sample, then the weights."""
+    n, n_atoms = len(X.points), len(X.atoms)
+    if n * n_atoms * _VARIABLE_BYTES > working_memory():
+        raise ValueError(
+            f"The exact barycenter on these bins is a linear program with {n * n_atoms:,} variables, which "
+            "exceeds working_memory. Set reg above 0, or n_support for free points."
+        )
+    owners = np.repeat(np.arange(len(X)), X.sizes)
+    costs = geometry.take(EVERYTHING, X.atoms).matrix()
+    costs = (costs - costs.min(axis=0)) * shares[owners]
+    received = sparse.kron(np.ones((1, n)), sparse.eye_array(n_atoms))
+    sent = sparse.kron(
+        sparse.eye_array(n), sparse.coo_array((np.ones(n_atoms), (owners, np.arange(n_atoms))))
+    )
+    owed = sparse.kron(sparse.eye_array(n), -np.ones((len(X), 1)))
+    # HiGHS's tolerances are absolute, so costs and masses are made large.
+    result = linprog(
+        np.append(costs.ravel() * (1e3 / (costs.mean() or 1)), np.zeros(n)),
+        A_eq=sparse.block_array([[received, None], [sent, owed]], format="csc"),
+        b_eq=np.append(n * X.weights, np.zeros(n * len(X))),
+        method="highs-ipm",
+        options={"presolve": False},
+    )
+    if result.status:
+        raise RuntimeError(f"HiGHS did not solve the barycenter's linear program: {result.message}")
+    weights = np.maximum(result.x[-n:] / n, 0)
+    return Barycenter(X.points, weights / weights.sum(), max(result.nit, 1), abs(weights.sum() - 1))
