@@ -147,14 +147,13 @@ def test_the_debiased_barycenter_minimises_sinkhorn_divergences():
 def test_grids_matrices_and_streamed_costs_agree(shape):
     images, spacing = np.random.default_rng(0).uniform(size=(3, *shape)), 1 + np.arange(len(shape)) / 2
     nodes, rows = np.indices(shape).reshape(len(shape), -1).T * spacing, images.reshape(3, -1)
-    expected = average(rows, support=squared(nodes, nodes), metric="precomputed", epsilon=1).weights
-    assert_allclose(average(images, support=Grid(shape, spacing), epsilon=1).weights, expected, atol=1e-5)
-    order = np.random.default_rng(0).permutation(len(nodes))
-    assert_allclose(
-        average(rows[:, order], support=nodes[order], epsilon=1).weights, expected[order], atol=1e-5
-    )
+    settings, order = {"epsilon": 1, "tol": 1e-7}, np.random.default_rng(0).permutation(len(nodes))
+    expected = average(rows, support=squared(nodes, nodes), metric="precomputed", **settings).weights
+    assert_allclose(average(images, support=Grid(shape, spacing), **settings).weights, expected, atol=1e-6)
+    shuffled = average(rows[:, order], support=nodes[order], **settings)
+    assert_allclose(shuffled.weights, expected[order], atol=1e-6)
     with config_context(working_memory=1e-4):
-        assert_allclose(average(rows, support=nodes, epsilon=1).weights, expected, atol=1e-5)
+        assert_allclose(average(rows, support=nodes, **settings).weights, expected, atol=1e-6)
 
 
 def test_the_linear_program_cannot_be_improved_and_is_the_entropic_limit():

@@ -15,7 +15,10 @@ SOLVING = [
     skot.WassersteinDistances("sinkhorn"),
     skot.WassersteinKernel("wasserstein", p=0.5, correction="clip"),
 ]
-pytestmark = pytest.mark.filterwarnings("ignore:.*is the identity", "ignore:X has all-zero rows")
+TRANSFORMERS = [one for one in ESTIMATORS + SOLVING if hasattr(one, "transform")]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*is the identity", "ignore:X has all-zero rows", "ignore:X has fewer than 8 distinct"
+)
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS + SOLVING)
@@ -23,12 +26,16 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
 @pytest.mark.parametrize("estimator", ESTIMATORS + SOLVING, ids=repr)
+def test_column_names(estimator):
+    estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+@pytest.mark.parametrize("estimator", TRANSFORMERS, ids=repr)
 @pytest.mark.parametrize(
     "check",
     [
-        estimator_checks.check_dataframe_column_names_consistency,
         estimator_checks.check_get_feature_names_out_error,
         estimator_checks.check_global_output_transform_pandas,
         estimator_checks.check_set_output_transform,

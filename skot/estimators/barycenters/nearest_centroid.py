@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
+from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from skot._progress import reports_progress, steps
@@ -73,6 +73,12 @@ class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        # As for MultinomialNB: read as histograms, scikit-learn's planar blobs keep only one coordinate.
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True
+        return tags
 
     @reports_progress
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:

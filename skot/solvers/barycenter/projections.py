@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
 from skot._typing import Array
 from skot.measures.collection import Collection
@@ -17,6 +18,7 @@ from skot.solvers.problem import BALANCED
 
 # Emptied bins stay this far below their blurred surroundings, in the logarithm, so that they can come back.
 _FLOOR = 30.0
+_NEARLY_HARD = 1e-3
 
 
 class State(NamedTuple):
@@ -95,7 +97,10 @@ class Projections:
             wanted = self.atom_shares * np.exp(self.log_b - soft * log_v - log_mass)
             received = self.atom_shares * np.exp(log_v + back - log_mass)
             gradient, mass = wanted - received, np.exp(log_mass)
-            objective = -log_mass - np.log(1 + wanted.sum() / soft) if soft else self.masses @ log_v - mass
+            if soft < _NEARLY_HARD:
+                objective = self.masses @ (log_v * exprel(-soft * log_v)) - mass
+            else:  # An increasing function of the same.
+                objective = -log_mass - np.log(1 + wanted.sum() / soft)
             error = np.nan_to_num(np.abs(gradient).sum(), nan=np.inf)
             update = (self.log_b - back) / (1 + soft)
             return State(log_v, update, log_a, error, objective, mass * gradient, mass * (wanted + received))
