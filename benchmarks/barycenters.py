@@ -37,11 +37,10 @@ def _blurred(images, epsilon, tol=1e-6):
 def _image_race(images, epsilon=2e-3, accuracy=1e-6):
     def pot(threshold):
         with warnings.catch_warnings(action="ignore"):
-            return ot.bregman.convolutional_barycenter2d(images, epsilon, stopThr=threshold)
+            return ot.bregman.convolutional_barycenter2d(images, epsilon, stopThr=threshold, stabThr=1e-300)
 
-    truth, threshold = _blurred(images, epsilon, tol=1e-11), 1e-6
-    while np.abs(pot(threshold) - truth).sum() > accuracy:
-        threshold /= 2
+    truth, thresholds = _blurred(images, epsilon, tol=1e-11), 1e-5 / 2 ** np.arange(6)
+    threshold = next(one for one in thresholds if np.abs(pot(one) - truth).sum() <= accuracy)
 
     def check(*found):
         assert max(np.abs(one - truth).sum() for one in found) <= accuracy
@@ -69,9 +68,9 @@ def barycenters(folder):
 
     The images are the first four of three DOTmark classes (Schrieber, Schuhmacher and Gottschlich), on the
     unit square, not debiased. Both barycenters must be within 1e-6, in L1, of one solved to 1e-11, and POT
-    gets the loosest threshold that achieves it. For the clouds both sides have their defaults, and POT starts
-    from normal points. The volumes are four solids, with default settings, and the memory is that of the
-    whole process.
+    gets the loosest threshold that achieves it. Its `stabThr` is lowered too: the default moves the first
+    class's answer by 0.2. For the clouds both sides have their defaults, and POT starts from normal points.
+    The volumes are four solids, with default settings, and the memory is that of the whole process.
     """
     excesses = []
     rows = [

@@ -249,3 +249,10 @@ def test_a_fit_that_is_cut_short_says_so(params):
 def test_bad_parameters(params, message):
     with pytest.raises(ValueError, match=message):
         WassersteinBarycenter(BINS, **params).fit(ROWS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("params", [{"reg": 1e-3}, {"reg": 1e-3, "debias": False}, {"tau": 0.01}], ids=str)
+def test_scattered_bins_converge_where_plain_projections_stall(seed, params):
+    rows, bins = histograms(seed)
+    assert WassersteinBarycenter(bins, **params).fit(rows).converged_

@@ -14,7 +14,7 @@ from skot.solvers.entropic.anderson import History
 # No logarithm moves further than this beyond the plain step.
 _MAX_LEAP = 3.0
 _ASCENT_MEMORY, _SHORTENINGS, _ROUNDING = 10, 4, 1e-13
-_TINY = 1e-200
+_LIGHT, _TINY = 1e-3, 1e-200
 _ANDERSON_MEMORY, _RESTART, _MAX_GROWTH = 20, 40, 4.0
 _STALL, _MAX_ASCENT = 0.4, 500
 
@@ -55,7 +55,10 @@ def _quasi_newton_step(current: State, changes: deque[tuple[Array, Array, float]
         step *= inverse * (curvature / (turned @ (inverse * turned)))
         for (moved, turned, curvature), factor in zip(changes, reversed(factors), strict=True):
             step += (factor - turned @ step / curvature) * moved
-    return plain + np.nan_to_num(np.clip(step - plain, -_MAX_LEAP, _MAX_LEAP))
+        # Keep the direction where the mass is. Nothing holds back the rest, so it is cut off instead.
+        leap, is_heavy = step - plain, current.curvature > _LIGHT * current.curvature.max()
+        leap *= _MAX_LEAP / np.abs(leap).max(where=is_heavy, initial=_MAX_LEAP)
+    return plain + np.clip(leap, -_MAX_LEAP, _MAX_LEAP) if np.isfinite(leap.sum()) else plain
 
 
 def extrapolate(project: Projections, x: Array) -> Iterator[State]:

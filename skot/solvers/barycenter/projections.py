@@ -88,7 +88,7 @@ class Projections:
         if not order:
             return self.shares @ logs
         top = logs.max(axis=0)
-        return top + np.log(self.shares @ np.exp(order * (logs - top))) / order
+        return top + np.log1p(self.shares @ np.expm1(order * (logs - top))) / order
 
     def _relaxed_state(self, log_v: Array, back: Array, log_a: Array, log_mass: float) -> State:
         """Nearly all the mass may be destroyed, so the error and the objective must not underflow with it."""
