@@ -108,18 +108,20 @@ def alignment(folder):
     Flow cytometry from the HIPC Lyoplate panel, gated at its centres (Finak et al. 2016). A 15-NN classifier
     of cell types is trained on one centre and scored on each other, and the table gives the mean over those
     pairs. Each sample is a group. The aligner sees 2,000 cells of each and no labels; other cells are scored.
-    "Scaled" clips each sample at 0 and scales it to [0, 1].
+    As published, the centres already agree well, but the samples' shares of cell types do not, so aligning
+    them does harm. The simulated instruments multiply each centre's channels by gains from 0.7 to 1.3.
     """
     X, y, samples, centres = cytometry()
-    rng, scaled = np.random.default_rng(0), np.maximum(X, 0)
-    for sample in np.unique(samples):
-        rows = scaled[samples == sample]
-        scaled[samples == sample] = (rows - rows.min(axis=0)) / np.ptp(rows, axis=0)
-    drawn = np.array(
-        [rng.choice(np.flatnonzero(samples == one), 3000, replace=False) for one in np.unique(samples)]
-    )
-    train, test, lines = drawn[:, :2000].ravel(), drawn[:, 2000:].ravel(), []
-    for name, features in [("Raw", X), ("Scaled", scaled)]:
+    rng, (names, centre_of) = np.random.default_rng(0), np.unique(centres, return_inverse=True)
+    gains = rng.uniform(0.7, 1.3, (len(names), X.shape[1]))[centre_of]
+    drawn = np.array([rng.permutation(np.flatnonzero(samples == one))[:3000] for one in np.unique(samples)])
+    one_patient, lines = drawn[np.char.endswith(np.unique(samples), "1A")], []
+    for name, features, cells in [
+        ("All 15 samples", X, drawn),
+        ("One patient, at five centres", X, one_patient),
+        ("The same, with simulated instruments", X * gains, one_patient),
+    ]:
+        train, test = cells[:, :2000].ravel(), cells[:, 2000:].ravel()
         start = time.perf_counter()
         aligner = skot.BarycenterAligner().fit(features[train], groups=samples[train])
         elapsed = time.perf_counter() - start
@@ -129,7 +131,7 @@ def alignment(folder):
             _across(*rows, y[train], y[test], centres[train], centres[test]) for rows in (plain, aligned)
         ]
         lines.append([name, *(f"{score:.1%}" for score in scores), seconds(elapsed)])
-    return table(["Features", "Without", "With `BarycenterAligner`", "Its fit"], lines)
+    return table(["Data", "Without", "With `BarycenterAligner`", "Its fit"], lines)
 
 
 def _across(train, test, y_train, y_test, train_centres, test_centres):

@@ -114,12 +114,12 @@ def classification(folder):
     """## Classifying distributions
 
     Accuracy and total time of five-fold cross-validation, with nothing tuned: 3 neighbours, and `C=10`. MNIST
-    has 2,000 images. BBCSport (Greene and Cunningham 2006) has 737 documents, as counts over 50-dimensional
+    has 1,000 images. BBCSport (Greene and Cunningham 2006) has 737 documents, as counts over 50-dimensional
     GloVe vectors (Pennington, Socher and Manning), with `p=1` for neighbours; repeated documents stay in one
     fold. The Euclidean baselines see rows of unit length.
     """
     images, labels = mnist()
-    some = np.random.default_rng(0).permutation(len(images))[:2000]
+    some = np.random.default_rng(0).permutation(len(images))[:1000]
     tasks = [(images[some].reshape(-1, 784), labels[some], some, Grid((28, 28)), 2), (*bbcsport(), 1)]
     columns = [_cross_validate(*task) for task in tasks]
     rows = [[name, *columns[0][name], *columns[1][name]] for name in columns[0]]
