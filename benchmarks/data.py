@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+import skot
+
 
 class MissingDataError(Exception):
     pass
@@ -68,3 +70,19 @@ def cytometry():
     names, sizes = data["sample_names"], np.diff(data["sample_ptr"])
     centres = [re.match(r"\D+", name)[0] for name in names]
     return data["X"].astype(float), data["y"], np.repeat(names, sizes), np.repeat(centres, sizes)
+
+
+def molecules(name):
+    """Return shortest-path graphs and their classes. Atom types are one-hot; BZR has coordinates instead."""
+    data, graphs = load(f"graphs_{name}"), []
+    nodes, edges, labels = (
+        data["node_ptr"],
+        np.split(data["edges"], data["edge_ptr"][1:-1]),
+        data["node_labels"],
+    )
+    features = data["node_attributes"] if name == "bzr" else labels[:, None] == np.unique(labels)
+    for first, last, pairs in zip(nodes, nodes[1:], edges, strict=False):
+        adjacency = np.zeros((last - first, last - first))
+        adjacency[*pairs.T] = 1
+        graphs.append(skot.Graph.from_adjacency(adjacency + adjacency.T, features[first:last]))
+    return graphs, data["y"]

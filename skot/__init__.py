@@ -5,9 +5,11 @@ from skot.estimators.adaptation.adapter import DomainAdapter
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.barycentric_cv import BarycentricMappingCV
 from skot.estimators.adaptation.gaussian import GaussianMapping
+from skot.estimators.adaptation.gromov import GromovWassersteinMatching
 from skot.estimators.barycenters.aligner import BarycenterAligner
 from skot.estimators.barycenters.barycenter import WassersteinBarycenter
 from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
+from skot.estimators.barycenters.gromov import GromovWassersteinBarycenter
 from skot.estimators.barycenters.kmeans import WassersteinKMeans
 from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentroid
 from skot.estimators.barycenters.pca import WassersteinPCA
@@ -15,12 +17,15 @@ from skot.estimators.distributions.distances import WassersteinDistances
 from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
 from skot.estimators.distributions.kernel import WassersteinKernel
 from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+from skot.measures.graph import Graph
 from skot.measures.measure import Measure
 from skot.pipeline import make_adaptation_pipeline
 from skot.solvers.barycenter.gaussian import gaussian_barycenter
 from skot.solvers.barycenter.interpolation import displacement_interpolation
 from skot.solvers.batch import solve_batch
 from skot.solvers.dispatch import solve
+from skot.solvers.gromov.dispatch import solve_gromov
+from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.transport import Transport
 
 __version__ = "0.1.0"
@@ -31,6 +36,10 @@ __all__ = [
     "BarycentricMappingCV",
     "DomainAdapter",
     "GaussianMapping",
+    "Graph",
+    "GromovTransport",
+    "GromovWassersteinBarycenter",
+    "GromovWassersteinMatching",
     "LinearWassersteinEmbedding",
     "Measure",
     "SlicedWassersteinEmbedding",
@@ -50,4 +59,5 @@ __all__ = [
     "metrics",
     "solve",
     "solve_batch",
+    "solve_gromov",
 ]

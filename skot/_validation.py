@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skot._typing import Array, ArrayLike
 
-_LARGEST_COORDINATE = 1e150
+_LARGEST_COORDINATE, _LARGEST_DISTANCE = 1e150, 1e75
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
@@ -53,6 +53,21 @@ def as_points(values: ArrayLike, name: str) -> Array:
 def check_points(values: ArrayLike, name: str) -> Array:
     """Return a private copy of a sample."""
     return np.array(as_points(values, name), order="C")
+
+
+def check_structure(values: ArrayLike, name: str) -> Array:
+    """Return the distances within one space, which may share their memory."""
+    matrix = as_floats(values, name)
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix of distances; got shape {matrix.shape}.")
+    check_finite(matrix, name)
+    check_distances(matrix, name)
+    return matrix
+
+
+def check_distances(distances: Array, name: str) -> None:
+    if max(float(distances.max()), -float(distances.min())) > _LARGEST_DISTANCE:
+        raise ValueError(f"{name} has distances above {_LARGEST_DISTANCE:g}, whose powers would overflow.")
 
 
 def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from sklearn import config_context
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metaestimators import available_if
 
 from skot._typing import ArrayLike
-from skot.estimators.adaptation.domains import align_columns
+from skot.estimators.adaptation.adapter import changes_features
+from skot.estimators.adaptation.domains import align_columns, column_names
 
 __all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
 
@@ -31,24 +33,40 @@ class AdaptationPipeline(Pipeline):
 
     def fit(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Self:
         """Fit the steps. `X_target` reaches the adapter transformed by the steps before it."""
-        return _routed(super().fit, X, y, params)
+        return self._routed(super().fit, X, y, params)
 
     @available_if(_inherits("fit_transform"))
     def fit_transform(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
         """Fit the steps, and return the last one's output for the moved training rows."""
-        return _routed(super().fit_transform, X, y, params)
+        return self._routed(super().fit_transform, X, y, params)
 
     @available_if(_inherits("fit_predict"))
     def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
         """Fit the steps, and return the last one's predictions for the moved training rows."""
-        return _routed(super().fit_predict, X, y, params)
+        return self._routed(super().fit_predict, X, y, params)
+
+    def _routed(self, method: Callable[..., Any], X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
+        if (target := params.pop("X_target", None)) is not None:
+            params["X_target"] = self._checked_target(X, target)
+        with config_context(enable_metadata_routing=True):
+            return method(X, y, **params)
+
+    def _checked_target(self, X: ArrayLike, target: ArrayLike) -> ArrayLike:
+        steps = [(name, step) for name, step in self.steps if step not in (None, "passthrough")]
+        crossing = [changes_features(getattr(step, "mapping", step)) for _, step in steps]
+        if any(crossing[:1]):
+            return target
+        if any(crossing) and _columns(X) != _columns(target):
+            raise ValueError(
+                f"X_target has other features than X, so it cannot pass through the step {steps[0][0]!r}, "
+                "which is fitted on X. Make the adapter the first step, and prepare each domain beforehand."
+            )
+        return align_columns(target, getattr(X, "columns", None), "X_target")
 
 
-def _routed(method: Callable[..., Any], X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
-    if (target := params.pop("X_target", None)) is not None:
-        params["X_target"] = align_columns(target, getattr(X, "columns", None), "X_target")
-    with config_context(enable_metadata_routing=True):
-        return method(X, y, **params)
+def _columns(rows: ArrayLike) -> Any:
+    shape = getattr(rows, "shape", None) or np.asarray(rows, dtype=object).shape
+    return shape[1:], set(column_names(rows) or [])
 
 
 def make_adaptation_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> AdaptationPipeline:

@@ -28,6 +28,9 @@ class Collection:
     is_histograms: bool = False
     grid: Grid | None = None  # if the bins are its nodes
     table: Array | None = None  # the ground costs between the bins, if those were given
+    # For samples that share no space: a dict for each, with its "structure" or its own "points". The field
+    # `points` then holds the nodes' features.
+    spaces: Any = None
     summaries: Any = None  # what a distance needs to know of each sample, one row each
 
     def __len__(self) -> int:
@@ -64,10 +67,11 @@ class Collection:
         firsts, sizes = self.starts[:-1][samples], self.starts[1:][samples] - self.starts[:-1][samples]
         starts = np.append(0, np.cumsum(sizes))
         kept = np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1])
-        summaries = None if self.summaries is None else self.summaries[samples]
-        return replace(
-            self, starts=starts, atoms=self.atoms[kept], weights=self.weights[kept], summaries=summaries
+        spaces, summaries = (
+            None if rows is None else rows[samples] for rows in (self.spaces, self.summaries)
         )
+        atoms, weights = self.atoms[kept], self.weights[kept]
+        return replace(self, starts=starts, atoms=atoms, weights=weights, spaces=spaces, summaries=summaries)
 
     def layout(self) -> "Collection":
         """Return no samples: only what is needed to read others like these."""

@@ -13,6 +13,7 @@ from skot._validation import as_floats, as_points, check_masses, check_points
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
 from skot.measures.collection import Collection, stack_clouds
+from skot.measures.graph import Graph
 from skot.measures.measure import Measure
 
 # Values are checked here, where the sample can be named.
@@ -57,6 +58,8 @@ def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tupl
 
 
 def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> tuple[Array, Array]:
+    if isinstance(cloud, Graph):
+        raise ValueError(f"{name} is a Graph, which only distance='gromov' compares.")
     if isinstance(cloud, Measure):
         if weights is not None:
             raise ValueError(f"{name} is a Measure, which has its own weights: leave {weights_name} out.")
@@ -68,7 +71,7 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
 def holds_clouds(X: Any) -> bool:
     """Whatever NumPy would make a flat or 2-D array of numbers is a table; anything deeper is clouds."""
     if isinstance(X, list | tuple):
-        if any(isinstance(sample, Measure) for sample in X):
+        if any(isinstance(sample, Measure | Graph) for sample in X):
             return True
         try:
             shapes = {np.shape(sample) for sample in X}

@@ -4,6 +4,7 @@ from skot.metrics.callable_metric import WassersteinMetric
 from skot.metrics.discrepancy import energy_distance, maximum_mean_discrepancy
 from skot.metrics.divergences import phi_divergence
 from skot.metrics.gaussian import bures_distance, gaussian_distance, gaussian_mixture_distance
+from skot.metrics.gromov import gromov_wasserstein_distance
 from skot.metrics.hausdorff import hausdorff_distance
 from skot.metrics.pairwise import pairwise_distances
 from skot.metrics.scorers import transported_source_score
@@ -19,6 +20,7 @@ __all__ = [
     "energy_distance",
     "gaussian_distance",
     "gaussian_mixture_distance",
+    "gromov_wasserstein_distance",
     "hausdorff_distance",
     "max_sliced_wasserstein_distance",
     "maximum_mean_discrepancy",

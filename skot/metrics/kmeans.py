@@ -11,6 +11,8 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.measures.collection import Collection
 from skot.metrics.centres import collect
+from skot.metrics.gromov import Gromov
+from skot.metrics.gromov_centres import GromovMethod
 from skot.metrics.neighbors import nearest_samples, search_index
 from skot.metrics.pairwise import distance_matrix
 from skot.metrics.wasserstein import Wasserstein
@@ -32,12 +34,12 @@ class Lloyd:
 
     X: Collection
     weights: Array
-    distance: Wasserstein
-    method: Method
+    distance: Wasserstein | Gromov
+    method: Method | GromovMethod
     n_jobs: int | None
 
     def run(self, n_clusters: int, max_iter: int, rng: Any) -> Clustering:
-        current = self._assign([self._as_centre(i) for i in self._seeds(n_clusters, rng)])
+        current = self._assign([self.method.as_centre(self.X, i) for i in self._seeds(n_clusters, rng)])
         seen, members = {current.labels.tobytes()}, np.zeros((n_clusters, len(self.X)), bool)
         for n_iter in steps(range(1, max_iter + 1), "iterations", max_iter):
             previous, members = members, current.labels == np.arange(n_clusters)[:, None]
@@ -53,12 +55,7 @@ class Lloyd:
         return current
 
     def _average(self, members: Array, last: Barycenter) -> Barycenter:
-        return self.method.average(self.X, self.weights * members, last.points if last.n_iter else None)
-
-    def _as_centre(self, i: int) -> Barycenter:
-        if self.method.bins:
-            return Barycenter(self.X.points, self.X.histogram(i), n_iter=0)
-        return Barycenter(self.X.points_of(i), self.X.weights_of(i), n_iter=0)
+        return self.method.average(self.X, self.weights * members, last if last.n_iter else None)
 
     def _seeds(self, n_clusters: int, rng: Any) -> list[int]:
         """Draw by greedy k-means++: keep the best of a few samples, each drawn by its present cost."""
@@ -85,7 +82,7 @@ class Lloyd:
             empty = np.setdiff1d(np.arange(len(centres)), labels)
             if not len(empty) or not distances.any() or attempt > 2 * len(centres):
                 break
-            centres[empty[0]] = self._as_centre(int(distances.argmax()))
+            centres[empty[0]] = self.method.as_centre(self.X, int(distances.argmax()))
         for cluster in empty:  # Samples repeat, so one of a crowd is just as near to a copy of its centre.
             crowd = np.bincount(labels).argmax()
             centres[cluster], labels[np.argmax(labels == crowd)] = centres[crowd], cluster

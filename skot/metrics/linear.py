@@ -13,6 +13,7 @@ from skot.measures.reading import read_cloud
 from skot.metrics.distance import Distance, calibration
 from skot.solvers.barycenter.free import FreeSupport, jittered, starting_points
 from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.exact.images import mean_displacements
 
@@ -66,7 +67,7 @@ def tangent_at_barycenter(
     start = Linear(n_support=n_support, random_state=rng).calibrated(X, X)
     shares = np.full(len(X), 1 / len(X))
     method = Method(len(start.points), tol=_TOL, n_jobs=n_jobs).settled(X, shares)
-    found = method.average(X, shares, start.points)
+    found = method.average(X, shares, Barycenter(start.points, start.weights))
     return replace(start, points=jittered(found.points, rng)), found.n_iter
 
 

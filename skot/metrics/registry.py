@@ -11,6 +11,7 @@ from skot.metrics.discrepancy import Energy, MeanDiscrepancy
 from skot.metrics.distance import Distance
 from skot.metrics.divergences import DIVERGENCES
 from skot.metrics.gaussian import GaussianFit, Mixture
+from skot.metrics.gromov import Gromov
 from skot.metrics.hausdorff import Hausdorff
 from skot.metrics.linear import Linear
 from skot.metrics.sinkhorn import Sinkhorn
@@ -28,6 +29,7 @@ _KINDS = (
     Energy,
     MeanDiscrepancy,
     Hausdorff,
+    Gromov,
 )
 DISTANCES: dict[str, type[Distance]] = {**{kind.name: kind for kind in _KINDS}, **DIVERGENCES}
 

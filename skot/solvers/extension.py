@@ -1,14 +1,16 @@
 """Maps that extend a plan from its training points to any point."""
 
 import numpy as np
+from sklearn.linear_model import RidgeCV
 
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 
 _NEIGHBOURS = 8
-# The weight of the mean displacement. It matters only where all neighbours are as far as the next one.
+# The weight of the mean value. It matters only where all neighbours are as far as the next one.
 _BACKGROUND = 1e-10
+_RIDGES = np.logspace(-9, 0, 10)
 
 
 def entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: float) -> Array:
@@ -16,20 +18,50 @@ def entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: float) -> Array
     return cloud.average(fold_weights(g, b, epsilon), epsilon, cloud.Y.astype(np.float64, copy=False))
 
 
-def displacement_knots(points: Array, masses: Array, moments: Array) -> tuple[Array, Array]:
-    """Return the distinct points that send mass, and how far each sends it on average.
+def _mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct points that send mass, where they send it on average, and how much.
 
     `moments` is the plan times the other side's points.
     """
     knots, groups = np.unique(points + 0.0, axis=0, return_inverse=True)
-    totals, sums = np.bincount(groups, masses), np.zeros(knots.shape)
+    totals, sums = np.bincount(groups, masses), np.zeros((len(knots), moments.shape[1]))
     np.add.at(sums, groups, moments)
     sending = totals > 1e-14 * totals.max()
-    return knots[sending], sums[sending] / totals[sending, None] - knots[sending]
+    return knots[sending], sums[sending] / totals[sending, None], totals[sending]
+
+
+def displacement_knots(points: Array, masses: Array, moments: Array) -> tuple[Array, Array]:
+    knots, images, _ = _mean_images(points, masses, moments)
+    return knots, images - knots
 
 
 def interpolated_map(points: Array, knots: Array, displacements: Array, backend: str) -> Array:
-    """Move each point by an inverse-distance mean of the nearest knots' displacements (Shepard's method).
+    return points + _interpolate(points, knots, displacements, backend)
+
+
+def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Array]:
+    """Between two spaces there are no displacements, so keep a ridge fit and the residuals from it."""
+    knots, images, weights = _mean_images(points.astype(np.float64), masses, moments)
+    centre, slopes = np.average(knots, axis=0, weights=weights), np.zeros((knots.shape[1], images.shape[1]))
+    if len(knots) > 2:
+        unit = np.sqrt(np.average(np.sum((knots - centre) ** 2, axis=1), weights=weights))
+        ridge = RidgeCV(_RIDGES).fit((knots - centre) / unit, images, weights / weights.sum())
+        slopes = ridge.coef_.T.reshape(slopes.shape) / unit
+    return {
+        "knots": knots,
+        "centre": centre,
+        "slopes": slopes,
+        "residuals": images - (knots - centre) @ slopes,
+    }
+
+
+def extended(fitted: dict[str, Array], points: Array) -> Array:
+    trend = (points - fitted["centre"]) @ fitted["slopes"]
+    return trend + _interpolate(points, fitted["knots"], fitted["residuals"], "auto")
+
+
+def _interpolate(points: Array, knots: Array, values: Array, backend: str) -> Array:
+    """Return an inverse-distance mean of the nearest knots' values (Shepard's method).
 
     A knot's weight falls to 0 just as it stops being among the nearest, which keeps the map continuous.
     """
@@ -40,7 +72,7 @@ def interpolated_map(points: Array, knots: Array, displacements: Array, backend:
     closeness = np.divide(distances[:, :1], distances, out=np.ones_like(distances), where=distances > 0)
     weights = (closeness * (1 - distances / radius)) ** 2
     background = _BACKGROUND * (distances[:, :1] / radius) ** 2
-    total = background * displacements.mean(axis=0)
+    total = background * values.mean(axis=0)
     for weight, neighbour in zip(weights.T, nearest.columns.reshape(-1, k).T, strict=True):
-        total += weight[:, None] * displacements[neighbour]
-    return points + total / (background + weights.sum(axis=1, keepdims=True))
+        total += weight[:, None] * values[neighbour]
+    return total / (background + weights.sum(axis=1, keepdims=True))

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.callback import ProgressBar
 
-from skot import Measure
+from skot import GromovWassersteinBarycenter, Measure
 from tests.estimators import OVER_COLLECTIONS
 from tests.problems import clouds, dense, histograms
 
@@ -56,8 +56,9 @@ def test_float32_clouds(estimator):
 def test_a_refit_forgets_the_other_kind_of_collection(estimator):
     fitted = clone(estimator).fit(ROWS, LABELS).fit(clouds(0, n=12), LABELS)
     assert not hasattr(fitted, "n_features_in_")
-    with pytest.raises(ValueError, match="Sample 1 of X has dimension 3"):
-        output(fitted, [np.ones((2, 2)), np.ones((2, 3))])
+    if not isinstance(estimator, GromovWassersteinBarycenter):
+        with pytest.raises(ValueError, match="Sample 1 of X has dimension 3"):
+            output(fitted, [np.ones((2, 2)), np.ones((2, 3))])
     with pytest.raises(ValueError, match=r"Sample 0 of X\.weights has a negative"):
         output(fitted, [Measure(np.ones((2, 2)), [2, -1])])
 

@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 
+from skot import GromovWassersteinMatching
 from tests.estimators import MAPPINGS
 from tests.problems import awkward
 
 each_estimator = pytest.mark.parametrize("estimator", MAPPINGS, ids=repr)
+WITHIN_ONE_SPACE = [one for one in MAPPINGS if not isinstance(one, GromovWassersteinMatching)]
 X, Y, A, B = awkward(0, 40, 30)
 
 
@@ -32,8 +34,10 @@ def test_float32(estimator):
     assert_allclose(images, moved(estimator), atol=0.02)
 
 
-@each_estimator
-def test_target_columns_are_aligned_by_name(estimator):
+@pytest.mark.parametrize("estimator", WITHIN_ONE_SPACE, ids=repr)
+def test_target_columns_are_the_sources_and_are_aligned_by_name(estimator):
+    with pytest.raises(ValueError, match="X_target has 2 features"):
+        moved(estimator, X, Y[:, :2])
     source, target = (pd.DataFrame(rows, columns=list("abc")) for rows in (X, Y))
     assert_allclose(moved(estimator, source, target[list("cab")]), moved(estimator))
     with pytest.raises(ValueError, match=r"X_target must have.*missing: \['b'\]"):
@@ -76,7 +80,6 @@ def test_without_a_target_it_warns_and_is_the_identity(estimator):
     [
         ({"y": Y}, r"fit\(X_source, X_target=X_target\)"),
         ({"y": X + 1}, r"fit\(X_source, X_target=X_target\)"),
-        ({"X_target": Y[:, :2]}, "X_target has 2 features"),
         ({"X_target": Y * np.nan}, "X_target contains NaN"),
         ({"X_target": Y[:0]}, "X_target is not valid.*0 sample"),
         ({"X_target": Y, "target_weight": A}, r"target_weight has shape \(40,\)"),

@@ -8,11 +8,12 @@ from scipy import sparse
 
 import skot
 from skot.geometry import Grid, PointCloud
-from tests.problems import awkward, clouds, dense, histograms
+from tests.problems import awkward, clouds, dense, histograms, squared
 
 ROWS = 1000 + np.array([[0.5, -1, 2], [0, 0, 0]])
 HISTOGRAMS, BINS = histograms(0, 6, 6)
 CLOUDS = clouds(0, 4)
+GRAPHS = [skot.Graph(squared(cloud, cloud), cloud) for cloud in CLOUDS]
 
 
 def examples():
@@ -59,6 +60,13 @@ def examples():
         "dictionary": skot.WassersteinDictionaryLearning(2, n_support=4).fit(CLOUDS),
         "aligner": skot.BarycenterAligner().fit(X, groups=labels["y"]),
         "exact aligner": skot.BarycenterAligner(0).fit(X, groups=labels["y"]),
+        "gromov": skot.solve_gromov(squared(X, X), squared(Y, Y), a, b),
+        "entropic gromov": skot.solve_gromov(squared(X, X), squared(Y, Y), a, b, reg=0.1),
+        "matching": skot.GromovWassersteinMatching().fit(X, X_target=Y),
+        "graph": GRAPHS[0],
+        "graph kernel": skot.WassersteinKernel("gromov").fit(GRAPHS),
+        "graph barycenter": skot.GromovWassersteinBarycenter().fit(GRAPHS),
+        "graph k-means": skot.WassersteinKMeans(2, distance="gromov").fit(GRAPHS),
         "measure": skot.Measure(Y, b),
         "metric": skot.metrics.WassersteinMetric("sinkhorn", BINS),
         "test": skot.metrics.two_sample_test(X, Y, n_permutations=5),
@@ -70,12 +78,14 @@ def behaviour(stored):
     if isinstance(stored, skot.Transport):
         scalars = [stored.cost, stored.value, stored.epsilon, stored.marginal_error, stored.n_iter]
         return [dense(stored.plan()), stored.apply(stored.g), stored.apply_transpose(stored.f), scalars]
-    if isinstance(stored, skot.Measure | skot.metrics.TwoSampleResult):
+    if isinstance(stored, skot.Measure | skot.Graph | skot.metrics.TwoSampleResult):
         return list(vars(stored).values())
     if isinstance(stored, skot.metrics.WassersteinMetric):
         return [stored(HISTOGRAMS[0], HISTOGRAMS[3])]
     if isinstance(stored, skot.BarycenterAligner):
         return [stored.transform(ROWS, groups=[0, 1])]
+    if isinstance(stored, skot.GromovWassersteinBarycenter) or getattr(stored, "distance", "") == "gromov":
+        return [stored.transform([skot.Graph(2 * GRAPHS[1].structure, GRAPHS[1].features)])]
     if hasattr(stored, "support"):
         new = HISTOGRAMS[:2] + 1 if hasattr(stored, "n_features_in_") else [2 * CLOUDS[1] - 1000]
         return [dense(stored.transform(new) if hasattr(stored, "transform") else stored.predict(new))]

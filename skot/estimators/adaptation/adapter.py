@@ -105,8 +105,15 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     def transform(self, X: ArrayLike) -> Array:
         """Return target rows as they are."""
         check_is_fitted(self)
+        if self._gets_target_rows and changes_features(self.mapping_):
+            return self.mapping_._read_target(X, "X")
         rows = read_rows(self, X, reset=False)
         return rows if self._gets_target_rows else np.asarray(self.mapping_.transform(X))
+
+    def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
+        """Return the names of the target's columns."""
+        names = super().get_feature_names_out(input_features)
+        return self.mapping_.get_feature_names_out() if changes_features(self.mapping_) else names
 
     def transform_source(self, X: ArrayLike) -> Array:
         """Move source rows to the target domain, in the container that `transform` would return."""
@@ -114,3 +121,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         twin = copy(self)
         twin._gets_target_rows = False
         return twin.transform(X)
+
+
+def changes_features(mapping: Any) -> bool:
+    return getattr(mapping, "_changes_features", False)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skot._storage import Versioned
@@ -14,9 +15,9 @@ from skot._validation import check_count, check_number, check_option
 from skot.estimators.adaptation.domains import (
     REFERENCES,
     Domains,
+    read_columns,
     read_labels,
     read_rows,
-    read_target_rows,
     read_weights,
     reference_sample,
     refuse_target_as_y,
@@ -40,6 +41,7 @@ class DomainEstimator(Versioned, TransformerMixin, BaseEstimator):
 class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     """A continuous map from the source's space to the target's."""
 
+    _changes_features = False  # whether the target may have other columns than the source
     reference: str | None
     n_reference: int
     random_state: Any
@@ -77,7 +79,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
             `reference`, and without that it warns and is the identity.
         y_target : array-like of shape (n_targets,), default=None
             Target labels, with None or NaN where unknown. Barycentric mappings then move no mass
-            between different classes.
+            between different classes, and Gromov-Wasserstein matching as little as it can.
         sample_weight : array-like of shape (n_samples,), default=None
         target_weight : array-like of shape (n_targets,), default=None
             Weights, normalised to sum to 1.
@@ -103,9 +105,9 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         X = read_rows(self, X, reset=True)
         a = read_weights(sample_weight, "sample_weight", X, "X")
         if X_target is not None:
-            Y = read_target_rows(self, X_target, "X_target")
+            Y = self._learn_target(X_target)
         else:
-            refuse_target_as_y(X, y, has_reference=self.reference is not None)
+            refuse_target_as_y(X, y, self.reference is not None, self._changes_features)
             if y_target is not None or target_weight is not None:
                 raise ValueError("y_target and target_weight describe X_target, which was not given.")
             if self.reference is None:
@@ -118,6 +120,12 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         b = read_weights(target_weight, "target_weight", Y, "X_target")
         labels = read_labels(y, "y", len(X)), read_labels(y_target, "y_target", len(Y))
         return Domains(X, a, labels[0], Y, b, labels[1], is_reference=X_target is None)
+
+    def _learn_target(self, rows: ArrayLike) -> Array:
+        return self._read_target(rows, "X_target")
+
+    def _read_target(self, rows: ArrayLike, name: str) -> Array:
+        return read_columns(rows, name, getattr(self, "feature_names_in_", None), self.n_features_in_)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")
@@ -137,8 +145,9 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Move target-like rows to the source domain, by the same plan read the other way."""
         check_is_fitted(self)
-        return self._apply(read_target_rows(self, X, "X"), inverse=True)
+        return self._apply(self._read_target(X, "X"), inverse=True)
 
+    @available_if(lambda self: not self._changes_features)
     def interpolate(self, X: ArrayLike, t: float) -> Array:
         """Move rows the fraction `t` of the way, from 0 to 1, along straight lines to their images."""
         check_is_fitted(self)

@@ -38,28 +38,34 @@ def read_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     return _dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
 
 
-def read_target_rows(estimator: Any, rows: ArrayLike, name: str) -> Array:
-    """Validate rows that must have the source's columns, aligned by name where both sides have names."""
-    rows = align_columns(rows, getattr(estimator, "feature_names_in_", None), name)
+def read_columns(
+    rows: ArrayLike, name: str, names: Any, width: int | None, owner: str = "the source"
+) -> Array:
+    """Validate rows that must have the owner's columns, aligned by name where both sides have names."""
+    rows = align_columns(rows, names, name, owner)
     try:
         rows = check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name)
     except ValueError as error:
         raise ValueError(f"{name} is not valid. {error}") from error
-    if rows.shape[1] != estimator.n_features_in_:
-        raise ValueError(
-            f"{name} has {rows.shape[1]} features, but the source has {estimator.n_features_in_}."
-        )
+    if width not in (None, rows.shape[1]):
+        raise ValueError(f"{name} has {rows.shape[1]} features, but {owner} has {width}.")
     return _dense(rows)
 
 
-def align_columns(rows: ArrayLike, names: Any, name: str) -> ArrayLike:
+def column_names(rows: ArrayLike) -> list[str] | None:
+    """Return a data frame's column names, if they are all strings, as scikit-learn requires."""
+    names = list(getattr(rows, "columns", []))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def align_columns(rows: ArrayLike, names: Any, name: str, owner: str = "the source") -> ArrayLike:
     """Put a data frame's columns in the order of `names`."""
     if names is None or not hasattr(rows, "columns") or list(rows.columns) == list(names):
         return rows
     wanted, given = set(names), set(rows.columns)
     if wanted != given:
         missing, unknown = sorted(wanted - given, key=str), sorted(given - wanted, key=str)
-        raise ValueError(f"{name} must have the source's columns; missing: {missing}, unknown: {unknown}.")
+        raise ValueError(f"{name} must have {owner}'s columns; missing: {missing}, unknown: {unknown}.")
     return rows[list(names)]
 
 
@@ -85,12 +91,15 @@ def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
     return array
 
 
-def refuse_target_as_y(X: Array, y: ArrayLike, has_reference: bool) -> None:
+def refuse_target_as_y(X: Array, y: ArrayLike, has_reference: bool, any_width: bool) -> None:
     """Catch `fit(X_source, X_target)`. With a reference, a table as long as X may be a real y."""
     shape = () if y is None else getattr(y, "shape", None) or np.asarray(y, dtype=object).shape
-    if len(shape) == 2 and shape[1] == X.shape[1] and not (has_reference and shape[0] == len(X)):
+    fits = len(shape) == 2 and (
+        shape[1] == X.shape[1] or (any_width and (shape[1] > 1 or shape[0] != len(X)))
+    )
+    if fits and not (has_reference and shape[0] == len(X)):
         raise ValueError(
-            "The second argument of fit is y, the source's labels, but it has the columns of X. "
+            "The second argument of fit is y, the source's labels, but it looks like target rows. "
             "Pass the target by name: fit(X_source, X_target=X_target)."
         )
 

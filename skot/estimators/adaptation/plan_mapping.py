@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from skot._typing import Array, ArrayLike, Metric
-from skot._validation import as_floats, check_finite, check_magnitude
-from skot.estimators.adaptation.base import Mapping
-from skot.estimators.adaptation.domains import Domains, read_labels
-from skot.estimators.adaptation.labels import encode, encode_both, feasible_weights
+from skot._typing import Array, Metric
+from skot._validation import check_magnitude
+from skot.estimators.adaptation.domains import Domains
+from skot.estimators.adaptation.labels import encode_both, feasible_weights
+from skot.estimators.adaptation.propagation import Propagating
 from skot.geometry import PointCloud, WithinClasses
 from skot.geometry.base import Geometry
 from skot.geometry.within_classes import UNLABELLED
@@ -21,7 +20,7 @@ from skot.solvers.problem import make_problem
 from skot.solvers.transport import Transport
 
 
-class PlanMapping(Mapping):
+class PlanMapping(Propagating):
     """Sends each row to the mean of the targets that the plan gives it."""
 
     metric: Metric
@@ -29,12 +28,6 @@ class PlanMapping(Mapping):
     tau: Any
     mass: float | None
     backend: str
-    transport_: Any
-
-    def _become_identity(self) -> None:
-        # scikit-learn expects every fit to count at least one iteration.
-        self.n_iter_ = 1
-        self.transport_ = self.X_target_ = self.target_weight_ = None
 
     def _fit_along(self, domains: Domains, path: Sequence[Options], init: Transport | None) -> Iterator[None]:
         """Fit under each of the options in turn, pausing after each."""
@@ -82,52 +75,3 @@ class PlanMapping(Mapping):
                 cloud.T.between(rows, cloud.X), transport.f, self.source_weight_, transport.epsilon
             )
         return entropic_map(cloud.between(rows, cloud.Y), transport.g, self.target_weight_, transport.epsilon)
-
-    def propagate(self, values: ArrayLike) -> Array:
-        """Carry numbers from the training source rows to the target rows.
-
-        Parameters
-        ----------
-        values : array-like of shape (n_samples,) or (n_samples, k)
-            Such as a regression's responses, or class indicators.
-
-        Returns
-        -------
-        ndarray of shape (n_targets,) or (n_targets, k)
-            Each target row's mean of the values that it receives. A row that receives no mass takes
-            the mean over all that moves.
-        """
-        transport = self._fitted_transport()
-        values = as_floats(values, "values").astype(np.float64)
-        if values.ndim not in (1, 2) or len(values) != len(transport.f):
-            raise ValueError(f"values has shape {values.shape}, but the source had {len(transport.f)} rows.")
-        check_finite(values, "values")
-        sums = transport.apply_transpose(values).T
-        received = transport.marginals[1]
-        means = np.ones_like(sums) * sums.sum(axis=-1, keepdims=True) / received.sum()
-        return np.divide(sums, received, out=means, where=received > 0).T
-
-    def propagate_labels(self, y: ArrayLike) -> Array:
-        """Give each target row the class from which it receives the most mass.
-
-        Parameters
-        ----------
-        y : array-like of shape (n_samples,)
-            Labels of the training source rows, of any type; None or NaN where unknown.
-
-        Returns
-        -------
-        ndarray of shape (n_targets,)
-        """
-        labels = read_labels(y, "y", len(self._fitted_transport().f))
-        codes = encode(labels, "y", {}) if labels is not None else np.array([UNLABELLED])
-        if labels is None or codes.max() == UNLABELLED:
-            raise ValueError("y holds no label.")
-        indicators = codes[:, None] == np.arange(codes.max() + 1)
-        return labels.ravel()[indicators.argmax(axis=0)][self.propagate(indicators).argmax(axis=1)]
-
-    def _fitted_transport(self) -> Transport:
-        check_is_fitted(self)
-        if self.transport_ is None:
-            raise ValueError("There is nothing to propagate to: fit was given no X_target.")
-        return self.transport_

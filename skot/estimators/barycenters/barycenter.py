@@ -1,16 +1,14 @@
 """`WassersteinBarycenter`."""
 
-from typing import Any, Self
+from typing import Any
 
-from skot._progress import reports_progress
 from skot._storage import public
-from skot._typing import Array, ArrayLike, Metric
-from skot.estimators.barycenters.base import CentresEstimator
-from skot.estimators.distributions.base import CollectionTransformer
+from skot._typing import Metric
+from skot.estimators.barycenters.base import SingleCentre
 
 
 @public("skot")
-class WassersteinBarycenter(CollectionTransformer, CentresEstimator):
+class WassersteinBarycenter(SingleCentre):
     """The distribution whose weighted mean transport cost to the samples is least.
 
     Histograms give a histogram on the same bins. Point clouds, or any input with `n_support`, give a cloud
@@ -36,7 +34,7 @@ class WassersteinBarycenter(CollectionTransformer, CentresEstimator):
         For histograms: the KL penalties on the barycenter's side and on the samples', in cost units. The
         barycenter's mass then need not be 1.
     metric : str or callable, default="sqeuclidean"
-        The ground cost between bins.
+        The ground cost between bins. `transform` gives W2 under the default, and else the least cost.
     solver : str, default="auto"
         On bins, "bregman" (entropic) or "lp" (exact, for small problems); on free points, "free"; on a line,
         "quantile". These are approximations, never chosen by "auto": "gaussian" matches two moments,
@@ -111,22 +109,3 @@ class WassersteinBarycenter(CollectionTransformer, CentresEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-
-    @reports_progress
-    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
-        """Average a table of histograms or a list of clouds, weighted by `sample_weight`. `y` is ignored."""
-        samples, weights = self._read_weighted(X, sample_weight)
-        method = self._method(samples, weights)
-        found = method.average(samples, weights)
-        (self.barycenter_,) = self._keep_centres([found], method, samples)
-        self.converged_, self._n_features_out, self.n_iter_ = bool(found.error <= method.tol), 1, found.n_iter
-        return self
-
-    @reports_progress
-    def transform(self, X: Any) -> Array:
-        """Return each sample's exact W2 to the barycenter, as a column; under another `metric`, the cost."""
-        return self._distances(X)
-
-    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> float:
-        """Return minus the sum of the exact transport costs to the barycenter."""
-        return -self._total_cost(X, sample_weight)

@@ -1,19 +1,23 @@
 """What estimators with barycenters for centres share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from skot._typing import Array, ArrayLike, Metric
+from skot._progress import reports_progress
+from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
-from skot.estimators.distributions.base import CollectionEstimator
+from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
+from skot.measures.graph import Graph
 from skot.measures.measure import Measure
 from skot.measures.reading import read_collection
-from skot.metrics.centres import collect, distance_under
+from skot.metrics.centres import collect, distance_of
+from skot.metrics.gromov import Gromov
+from skot.metrics.gromov_centres import GromovMethod
 from skot.metrics.neighbors import nearest_samples, search_index
 from skot.metrics.pairwise import distance_matrix
 from skot.metrics.registry import pack, unpack
@@ -24,39 +28,41 @@ from skot.solvers.barycenter.result import Barycenter
 class CentresEstimator(CollectionEstimator):
     """Fits some barycenters, and measures the exact distance from each sample to them."""
 
-    metric: Metric
+    metric: Any
+
+    def _gromov(self) -> Gromov | None:
+        """Return the distance, if samples are compared by their own distances."""
+        return None
+
+    @property
+    def _read(self) -> Callable[..., Collection]:
+        gromov = self._gromov()
+        return partial(read_collection, metric=self.metric) if gromov is None else gromov.read
 
     def _read_weighted(self, X: Any, sample_weight: ArrayLike) -> tuple[Collection, Array]:
-        samples = self._read_training(X, partial(read_collection, metric=self.metric))
+        samples = self._read_training(X, self._read)
         return samples, read_sample_weight(sample_weight, samples)
 
-    def _method(self, samples: Collection, weights: Array, **overrides: Any) -> Method:
-        params = self.get_params(deep=False)
-        method = Method(
-            **{one.name: params[one.name] for one in fields(Method) if one.name in params} | overrides
-        )
+    def _method(self, samples: Collection, weights: Array, **overrides: Any) -> Method | GromovMethod:
+        params = self.get_params(deep=False) | overrides
+        if (gromov := self._gromov()) is not None:
+            settings = (params[name] for name in ("n_support", "tol", "max_iter", "n_jobs"))
+            return GromovMethod(gromov.calibrated(samples, samples), *settings)
+        method = Method(**{one.name: params[one.name] for one in fields(Method) if one.name in params})
         return method.settled(samples.take(np.flatnonzero(weights)), weights[weights > 0] / weights.sum())
 
     def _keep_centres(
-        self, centres: Sequence[Barycenter], method: Method, samples: Collection
-    ) -> list[Measure]:
+        self, centres: Sequence[Barycenter], method: Method | GromovMethod, samples: Collection
+    ) -> list[Measure | Graph]:
         """Store the centres for later distances, and return them as users see them."""
         self._keep(samples.layout())
         self._centre_fields = vars(collect(centres, samples if method.bins else None))
-        self._packed_distance = pack(distance_under(self.metric, samples))
+        self._packed_distance = pack(distance_of(method, samples))
         self.epsilon_, self.solver_ = method.epsilon, method.solver
-        # Beside a matrix of costs, bins have only their numbers.
-        numbers = np.arange(len(samples.points)) if samples.table is not None else None
-        return [
-            Measure(
-                (one.points if numbers is None else numbers).astype(samples.dtype),
-                one.weights.astype(samples.dtype),
-            )
-            for one in centres
-        ]
+        return [_public_form(centre, samples) for centre in centres]
 
     def _distances(self, X: Any) -> Array:
-        samples = self._read_new(X)
+        samples = self._read_new(X, self._read)
         centres = Collection(**self._centre_fields)
         return distance_matrix(unpack(self._packed_distance), samples, centres, self.n_jobs, samples.dtype)
 
@@ -69,8 +75,39 @@ class CentresEstimator(CollectionEstimator):
         return found[:, 0] ** distance.p, nearest[:, 0]
 
     def _total_cost(self, X: Any, sample_weight: ArrayLike) -> float:
-        costs = self._nearest(self._read_new(X))[0]
+        costs = self._nearest(self._read_new(X, self._read))[0]
         return float(read_sample_weight(sample_weight, costs) @ costs)
+
+
+class SingleCentre(CollectionTransformer, CentresEstimator):
+    """Fits one barycenter of all the samples."""
+
+    @reports_progress
+    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
+        """Average the samples of a collection, weighted by `sample_weight`. `y` is ignored."""
+        samples, weights = self._read_weighted(X, sample_weight)
+        method = self._method(samples, weights)
+        found = method.average(samples, weights)
+        self.barycenter_: Any = self._keep_centres([found], method, samples)[0]
+        self.converged_, self._n_features_out, self.n_iter_ = bool(found.error <= method.tol), 1, found.n_iter
+        return self
+
+    @reports_progress
+    def transform(self, X: Any) -> Array:
+        """Return each sample's unregularised distance to the barycenter, as one column."""
+        return self._distances(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> float:
+        """Return minus the sum of the unregularised costs to the barycenter."""
+        return -self._total_cost(X, sample_weight)
+
+
+def _public_form(centre: Barycenter, samples: Collection) -> Measure | Graph:
+    points, weights = centre.points.astype(samples.dtype), centre.weights.astype(samples.dtype)
+    if centre.structure is not None:
+        return Graph(centre.structure.astype(samples.dtype), points if points.size else None, weights)
+    # Beside a matrix of costs, bins have only their numbers.
+    return Measure(points if samples.table is None else np.arange(len(points), dtype=samples.dtype), weights)
 
 
 def read_sample_weight(sample_weight: ArrayLike, samples: Any) -> Array:

@@ -18,6 +18,7 @@ from skot.measures.writing import write_clouds
 from skot.metrics.linear import tangent_at_barycenter
 from skot.solvers.barycenter.coordinates import archetypes, barycentric_coordinates
 from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import map_rows
 
 _RUN = 64
@@ -127,8 +128,7 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         rows = [check_masses(row, f"Row {i} of X", len(row), "") for i, row in enumerate(codes)]
         atoms, size = self._atoms, self._atom_points.shape[1]
         method = Method(size).settled(atoms, np.full(len(atoms), 1 / len(atoms)))
-        clouds = [
-            method.average(atoms, row, np.tensordot(row / row.sum(), self._atom_points, 1)).points
-            for row in rows
-        ]
-        return write_clouds(np.array(clouds), np.full(size, 1 / size), self._kept, codes.dtype)
+        weights = np.full(size, 1 / size)
+        starts = [Barycenter(np.tensordot(row / row.sum(), self._atom_points, 1), weights) for row in rows]
+        clouds = [method.average(atoms, row, start).points for row, start in zip(rows, starts, strict=True)]
+        return write_clouds(np.array(clouds), weights, self._kept, codes.dtype)

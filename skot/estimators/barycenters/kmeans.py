@@ -10,16 +10,17 @@ from sklearn.utils import Tags, check_random_state
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_count
+from skot._validation import check_count, check_option
 from skot.estimators.barycenters.base import CentresEstimator
 from skot.estimators.distributions.base import CollectionTransformer
-from skot.metrics.centres import distance_under
+from skot.metrics.centres import distance_of
+from skot.metrics.gromov import Gromov
 from skot.metrics.kmeans import Lloyd
 
 
 @public("skot")
 class WassersteinKMeans(CollectionTransformer, CentresEstimator):
-    """Cluster distributions around barycenters, under the exact W2.
+    """Cluster distributions around barycenters, under the exact W2 or Gromov-Wasserstein distance.
 
     Seeds are drawn by k-means++. No cluster is empty: a centre that loses all its samples moves onto the
     sample that is served worst.
@@ -27,8 +28,14 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
     Parameters
     ----------
     n_clusters : int, default=8
-    support, n_support, reg, epsilon, debias, metric
-        As in `WassersteinBarycenter`. All centres share one epsilon.
+    distance : {"wasserstein", "gromov"}, default="wasserstein"
+        "gromov" also takes `Graph`s, and its centres are those of `GromovWassersteinBarycenter`.
+    support, n_support, reg, epsilon, debias
+        As in `WassersteinBarycenter`. All centres share one epsilon; "gromov" has none.
+    metric : str or callable, default=None
+        As in those barycenters, whose default None stands for.
+    alpha : float, default=0.5
+        For graphs with features, the weight of the structure.
     n_init : int, default=1
         The number of runs from different seeds, of which the best is kept.
     max_iter : int, default=100
@@ -41,7 +48,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
 
     Attributes
     ----------
-    cluster_centers_ : list of Measure
+    cluster_centers_ : list of Measure or Graph
     labels_ : ndarray of shape (n_samples,)
     inertia_ : float
         The weighted sum of the transport costs, which are squared distances, to the nearest centres.
@@ -65,12 +72,14 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         self,
         n_clusters: int = 8,
         *,
+        distance: str = "wasserstein",
         support: Any = None,
         n_support: int | None = None,
         reg: float | None = None,
         epsilon: float | None = None,
         debias: bool | str = "auto",
-        metric: Metric = "sqeuclidean",
+        metric: Metric | None = None,
+        alpha: float = 0.5,
         n_init: int = 1,
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -79,12 +88,14 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         verbose: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
+        self.distance = distance
         self.support = support
         self.n_support = n_support
         self.reg = reg
         self.epsilon = epsilon
         self.debias = debias
         self.metric = metric
+        self.alpha = alpha
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -98,9 +109,17 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         tags.estimator_type = "clusterer"
         return tags
 
+    def _gromov(self) -> Gromov | None:
+        check_option(self.distance, "distance", ("wasserstein", "gromov"))
+        if self.distance != "gromov":
+            return None
+        if self.reg or self.epsilon:
+            raise ValueError("distance='gromov' takes no reg or epsilon here.")
+        return Gromov(self.metric or "euclidean", alpha=self.alpha, random_state=self.random_state)
+
     @reports_progress
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
-        """Cluster a table of histograms or a list of clouds. `y` is ignored."""
+        """Cluster a table of histograms, or a list of clouds or graphs. `y` is ignored."""
         k, n_init, max_iter = (
             check_count(getattr(self, name), name) for name in ("n_clusters", "n_init", "max_iter")
         )
@@ -109,10 +128,9 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         order = order[weights[order] > 0]
         if len(order) < k:
             raise ValueError(f"n_samples={len(order)} with positive weight is fewer than n_clusters={k}.")
-        method, rng = self._method(samples, weights, max_iter=None), check_random_state(self.random_state)
-        lloyd = Lloyd(
-            samples.take(order), weights[order], distance_under(self.metric, samples), method, self.n_jobs
-        )
+        method = self._method(samples, weights, max_iter=None, metric=self.metric or "sqeuclidean")
+        lloyd = Lloyd(samples.take(order), weights[order], distance_of(method, samples), method, self.n_jobs)
+        rng = check_random_state(self.random_state)
         best = min(
             (lloyd.run(k, max_iter, rng) for _ in range(n_init)), key=lambda run: lloyd.weights @ run.costs
         )
@@ -137,7 +155,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
     @reports_progress
     def predict(self, X: Any) -> Array:
         """Return the position of each sample's nearest centre."""
-        return self._nearest(self._read_new(X))[1]
+        return self._nearest(self._read_new(X, self._read))[1]
 
     @reports_progress
     def transform(self, X: Any) -> Array:

@@ -100,7 +100,7 @@ class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
     @reports_progress
     def predict(self, X: Any) -> Array:
         """Return the class of each sample's nearest centroid."""
-        nearest = self._nearest(self._read_new(X))[1]
+        nearest = self._nearest(self._read_new(X, self._read))[1]
         return self.classes_[nearest]
 
     @reports_progress

@@ -19,14 +19,17 @@ from skot.metrics.sliced import Sliced
 from skot.solvers.chunks import affordable, map_rows
 from skot.solvers.closed_form.quantiles import quantile_means
 
+_ORIGIN_SAMPLES = 64
+
 
 @public("skot")
 class SlicedWassersteinEmbedding(CollectionTransformer):
     """Turn distributions into vectors whose Euclidean distance stands for the sliced W2.
 
     A vector holds the means of the quantile function over equal shares of the mass, along each of some
-    directions. Its distances rise to those of `skot.metrics.sliced_wasserstein_distance`, with the same
-    `random_state`, as `n_quantiles` grows. They are equal for uniform clouds whose size divides it.
+    directions, less those of a typical training sample. Its distances rise to those of
+    `skot.metrics.sliced_wasserstein_distance`, with the same `random_state`, as `n_quantiles` grows. They are
+    equal for uniform clouds whose size divides it.
 
     Parameters
     ----------
@@ -43,6 +46,8 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
     Attributes
     ----------
     directions_ : ndarray of shape (n_projections, d)
+    origin_ : ndarray of shape (n_projections, n_quantiles)
+        The quantiles that are subtracted. Without that, `SVC(gamma="scale")` would choose far too small.
     n_iter_ : int
         Always 1.
     n_features_in_ : int
@@ -53,8 +58,8 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
     --------
     >>> from skot import SlicedWassersteinEmbedding
     >>> SlicedWassersteinEmbedding(n_quantiles=4).fit_transform([[1, 0, 0], [0, 1, 1]])
-    array([[0. , 0. , 0. , 0. ],
-           [0.5, 0.5, 1. , 1. ]])
+    array([[-0.25, -0.25, -0.5 , -0.5 ],
+           [ 0.25,  0.25,  0.5 ,  0.5 ]])
     """
 
     def __init__(
@@ -76,12 +81,14 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
 
     @reports_progress
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the directions. `y` is ignored."""
+        """Draw the directions, and find the origin. `y` is ignored."""
         sliced = Sliced(n_projections=self.n_projections, random_state=self.random_state)
         n_quantiles, samples = check_count(self.n_quantiles, "n_quantiles"), self._read_training(X)
         self._keep(samples.layout())
         self.directions_ = sliced.calibrated(samples, samples).directions
-        self._n_features_out, self.n_iter_ = len(self.directions_) * n_quantiles, 1
+        some = samples.take(samples.representatives(_ORIGIN_SAMPLES))
+        self.origin_ = quantile_means(some, self.directions_, n_quantiles).mean(axis=0)
+        self._n_features_out, self.n_iter_ = self.origin_.size, 1
         return self
 
     @reports_progress
@@ -89,13 +96,13 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
         """Return one vector for each distribution, as (n_samples, n_projections * n_quantiles)."""
         samples = self._read_new(X)
         longest = min(Sliced().run_length(samples), affordable(self._n_features_out))
-        task = partial(_sliced_vectors, samples, self.directions_, self._n_features_out)
+        task = partial(_sliced_vectors, samples, self.directions_, self.origin_)
         return map_rows(task, len(samples), longest, self.n_jobs, nogil=True)
 
 
-def _sliced_vectors(X: Collection, directions: Array, width: int, run: slice) -> Array:
-    means = quantile_means(X.take(run), directions, width // len(directions))
-    return (means.reshape(-1, width) / np.sqrt(width)).astype(X.dtype, copy=False)
+def _sliced_vectors(X: Collection, directions: Array, origin: Array, run: slice) -> Array:
+    means = quantile_means(X.take(run), directions, origin.shape[1]) - origin
+    return (means.reshape(len(means), -1) / np.sqrt(origin.size)).astype(X.dtype, copy=False)
 
 
 @public("skot")

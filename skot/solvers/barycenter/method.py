@@ -118,7 +118,12 @@ class Method:
     def _costs(self) -> BinCosts:
         return BinCosts(self.bins)
 
-    def average(self, X: Collection, weights: Array, start: Array | None = None) -> Barycenter:
+    def as_centre(self, X: Collection, i: int) -> Barycenter:
+        if self.bins:
+            return Barycenter(X.points, X.histogram(i), n_iter=0)
+        return Barycenter(X.points_of(i), X.weights_of(i), n_iter=0)
+
+    def average(self, X: Collection, weights: Array, start: Barycenter | None = None) -> Barycenter:
         """Return the barycenter. Free points may `start` from those of a similar one."""
         X = X if weights.all() else X.take(np.flatnonzero(weights))
         shares = weights[weights > 0] / weights.sum()
@@ -144,13 +149,13 @@ class Method:
         settings = self.epsilon, check_tau(self.tau), self.debias, self.tol, self.max_iter
         return bregman_barycenter(self._costs, X, shares, *settings)
 
-    def _on_points(self, X: Collection, shares: Array, start: Array | None) -> Barycenter:
+    def _on_points(self, X: Collection, shares: Array, start: Barycenter | None) -> Barycenter:
         rng = check_random_state(self.random_state)
         if self.solver == "quantile":
             return line_barycenter(X, shares, self.n_support)
         if self.solver == "gaussian":
             return gaussian_cloud(X, shares, self.n_support, self.tol, self.max_iter, rng)
-        points = starting_points(X, shares, self.n_support, rng) if start is None else start
+        points = starting_points(X, shares, self.n_support, rng) if start is None else start.points
         if self.solver == "free":
             if self.epsilon and start is None:  # Entropy would keep equal points together.
                 points = FreeSupport(X, shares, max_iter=1, n_jobs=self.n_jobs).solve(points).points

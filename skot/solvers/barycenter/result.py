@@ -1,6 +1,6 @@
 """What barycenter solvers return."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from skot._typing import Array
 
@@ -10,3 +10,4 @@ class Barycenter(NamedTuple):
     weights: Array
     n_iter: int = 1
     error: float = 0.0  # to compare with tol
+    structure: Any = None  # of a graph, whose points are then its features

@@ -100,6 +100,18 @@ def quantile_means(X: Collection, directions: Array, n_quantiles: int) -> Array:
     return _by_directions(task, directions, len(X.atoms))
 
 
+def row_quantile_means(values: Array, weights: Array, n_quantiles: int) -> Array:
+    """Likewise for each row of a matrix, whose columns have these weights."""
+    if weights.min() == weights.max():
+        ordered, sums = np.sort(values), np.arange(1.0, len(weights) + 1)[None]
+    else:
+        order = values.argsort()
+        ordered, sums = np.take_along_axis(values, order, axis=1), weights[order].cumsum(axis=1)
+    out = np.zeros((1, len(values), n_quantiles))
+    _average(Quantiles(np.array([0, len(weights)]), ordered, sums / sums[:, -1:]), out)
+    return out[0]
+
+
 def power_mean(values: Array, p: float) -> Array:
     """Return the p-th root of the mean p-th power along the last axis, without overflow."""
     top = values.max(axis=-1)

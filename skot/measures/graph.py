@@ -1,0 +1,87 @@
+"""`Graph`."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from skot._storage import Versioned, public
+from skot._typing import ArrayLike
+from skot._validation import as_floats, check_finite
+from skot.geometry.geodesic import path_lengths
+
+
+@public("skot")
+class Graph(Versioned):
+    """A space known by its own distances: one sample of a collection, for `distance="gromov"`.
+
+    Its values are checked where it is used, so that an error can name the sample.
+
+    Parameters
+    ----------
+    structure : array-like of shape (n, n)
+        The distances between the nodes, which need not be symmetric.
+    features : array-like of shape (n, d) or (n,), default=None
+        Compared by squared Euclidean distance, so one-hot encode categories.
+    weights : array-like of shape (n,), default=None
+        None is uniform. Metrics and estimators normalise them.
+
+    Attributes
+    ----------
+    structure : ndarray of shape (n, n)
+    features : ndarray of shape (n, d), or None
+    weights : ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from skot import Graph
+    >>> Graph.from_adjacency([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).structure
+    array([[0., 1., 2.],
+           [1., 0., 1.],
+           [2., 1., 0.]])
+    """
+
+    def __init__(self, structure: ArrayLike, features: ArrayLike = None, weights: ArrayLike = None) -> None:
+        self.structure = np.array(as_floats(structure, "structure"), ndmin=1)
+        given = None if features is None else np.array(as_floats(features, "features"))
+        self.features = given[:, None] if given is not None and given.ndim == 1 else given
+        uniform = np.ones(len(self.structure), self.structure.dtype) / len(self.structure)
+        self.weights = uniform if weights is None else np.array(as_floats(weights, "weights"))
+
+    @classmethod
+    def from_adjacency(cls, A: Any, features: ArrayLike = None, weights: ArrayLike = None) -> Self:
+        """Take the shortest paths along the entries of `A`, which are lengths; 0 is no edge.
+
+        `A` is dense or sparse, and directed if it is not symmetric. Where there is no path, the distance is
+        the longest of the others plus the longest edge.
+        """
+        lengths = A if sparse.issparse(A) else as_floats(A, "A")
+        if lengths.ndim != 2 or not 0 < lengths.shape[0] == lengths.shape[1]:
+            raise ValueError(f"A must be a square matrix; got shape {lengths.shape}.")
+        lengths = sparse.csr_array(lengths, dtype=np.float64, copy=True)
+        lengths.eliminate_zeros()
+        check_finite(lengths.data, "A")
+        if lengths.min() < 0:
+            raise ValueError("A has a negative edge length.")
+        return cls(path_lengths(lengths, gap=lengths.max() or 1.0), features, weights)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, features: Any = None, weight: str | None = "weight") -> Self:
+        """Likewise for a NetworkX graph, whose edges have the length `weight`, or else 1.
+
+        `features` is the name of a node attribute, or an array in the order of the nodes.
+        """
+        positions, lengths = {node: i for i, node in enumerate(graph)}, np.zeros((len(graph), len(graph)))
+        for source, target, attributes in graph.edges(data=True):
+            i, j, length = positions[source], positions[target], attributes.get(weight, 1)
+            lengths[i, j] = min(length, lengths[i, j] or np.inf)  # Of parallel edges, the shortest counts.
+            if not graph.is_directed():
+                lengths[j, i] = lengths[i, j]
+        if isinstance(features, str):
+            if lacking := [node for node in graph if features not in graph.nodes[node]]:
+                raise ValueError(f"Node {lacking[0]!r} has no attribute {features!r}.")
+            features = [graph.nodes[node][features] for node in graph]
+        return cls.from_adjacency(lengths, features)
+
+    def __repr__(self) -> str:
+        return f"Graph({len(self.structure)} nodes, {'no' if self.features is None else 'with'} features)"

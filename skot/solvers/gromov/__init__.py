@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein matching (book, 10.6)."""

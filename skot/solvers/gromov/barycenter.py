@@ -1,0 +1,95 @@
+"""Gromov-Wasserstein barycenters: alternate between the plans and the structure that suits them best.
+
+After Peyré, Cuturi and Solomon (2016), with the features of Vayer et al. (2019).
+"""
+
+from functools import partial
+
+import numpy as np
+
+from skot._progress import steps
+from skot._typing import Array
+from skot.geometry import CostMatrix
+from skot.solvers.barycenter.result import Barycenter
+from skot.solvers.chunks import chunk_slices, map_chunks
+from skot.solvers.closed_form.quantiles import row_quantile_means
+from skot.solvers.gromov.pairs import Matcher, Sample
+from skot.solvers.gromov.structure import N_QUANTILES
+
+_ROUNDING = 1e-12
+
+
+def starting_centre(samples: list[Sample], shares: Array, n_nodes: int | None) -> Barycenter:
+    """Take the sample whose distances are the most typical; given a size, spread that many nodes over it."""
+    quantiles = np.concatenate(
+        [
+            row_quantile_means(
+                one.space.structure.reshape(1, -1), np.outer(one.weights, one.weights).ravel(), N_QUANTILES
+            )
+            for one in samples
+        ]
+    )
+    typical = samples[np.sum((quantiles - shares @ quantiles) ** 2, axis=1).argmin()]
+    nodes, weights = np.arange(len(typical.weights)), typical.weights
+    if n_nodes is not None:
+        nodes = np.searchsorted(np.cumsum(weights), (np.arange(n_nodes) + 0.5) / n_nodes)
+        weights = np.full(n_nodes, 1 / n_nodes)
+    return Barycenter(
+        typical.features[nodes], weights, structure=typical.space.structure[np.ix_(nodes, nodes)]
+    )
+
+
+def gromov_barycenter(
+    matcher: Matcher,
+    samples: list[Sample],
+    shares: Array,
+    centre: Barycenter,
+    tol: float,
+    max_iter: int,
+    n_jobs: int | None,
+) -> Barycenter:
+    """The error is the share of the objective that the last round gained."""
+    plans: list[Array | None] = [None] * len(samples)
+    weights, last = centre.weights, np.inf
+    own = shares @ [
+        _squares(matcher.alpha, one.space.structure, one.features, one.weights) for one in samples
+    ]
+    runs = chunk_slices(len(samples), len(samples), n_jobs)
+    for n_iter in steps(range(1, max_iter + 1), "rounds", max_iter):
+        task = partial(_rematch, matcher, Sample(CostMatrix(centre.structure), centre.points, weights))
+        chunks = [(samples[run], plans[run]) for run in runs]
+        found = [plan for part in map_chunks(task, chunks, n_jobs, "samples", nogil=True) for plan in part]
+        pulls = [_pulled(plan / weights[:, None], one) for plan, one in zip(found, samples, strict=True)]
+        structure, features = (np.tensordot(shares, parts, 1) for parts in zip(*pulls, strict=True))
+        objective = own - _squares(matcher.alpha, structure, features, weights)
+        error = max(last - objective - _ROUNDING * own, 0) / (max(objective, _ROUNDING * own) or 1.0)
+        centre, plans, last = Barycenter(features, weights, n_iter, error, structure), list(found), objective
+        if error <= tol:
+            break
+    return centre
+
+
+def _squares(alpha: float, structure: Array, features: Array, weights: Array) -> float:
+    return alpha * weights @ structure**2 @ weights + (1 - alpha) * np.sum(weights @ features**2)
+
+
+def _pulled(plan: Array, sample: Sample) -> tuple[Array, Array]:
+    return plan @ sample.space.structure @ plan.T, plan @ sample.features
+
+
+def _rematch(matcher: Matcher, centre: Sample, chunk: tuple[list[Sample], list[Array | None]]) -> list[Array]:
+    """Keep a sample's last plan where a new search finds a worse one, so that the objective never rises."""
+
+    def agreement(sample: Sample, plan: Array) -> float:
+        structure, features = _pulled(plan, sample)
+        alpha = matcher.alpha
+        return alpha * np.vdot(centre.space.structure, structure) + (1 - alpha) * np.vdot(
+            centre.features, features
+        )
+
+    plans = []
+    for sample, last in zip(*chunk, strict=True):
+        plan = matcher.plan(centre, sample, last)
+        is_better = last is None or agreement(sample, plan) > agreement(sample, last)
+        plans.append(plan if is_better or last is None else last)
+    return plans

@@ -1,0 +1,141 @@
+"""Conditional gradient: solve the linear problem that the gradient poses, and step towards its plan.
+
+With entropy and whole steps this is the book's (10.28).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import kl_div
+
+from skot._progress import steps
+from skot._typing import Array
+from skot.geometry.base import Geometry, fold_weights, hide_massless
+from skot.solvers.dispatch import run, threads_for
+from skot.solvers.entropic.sinkhorn import Start
+from skot.solvers.gromov.iterates import Dense, Iterate, LowRank
+from skot.solvers.gromov.problem import GromovProblem
+from skot.solvers.options import Options
+from skot.solvers.problem import Problem, Solution
+from skot.solvers.transport import Transport
+
+# An entropic step is solved this much more finely than the last one moved, and its end is that much coarser.
+_INNER_SHARE, _LOOSEST_TOL, STEP_SLACK = 0.03, 1e-2, 10
+# Costs below this share of the spread count as 0, where a relative gain is judged.
+_SMALL_COST = 1e-3
+_TINY = 1e-300
+
+
+class Descent(NamedTuple):
+    iterate: Iterate
+    step: Any = None  # the last linear problem's Transport
+    potential: Any = None  # its `g`, for the gradient itself
+    value: float = np.inf
+    change: float = np.inf  # of the last step, to compare with tol
+    n_iter: int = 0
+
+
+@dataclass(frozen=True)
+class Descender:
+    problem: GromovProblem
+    epsilon: float
+    tol: float
+
+    def run(self, state: Descent, max_iter: int) -> Descent:
+        """Step until little changes, or `n_iter` reaches `max_iter`."""
+        if state.step is not None and state.step.epsilon != self.epsilon:
+            state = state._replace(value=np.inf, change=np.inf)
+        for _ in steps(range(state.n_iter, max_iter), "iterations", None):
+            if self.is_finished(state):
+                break
+            state = self._entropic_step(state) if self.epsilon else self._exact_step(state)
+        return state
+
+    def is_finished(self, state: Descent) -> bool:
+        return state.change <= self.tol and (
+            state.step.marginal_error <= self.tol or not state.step.converged
+        )
+
+    def _solve(self, state: Descent, tol: float) -> Descent:
+        """Return the state that a whole step reaches."""
+        iterate = state.iterate
+        linear = replace(self.problem.linear, geometry=iterate.geometry)
+        if self.problem.is_semi_relaxed:
+            step = _row_by_row(linear, self.epsilon, tol)
+        else:
+            # Small exact problems are faster from scratch.
+            is_warm = state.step is not None and (self.epsilon or linear.n_entries > 200**2)
+            start = Start(state.potential + iterate.column_shift, state.step.epsilon) if is_warm else None
+            with threads_for(linear):
+                options = Options(0.0, self.epsilon, "auto", tol, None)
+                step = run(linear, linear.geometry, self.epsilon, options, start)
+        reached = iterate.at(step)
+        value = reached.cost + (step.value - step.cost)
+        return Descent(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
+
+    def _entropic_step(self, state: Descent) -> Descent:
+        whole = self._solve(state, np.clip(_INNER_SHARE * STEP_SLACK * state.change, self.tol, _LOOSEST_TOL))
+        here: Any = state.iterate
+        if state.value == np.inf:
+            return whole._replace(change=1.0)
+        whole = whole._replace(change=here.distance(whole.iterate, self.epsilon) / STEP_SLACK)
+        if isinstance(here, LowRank) or whole.change <= self.tol:
+            return whole
+        # A whole step gains at least this gap, less the curvature. Where that is a loss, it could cycle.
+        there: Any = whole.iterate
+        curvature = there.cost - here.cost - here.slope(there)
+        gap = self.epsilon * kl_div(here.plan, there.plan + _TINY).sum() if curvature > 0 else 0.0
+        return (
+            whole._replace(iterate=here.toward(there, gap / (2 * curvature)))
+            if 0 < gap < 2 * curvature
+            else whole
+        )
+
+    def _exact_step(self, state: Descent) -> Descent:
+        whole, here = self._solve(state, self.tol), state.iterate
+        if state.value == np.inf:
+            return whole
+        if isinstance(here, Dense) and isinstance(whole.iterate, Dense):
+            t, value = self._line_search(here, whole.iterate)
+            whole = whole._replace(iterate=here.toward(whole.iterate, t), value=value) if t < 1 else whole
+        scale = abs(whole.value) + _SMALL_COST * self.problem.spread * self.problem.total
+        return whole._replace(change=max(state.value - whole.value, 0) / scale)
+
+    def _line_search(self, here: Dense, there: Dense) -> tuple[float, float]:
+        """Return the best share of the way, and the value there. The cost is a parabola along it."""
+        slope, linear = here.slope(there), self.problem.linear
+        curvature = there.cost - here.cost - slope
+        relaxed = [
+            (tau, here.plan.sum(axis=axis), there.plan.sum(axis=axis), masses)
+            for tau, axis, masses in zip(linear.tau, (1, 0), (linear.a, linear.b), strict=True)
+            if tau < np.inf
+        ]
+
+        def value(t: float) -> float:
+            penalty = sum(tau * kl_div((1 - t) * p + t * q, masses).sum() for tau, p, q, masses in relaxed)
+            return float(here.cost + t * (slope + t * curvature) + penalty)
+
+        if relaxed:
+            inside = minimize_scalar(value, bounds=(0, 1), options={"xatol": 1e-9}).x
+        else:
+            inside = np.clip(-slope / (2 * curvature), 0, 1) if curvature > 0 else 1.0
+        best = float(min(1.0, inside, key=value))
+        return best, value(best)
+
+
+def _row_by_row(linear: Problem, epsilon: float, tol: float) -> Transport:
+    """Solve a problem whose columns are free: each row goes where it likes best."""
+    geometry: Geometry = linear.geometry
+    a, b, g = linear.a, linear.b, np.zeros(len(linear.b))
+    entries: tuple[Array, Array, Array] | None = None
+    if epsilon:
+        f, received, means = geometry.sweep(fold_weights(g, b, epsilon), epsilon, a, True)
+        value = a @ f + epsilon * a.sum() * (b.sum() - 1)
+    else:
+        rows, columns, f = geometry.cheapest(hide_massless(g, b), 1)
+        entries, received, means = (a[a > 0], rows[a > 0], columns[a > 0]), np.bincount(columns, a, len(b)), f
+        value = a @ f
+    solution = Solution(f, g, (a, received), float(a @ means), value, 0.0, 1, entries)
+    return Transport(linear, geometry, solution, epsilon, "rows", tol)

@@ -1,0 +1,70 @@
+"""A Gromov-Wasserstein problem, checked and ready to solve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_finite, check_number
+from skot.geometry import CostMatrix
+from skot.solvers.gromov.structure import Structure, read_structure
+from skot.solvers.problem import Problem, make_problem
+
+
+@dataclass(frozen=True)
+class GromovProblem:
+    """Minimise `alpha Σ (left_ik - right_jl)² P_ij P_kl + <features, P>`."""
+
+    left: Structure
+    right: Structure
+    alpha: float
+    features: Array | None  # already weighted
+    linear: Problem  # what is asked of the marginals; each step gives it a cost
+    is_semi_relaxed: bool
+    dtype: np.dtype  # of the user's data
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.linear.is_balanced and not self.is_semi_relaxed
+
+    @property
+    def total(self) -> float:
+        return float(self.linear.a.sum())
+
+    @cached_property
+    def spread(self) -> float:
+        """The unit of `reg`: the spreads of the two terms, added with their weights."""
+        spread = 2 * self.alpha * self.total * self.left.deviation * self.right.deviation
+        if self.features is not None:
+            spread += CostMatrix(self.features).spread(self.left.shares, self.right.shares)
+        return spread or 1.0
+
+
+def make_gromov_problem(
+    D1: Any,
+    D2: Any,
+    a: ArrayLike,
+    b: ArrayLike,
+    feature_cost: ArrayLike = None,
+    alpha: float = 0.5,
+    tau: Any = None,
+    mass: float | None = None,
+    semi_relaxed: bool = False,
+) -> GromovProblem:
+    left, right = read_structure(D1, a, "D1", "a"), read_structure(D2, b, "D2", "b")
+    alpha, shape = check_number(alpha, "alpha", at_most=1), (len(left.masses), len(right.masses))
+    if semi_relaxed and (tau is not None or mass is not None):
+        raise ValueError("semi_relaxed, tau and mass are three ways to relax the marginals; give one.")
+    b = right.shares * left.masses.sum() if semi_relaxed else right.masses
+    no_cost = CostMatrix.standing_for(CostMatrix([[0.0]]), np.broadcast_to(0.0, shape))
+    linear = make_problem(no_cost, left.masses, b, tau, mass, "auto")
+    dtype = np.dtype(np.float32 if all(getattr(D, "dtype", None) == np.float32 for D in (D1, D2)) else float)
+    if feature_cost is None:
+        return GromovProblem(left, right, 1.0, None, linear, semi_relaxed, dtype)
+    features = as_floats(feature_cost, "feature_cost").astype(np.float64)
+    if features.shape != shape:
+        raise ValueError(f"feature_cost has shape {features.shape}, but D1 and D2 call for {shape}.")
+    check_finite(features, "feature_cost")
+    return GromovProblem(left, right, alpha, (1 - alpha) * features, linear, semi_relaxed, dtype)

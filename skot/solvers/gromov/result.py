@@ -1,0 +1,87 @@
+"""The result of a Gromov-Wasserstein problem."""
+
+import numpy as np
+
+from skot._storage import public
+from skot._typing import Array
+from skot.geometry.base import fold_weights
+from skot.solvers.gromov.descent import Descent
+from skot.solvers.gromov.problem import GromovProblem
+from skot.solvers.transport import Transport
+
+_MAX_SUMMED_ENTRIES = 2000
+
+
+@public("skot")
+class GromovTransport(Transport):
+    """A solved Gromov-Wasserstein problem: a `Transport` at a local optimum, as `solve_gromov` returns it.
+
+    Attributes
+    ----------
+    cost : float
+        `Σ (D1_ik - D2_jl)² P_ij P_kl`; when fused, `alpha` times that plus `(1 - alpha) <feature_cost, P>`.
+    lower_bound : float
+        No plan with these marginals costs less, so a `cost` that meets it is the global optimum. It compares
+        each point's distances to the others, and is trivial when a marginal is relaxed.
+    value : float
+        The cost, the entropic term and the marginal penalties.
+    converged : bool
+        Whether the marginals are within `tol`, and the descent has come to rest.
+    n_iter : int
+        The linear problems that the best descent solved.
+    f, g : ndarray
+        The potentials of the last one.
+    epsilon, marginals, marginal_error, solver
+        As in `Transport`.
+
+    Examples
+    --------
+    >>> from skot import solve_gromov
+    >>> transport = solve_gromov([[0, 1], [1, 0]], [[0, 3], [3, 0]])
+    >>> transport.cost, round(transport.lower_bound, 9)
+    (2.0, 2.0)
+    """
+
+    def __init__(self, problem: GromovProblem, found: Descent, bound: float, is_at_rest: bool) -> None:
+        self.__dict__.update(vars(found.step))
+        cost = found.iterate.cost
+        if not self.epsilon:
+            plan = found.iterate.plan.tocoo()
+            plan.eliminate_zeros()
+            self._entries, self.marginals = (
+                (plan.data, plan.row, plan.col),
+                (plan.sum(axis=1), plan.sum(axis=0)),
+            )
+            cost = _summed_cost(problem, *self._entries) if plan.nnz <= _MAX_SUMMED_ENTRIES else cost
+        lowest = 0.0 if problem.features is None else min(problem.features.min(), 0) * self.marginals[0].sum()
+        self.cost = float(max(cost, lowest))
+        self.value = self.cost + float(found.value - found.iterate.cost)
+        self.lower_bound = float(min(bound, self.cost) if problem.is_balanced else lowest)
+        self.converged, self.n_iter = bool(self.converged and is_at_rest), found.n_iter
+        self.solver, self._balanced, self._dtype = "conditional_gradient", problem.is_balanced, problem.dtype
+
+    def __repr__(self) -> str:
+        return f"Gromov{super().__repr__()}"
+
+    def matching(self) -> Array:
+        """Return the column to which each row sends the most mass, or -1 if it sends none."""
+        if self._entries is not None:
+            columns = self._sparse().argmax(axis=1)
+        else:
+            columns = self._geometry.cheapest(fold_weights(self.g, self._b, self.epsilon), 1).columns
+        return np.where(self.marginals[0] > 0, columns, -1)
+
+    def bounds(self) -> tuple[float, float]:
+        """Return `lower_bound` and `cost`, between which the least cost lies, to the marginals' error."""
+        self._require_balanced("bounds()")
+        return self.lower_bound, self.cost
+
+
+def _summed_cost(problem: GromovProblem, flows: Array, rows: Array, columns: Array) -> float:
+    """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
+    if not len(flows):
+        return 0.0
+    gaps = problem.left.among(rows)
+    gaps -= problem.right.among(columns)
+    cost = problem.alpha * (flows @ np.square(gaps, out=gaps) @ flows)
+    return cost if problem.features is None else cost + flows @ problem.features[rows, columns]

@@ -1,0 +1,265 @@
+"""Small balanced problems, restarts included, compiled whole so that loops over pairs can call it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._typing import Array
+from skot.backends.compiled.intrinsics import larger
+from skot.backends.compiled.jit import vectorised
+from skot.solvers.exact.dense import optimise
+from skot.solvers.exact.plans import SLIVER
+from skot.solvers.exact.pricing import NOISE
+from skot.solvers.exact.tree import Tree, star
+
+MAX_SIDE, MAX_ANCHORS = 64, 12
+_FEW_ANCHORS = 3
+_TIE_BREAK, _TIE = 1e-3, 1e-9
+_MAX_ITER, _MIN_GAIN, _ROUNDING = 200, 1e-6, 1e-12
+_INIT_ENTRIES, _MIN_INIT, MAX_INIT = 2000, 5, 32
+
+
+class Space(NamedTuple):
+    structure: Array
+    weights: Array  # positive, and summing to 1
+    profiles: Array
+
+
+@vectorised
+def usual_n_init(n: int, m: int) -> int:
+    return min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), MAX_INIT)
+
+
+@vectorised
+def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, plan: Array) -> float:
+    """Write the best plan from one start for each row of uniform `draws`; return its cost, or NaN.
+
+    The answer does not depend on which space comes first.
+    """
+    if _key(x) <= _key(y):
+        return _search(x, y, alpha, features, draws, plan)
+    turned = np.empty((plan.shape[1], len(plan)))
+    cost = _search(y, x, alpha, _transposed(features), draws, turned)
+    _assign(plan, _transposed(turned))
+    return cost
+
+
+@vectorised
+def _key(x: Space) -> float:
+    total = 0.0
+    for i in range(len(x.weights)):
+        for k in range(len(x.weights)):
+            total += x.structure[i, k] * x.weights[k] * np.sqrt(2.0 + i + 2 * k)
+    return total
+
+
+@vectorised
+def _search(x: Space, y: Space, alpha: float, features: Array, draws: Array, best: Array) -> float:
+    n, m = best.shape
+    masses, local = np.concatenate((x.weights, y.weights)), _local_costs(x, y, alpha, features)
+    tree, plan, least = star(n, masses, masses), np.empty((n, m)), np.inf
+    n_sides = 1 if _is_symmetric(x.structure) and _is_symmetric(y.structure) else 2
+    left, right = _sides(x.structure, n_sides), _sides(y.structure, n_sides)
+    squares = alpha * (_mean_square(x) + _mean_square(y))
+    if not _solve(tree, local, plan):
+        return np.nan
+    bound = _inner(local, plan)
+    for start in range(len(draws)):
+        if start == 1:
+            for i in range(n):
+                for j in range(m):
+                    plan[i, j] = x.weights[i] * y.weights[j]
+        elif not _solve(
+            tree, anchored_costs(x.structure, y.structure, alpha, local, start, draws[start]), plan
+        ):
+            return np.nan
+        cost = _descend(tree, left, right, alpha, features, squares, plan)
+        if np.isnan(cost):
+            return np.nan
+        if cost < least - _ROUNDING * squares:
+            least = cost
+            _assign(best, plan)
+        if least <= bound + _ROUNDING * squares:
+            break
+    return alpha * _distortion(x.structure, y.structure, best) + _inner(features, best)
+
+
+@vectorised
+def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
+    """Compare each two points by their own distances. The least cost under this is a lower bound."""
+    out, width = features.copy(), x.profiles.shape[1]
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            total = 0.0
+            for k in range(width):
+                total += (x.profiles[i, k] - y.profiles[j, k]) ** 2
+            out[i, j] += alpha * total / width
+    return out
+
+
+@vectorised
+def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start: int, draws: Array) -> Array:
+    """Pin a few pairs, one after another, and add to `local` how badly the other pairs agree with them.
+
+    Start 0 only breaks ties. Even starts pin the pair that fits best each time, which finds isomorphisms;
+    odd ones begin with a worse pair, and pin fewer.
+    """
+    n, m = local.shape
+    mismatch, is_free = np.zeros((n, m)), np.ones(m, np.bool_)
+    n_anchors, order = min(n, m, _FEW_ANCHORS if start % 2 else MAX_ANCHORS), np.arange(n)
+    for s in range(n_anchors):
+        k = s + int(draws[2 * s] * (n - s))
+        i, order[k] = order[k], order[s]
+        first, j, least = int(draws[2 * s + 1] * m), 0, np.inf
+        for offset in range(m if s or start % 2 == 0 else 2):
+            column = (first + offset * (1 if s or start % 2 == 0 else m // 2)) % m
+            cost = local[i, column] + alpha * mismatch[i, column] / max(s, 1)
+            if is_free[column] and cost + _TIE * abs(cost) < least:
+                j, least = column, cost
+        is_free[j] = False
+        for k in range(n):
+            for column in range(m):
+                mismatch[k, column] += (
+                    (left[k, i] - right[column, j]) ** 2 + (left[i, k] - right[j, column]) ** 2
+                ) / 2
+    weight = alpha / n_anchors * (1.0 if start else _TIE_BREAK)
+    for i in range(n):
+        for j in range(m):
+            mismatch[i, j] = local[i, j] + weight * mismatch[i, j]
+    return mismatch
+
+
+@vectorised
+def _descend(
+    tree: Tree, left: Array, right: Array, alpha: float, features: Array, squares: float, plan: Array
+) -> float:
+    """Improve the plan by conditional gradient, and return its cost."""
+    gradient, target = _gradient(left, right, alpha, features, plan), np.empty(plan.shape)
+    cost = squares + (_inner(gradient, plan) + _inner(features, plan)) / 2
+    for _ in range(_MAX_ITER):
+        if not _solve(tree, gradient, target):
+            return np.nan
+        there = _gradient(left, right, alpha, features, target)
+        slope = _inner(gradient, target) - _inner(gradient, plan)
+        curvature = squares + (_inner(there, target) + _inner(features, target)) / 2 - cost - slope
+        t = min(max(-slope / (2 * curvature), 0.0), 1.0) if curvature > 0 else 1.0
+        gain = -t * (slope + t * curvature)
+        if gain <= _MIN_GAIN * abs(cost) + _ROUNDING * squares:
+            break
+        for i in range(len(plan)):
+            for j in range(plan.shape[1]):
+                plan[i, j] = (1 - t) * plan[i, j] + t * target[i, j]
+                gradient[i, j] = (1 - t) * gradient[i, j] + t * there[i, j]
+        cost -= gain
+    return cost
+
+
+@vectorised
+def _sides(structure: Array, n_sides: int) -> Array:
+    """Stack a structure and, if it is directed, its transpose."""
+    out = np.empty((n_sides, len(structure), len(structure)))
+    _assign(out[0], structure)
+    _assign(out[-1], _transposed(structure))
+    return out
+
+
+@vectorised
+def _gradient(left: Array, right: Array, alpha: float, features: Array, plan: Array) -> Array:
+    """Leave out the terms that depend on the marginals alone."""
+    (n, m), out, n_sides = plan.shape, features.copy(), len(left)
+    for side in range(n_sides):
+        half = np.zeros((n, m))
+        for k in range(n):
+            for column in range(m):
+                flow = plan[k, column]
+                for j in range(m if flow else 0):
+                    half[k, j] += flow * right[n_sides - 1 - side, column, j]
+        for i in range(n):
+            for k in range(n):
+                factor = 4 * alpha / n_sides * left[side, i, k]
+                for j in range(m):
+                    out[i, j] -= factor * half[k, j]
+    return out
+
+
+@vectorised
+def _solve(tree: Tree, costs: Array, plan: Array) -> bool:
+    """Optimise the tree from where it stands, under new costs, and write its plan."""
+    (n, m), top = costs.shape, 0.0
+    for i in range(n):
+        for j in range(m):
+            top, plan[i, j] = larger(top, abs(costs[i, j])), 0.0
+    for node in range(n + m):
+        i, j = _arc(tree, node)
+        tree.cost[node] = costs[i, j] if j < m else 2 * (top or 1.0)
+    if optimise(tree, costs, NOISE * top) < 0:
+        return False
+    for node in range(n + m):
+        i, j = _arc(tree, node)
+        if j < m and tree.flow[node] > SLIVER:
+            plan[i, j] = tree.flow[node]
+    return True
+
+
+@vectorised
+def _arc(tree: Tree, node: int) -> tuple[int, int]:
+    """Return the row and column of a node's arc. The root is the column past the last."""
+    parent = int(tree.parent[node])
+    return min(node, parent), max(node, parent) - tree.n_sources
+
+
+@vectorised
+def _distortion(left: Array, right: Array, plan: Array) -> float:
+    """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
+    total, (rows, columns) = 0.0, np.nonzero(plan)
+    for s in range(len(rows)):
+        for t in range(len(rows)):
+            gap = left[rows[s], rows[t]] - right[columns[s], columns[t]]
+            total += gap * gap * plan[rows[s], columns[s]] * plan[rows[t], columns[t]]
+    return total
+
+
+@vectorised
+def _mean_square(x: Space) -> float:
+    total = 0.0
+    for i in range(len(x.weights)):
+        for k in range(len(x.weights)):
+            total += x.structure[i, k] ** 2 * x.weights[i] * x.weights[k]
+    return total
+
+
+# NumPy's own versions of these take Numba seconds to compile.
+
+
+@vectorised
+def _inner(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        for j in range(first.shape[1]):
+            total += first[i, j] * second[i, j]
+    return total
+
+
+@vectorised
+def _is_symmetric(matrix: Array) -> bool:
+    n_different = 0
+    for i in range(len(matrix)):
+        for j in range(i):
+            n_different += matrix[i, j] != matrix[j, i]
+    return n_different == 0
+
+
+@vectorised
+def _assign(out: Array, values: Array) -> None:
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = values[i, j]
+
+
+@vectorised
+def _transposed(matrix: Array) -> Array:
+    out = np.empty((matrix.shape[1], len(matrix)))
+    for i in range(len(matrix)):
+        for j in range(len(out)):
+            out[j, i] = matrix[i, j]
+    return out

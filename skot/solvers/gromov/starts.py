@@ -1,0 +1,109 @@
+"""Where descents begin. The problem is not convex, so this decides which optimum they find."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skot._typing import Array
+from skot.geometry import CostMatrix, PointCloud
+from skot.geometry.base import EVERYTHING, Geometry
+from skot.solvers.dispatch import solve
+from skot.solvers.gromov.problem import GromovProblem
+from skot.solvers.gromov.small import MAX_ANCHORS, MAX_SIDE, Space, anchored_costs, search, usual_n_init
+from skot.solvers.gromov.structure import N_QUANTILES, Structure
+
+_N_LANDMARKS, _LANDMARK_STARTS = 48, 24
+# Larger problems compare a few principal components of the profiles, which exact transport does far faster.
+_MAX_PROFILED_ENTRIES, _N_COMPONENTS = 500**2, 4
+_TRACE = 1e-3
+
+
+class Guess(NamedTuple):
+    plan: Any  # sparse; its marginals may be wrong
+    cost: float  # a bound or an estimate
+
+
+def local_guess(problem: GromovProblem) -> Guess:
+    """Match points whose distances to the others are alike. The cost bounds a balanced problem from below."""
+    found = solve(_local_costs(problem), problem.left.masses, problem.right.shares * problem.total)
+    return Guess(found.plan(), found.cost)
+
+
+def blurred_plan(problem: GromovProblem, local: Guess, epsilon: float) -> Array:
+    """Return the entropic form of the local guess, with a trace of the exact one to break symmetries."""
+    masses = problem.left.masses, problem.right.shares * problem.total
+    return solve(_local_costs(problem), *masses, epsilon=epsilon, tol=_TRACE).plan() + _TRACE * local.plan
+
+
+def _local_costs(problem: GromovProblem) -> Geometry:
+    left, right, n = problem.left, problem.right, len(problem.left.masses)
+    profiles = np.vstack([left.profiles, right.profiles]) * np.sqrt(
+        problem.alpha * problem.total / N_QUANTILES
+    )
+    if problem.linear.n_entries > _MAX_PROFILED_ENTRIES:
+        profiles -= profiles.mean(axis=0)
+        profiles = profiles @ np.linalg.eigh(profiles.T @ profiles)[1][:, -_N_COMPONENTS:]
+    costs = PointCloud(profiles[:n], profiles[n:])
+    return costs if problem.features is None else CostMatrix(costs.matrix() + problem.features)
+
+
+def fits_compiled(problem: GromovProblem) -> bool:
+    return all(np.count_nonzero(side.masses) <= MAX_SIDE for side in (problem.left, problem.right))
+
+
+def anchor_draws(n_starts: int, rng: Any) -> Array:
+    return rng.uniform(size=(n_starts, 2 * MAX_ANCHORS))
+
+
+def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Guess | None:
+    """Solve the balanced problem between a few landmarks, or between all the points if they are few."""
+    (rows, x), (columns, y), features = _coarsen(problem, rng)
+    usual = usual_n_init(len(rows), len(columns)) if fits_compiled(problem) else _LANDMARK_STARTS
+    plan, draws = np.empty(features.shape), anchor_draws(n_starts or usual, rng)
+    cost = search(x, y, problem.alpha * problem.total, features, draws, plan)
+    return None if np.isnan(cost) else Guess(_spread_out(problem, plan, rows, columns), cost * problem.total)
+
+
+def anchored_guess(problem: GromovProblem, rng: Any) -> Guess:
+    """Grow a match around a random pair, without asking that all of one side fit all of the other."""
+    (rows, x), (columns, y), features = _coarsen(problem, rng)
+    weight, draws = problem.alpha * problem.total, anchor_draws(1, rng)[0]
+    costs = anchored_costs(x.structure, y.structure, weight, features, 2, draws)
+    order, plan = costs.min(axis=1).argsort(), np.zeros(costs.shape)
+    share = 1.0 if problem.linear.moved is None else problem.linear.moved / problem.total
+    kept = order[: 1 + np.searchsorted(np.cumsum(x.weights[order]), share * (1 - 1e-9))]
+    plan[kept, costs[kept].argmin(axis=1)] = x.weights[kept]
+    return Guess(_spread_out(problem, plan, rows, columns), np.inf)
+
+
+def _spread_out(problem: GromovProblem, plan: Array, rows: Array, columns: Array) -> Any:
+    i, j = np.nonzero(plan)
+    entries = problem.total * plan[i, j], (rows[i], columns[j])
+    return sparse.csr_array(entries, shape=problem.linear.geometry.sizes)
+
+
+def _coarsen(problem: GromovProblem, rng: Any) -> tuple[tuple[Array, Space], tuple[Array, Space], Array]:
+    sides = []
+    for side in (problem.left, problem.right):
+        points = np.flatnonzero(side.masses)
+        points, weights = (points, side.shares[points]) if fits_compiled(problem) else landmarks(side, rng)
+        sides.append((points, Space(side.among(points), weights, side.profiles[points])))
+    at = np.ix_(sides[0][0], sides[1][0])
+    features = np.zeros((at[0].size, at[1].size))
+    features += 0 if problem.features is None else problem.features[at]
+    return sides[0], sides[1], features
+
+
+def landmarks(side: Structure, rng: Any, count: int = _N_LANDMARKS) -> tuple[Array, Array]:
+    """Draw points that are far apart, as k-means++ does, and give each the weight of those nearest to it."""
+    points: list[int] = []
+    shares = odds = side.shares
+    gaps, nearest = np.full(len(shares), np.inf), np.zeros(len(shares), np.int64)
+    while len(points) < count and odds.any():
+        points.append(point := rng.choice(len(odds), p=odds / odds.sum()))
+        distances = np.abs(side.geometry.take(np.array([point]), EVERYTHING).matrix()[0])
+        distances[point] = 0
+        nearest[distances < gaps], gaps = len(points) - 1, np.minimum(gaps, distances)
+        odds = shares * gaps
+    return np.array(points), np.bincount(nearest, shares)

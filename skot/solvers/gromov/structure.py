@@ -1,0 +1,124 @@
+"""The distances within one space, and the products with them that a gradient needs."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skot._memory import require_room
+from skot._typing import Array, ArrayLike
+from skot._validation import check_distances, check_masses, check_structure
+from skot.backends import Formula
+from skot.geometry import CostMatrix, PointCloud
+from skot.geometry.base import Geometry, Index
+from skot.solvers.closed_form.quantiles import row_quantile_means
+
+N_QUANTILES = 32
+
+
+class Structure(ABC):
+    """A square matrix D, with a mass on each of its points."""
+
+    geometry: Geometry
+    masses: Array
+    is_symmetric = True
+
+    @property
+    def T(self) -> "Structure":
+        return self
+
+    @abstractmethod
+    def after(self, rows: Any) -> Array:
+        """Return `rows @ D.T`, for dense or sparse rows."""
+
+    @abstractmethod
+    def before(self, rows: Array, at: Index) -> Array:
+        """Return `D[:, at] @ rows`."""
+
+    @abstractmethod
+    def squares_times(self, masses: Array) -> Array:
+        """Return `D**2 @ masses`."""
+
+    @property
+    def shares(self) -> Array:
+        return self.masses / self.masses.sum()
+
+    @cached_property
+    def deviation(self) -> float:
+        """The standard deviation of the entries, or 0 if that is only rounding."""
+        a = self.shares
+        square = a @ self.squares_times(a)
+        variance = square - (self.after(a[None])[0] @ a) ** 2
+        return float(np.sqrt(variance)) if variance > 1e-12 * square else 0.0
+
+    @cached_property
+    def profiles(self) -> Array:
+        """Each point's quantiles of its distances to the others."""
+        geometry, a = self.geometry, self.shares
+        tiles = geometry.map_tiles(lambda rows: (row_quantile_means(geometry.block(rows), a, N_QUANTILES), 0))
+        return np.concatenate(tiles[0])
+
+    def among(self, points: Array) -> Array:
+        return self.geometry.take(points, points).matrix()
+
+
+class Stored(Structure):
+    def __init__(self, matrix: Array, masses: Array) -> None:
+        self.matrix, self.masses = np.ascontiguousarray(matrix, np.float64), masses
+        self.geometry = CostMatrix(self.matrix)
+        # Distances computed in floating point are often symmetric only to rounding.
+        self.is_symmetric = np.abs(self.matrix - self.matrix.T).max() <= 1e-14 * np.abs(self.matrix).max()
+
+    @cached_property
+    def _reversed(self) -> "Stored":
+        return Stored(self.matrix.T, self.masses)
+
+    @property
+    def T(self) -> "Stored":
+        return self if self.is_symmetric else self._reversed
+
+    def after(self, rows: Any) -> Array:
+        return rows @ self.T.matrix
+
+    def before(self, rows: Array, at: Index) -> Array:
+        return self.T.matrix[at].T @ rows
+
+    def squares_times(self, masses: Array) -> Array:
+        return np.einsum("ik,ik,k->i", self.matrix, self.matrix, masses)
+
+
+class Factored(Structure):
+    """Squared Euclidean distances, as `F @ J @ F.T`. A row of F is a centred point, its square, and 1."""
+
+    def __init__(self, cloud: PointCloud, masses: Array) -> None:
+        self.geometry, self.masses = cloud, masses
+        points, d = cloud.X - self.shares @ cloud.X.astype(np.float64), cloud.X.shape[1]
+        self.F = np.c_[points, np.einsum("ij,ij->i", points, points), np.ones(len(points))]
+        self.J = np.diag(np.r_[np.full(d, -2.0), 0, 0])
+        self.J[d, d + 1] = self.J[d + 1, d] = 1
+
+    def after(self, rows: Any) -> Array:
+        return (rows @ self.F) @ self.J @ self.F.T
+
+    def before(self, rows: Array, at: Index) -> Array:
+        return self.F @ (self.J @ (self.F[at].T @ rows))
+
+    def squares_times(self, masses: Array) -> Array:
+        return np.einsum("ij,ij->i", self.F @ (self.J @ (self.F.T * masses) @ self.F @ self.J), self.F)
+
+
+def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> Structure:
+    if not isinstance(D, Geometry):
+        D = check_structure(D, name)
+    elif D.sizes[0] != D.sizes[1] or (isinstance(D, PointCloud) and not np.array_equal(D.X, D.Y)):
+        raise ValueError(f"{name} must be the cost from some points to themselves, as PointCloud(X, X) is.")
+    size = D.sizes[0] if isinstance(D, Geometry) else len(D)
+    masses = check_masses(masses, masses_name, size, f"{name} has {size} points")
+    if isinstance(D, PointCloud) and D.formula == Formula.SQEUCLIDEAN and D.X.shape[1] < size // 4:
+        check_distances(np.ptp(D.X.astype(np.float64), axis=0) ** 2, name)
+        return Factored(D, masses)
+    if isinstance(D, Geometry):
+        require_room(name, D.sizes, 8, "metric='sqeuclidean' needs no such matrix.")
+        D = check_structure(D.matrix(), name)
+    return Stored(D, masses)
