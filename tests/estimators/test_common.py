@@ -9,10 +9,16 @@ from tests.estimators import ESTIMATORS, MAPPINGS
 
 # By default a mapping is the identity and bins lie on a line, so these are the checks that reach a solver.
 SOLVING = [
-    *(clone(one).set_params(reference="normal") for one in MAPPINGS if "reference" in one.get_params()),
+    *(
+        clone(one).set_params(reference="normal", n_reference=64)
+        for one in MAPPINGS
+        if "reference" in one.get_params()
+    ),
     skot.BarycentricMapping(reg=0, reference="uniform"),
     skot.DomainAdapter(skot.BarycentricMapping(reference="normal")),
     skot.WassersteinDistances("sinkhorn"),
+    skot.WassersteinKernel("gromov"),
+    skot.WassersteinKMeans(2, distance="gromov"),
     skot.WassersteinKernel("wasserstein", p=0.5, correction="clip"),
 ]
 TRANSFORMERS = [one for one in ESTIMATORS + SOLVING if hasattr(one, "transform")]

@@ -164,7 +164,7 @@ def test_factored_clouds_agree_with_their_matrices(params):
     factored = solve_gromov(PointCloud(X, X), PointCloud(Y, Y), a, b, n_init=3, **params)
     assert (factored.cost, factored.value) == pytest.approx((stored.cost, stored.value), rel=1e-4)
     assert factored.lower_bound == pytest.approx(stored.lower_bound)
-    assert np.abs(dense(factored.plan()) - dense(stored.plan())).sum() < 1e-3
+    assert_allclose(factored.apply_transpose(X - 1000), stored.apply_transpose(X - 1000), atol=1e-4)
 
 
 def test_factored_clouds_store_no_matrix():

@@ -29,7 +29,7 @@ from skot.solvers.gromov.starts import (
 from skot.solvers.options import Options
 from skot.solvers.transport import Transport
 
-_MAX_ITER = 5000
+_TOL, _MAX_ITER = 1e-6, 5000
 # Starts are compared at this tolerance, after at most this many steps, and only the best goes on.
 _TRIAL_TOL, _TRIAL_ITER = 1e-3, 50
 _FIRST_REG, _LAST_REG, _STAGE_ITER = 0.3, 0.02, 8
@@ -82,14 +82,14 @@ def solve_gromov(
     epsilon : float, default=None
         Regularisation in cost units. Overrides `reg`.
     n_init : int or "auto", default="auto"
-        The number of starts. "auto" falls from 32 for tiny problems to 1 above 1,000 points a side.
+        The number of starts. "auto" falls from 32 for tiny problems to 1 above 1,024 points a side.
     tau, mass
         Unbalanced and partial matching, as in `solve`.
     semi_relaxed : bool, default=False
         Leave the second marginal free, so that D1 is matched into any part of D2.
     tol : float, default=None
-        The L1 error of the marginals: 1e-6, or 1e-4 for float32. An exact descent ends when a step gains less
-        than this share of the value, and an entropic one when the plan moves by less than ten times this.
+        The L1 error of the marginals; None is 1e-6. An exact descent ends when a step gains less than this
+        share of the value, and an entropic one when the plan moves by less than ten times this.
     max_iter : int, default=None
         A cap on the steps of one descent. None is 5,000.
     init : Transport or matrix of shape (n, m), default=None
@@ -126,14 +126,14 @@ def match(
     """Solve a checked problem. `init` is a sparse plan, or None."""
     count, rng = check_n_init(n_init), check_random_state(random_state)
     epsilon, max_iter = options.resolve_epsilon(lambda: problem.spread), options.max_iter or _MAX_ITER
-    final = Descender(problem, epsilon, options.tol or (1e-4 if problem.dtype == np.float32 else 1e-6))
+    final = Descender(problem, epsilon, options.tol or _TOL)
     local, trials = local_guess(problem), []
     if init is not None:
         trials, count = [_trial(final, max_iter, init)], (count or 1) - 1
     if count != 0 and problem.is_balanced and not epsilon and fits_compiled(problem):
         trials.append(_trial(final, max_iter, (coarse_guess(problem, count, rng) or local).plan))
     elif count != 0:
-        count = count or int(np.clip(_INIT_ENTRIES // problem.linear.n_entries, 1, _MAX_INIT))
+        count = count or int(np.clip(_INIT_ENTRIES // max(problem.linear.geometry.sizes) ** 2, 1, _MAX_INIT))
         trials += _restarts(final, max_iter, local, list(enumerate(rng.randint(2**31, size=count))), n_jobs)
     best = final.run(min(trials, key=lambda trial: trial.value), max_iter)
     result = GromovTransport(problem, best, local.cost, final.is_finished(best))

@@ -14,9 +14,11 @@ from skot.solvers.exact.tree import Tree, star
 
 MAX_SIDE, MAX_ANCHORS = 64, 12
 _FEW_ANCHORS = 3
+# Plans with more entries a point than this are mixtures, which no exchange improves.
+_MAX_EXCHANGED = 2
 _TIE_BREAK, _TIE = 1e-3, 1e-9
 _MAX_ITER, _MIN_GAIN, _ROUNDING = 200, 1e-6, 1e-12
-_INIT_ENTRIES, _MIN_INIT, MAX_INIT = 2000, 5, 32
+_INIT_ENTRIES, _MIN_INIT, MAX_INIT = 1400, 4, 32
 
 
 class Space(NamedTuple):
@@ -144,14 +146,55 @@ def _descend(
         curvature = squares + (_inner(there, target) + _inner(features, target)) / 2 - cost - slope
         t = min(max(-slope / (2 * curvature), 0.0), 1.0) if curvature > 0 else 1.0
         gain = -t * (slope + t * curvature)
-        if gain <= _MIN_GAIN * abs(cost) + _ROUNDING * squares:
-            break
+        least_gain = _MIN_GAIN * abs(cost) + _ROUNDING * squares
+        if gain <= least_gain:
+            gain = _exchange(left, right, alpha, plan, gradient, least_gain)
+            if not gain:
+                break
+            cost -= gain
+            continue
         for i in range(len(plan)):
             for j in range(plan.shape[1]):
                 plan[i, j] = (1 - t) * plan[i, j] + t * target[i, j]
                 gradient[i, j] = (1 - t) * gradient[i, j] + t * there[i, j]
         cost -= gain
     return cost
+
+
+@vectorised
+def _exchange(
+    left: Array, right: Array, alpha: float, plan: Array, gradient: Array, least_gain: float
+) -> float:
+    """Let two entries of the plan trade columns wherever that pays, and return the gain.
+
+    The cost is mostly concave, so it can fall along such a step even though it first rises.
+    """
+    total, (rows, columns) = 0.0, _support(plan)
+    for s in range(len(rows) if len(rows) <= _MAX_EXCHANGED * (len(plan) + plan.shape[1]) else 0):
+        for t in range(s):
+            i, j, k, h = rows[s], columns[s], rows[t], columns[t]
+            flow, slope = min(plan[i, j], plan[k, h]), _bend(gradient, i, k, h, j)
+            gain = flow * (
+                2 * alpha * flow * _bend(left[0], i, k, i, k) * _bend(right[0], j, h, j, h) - slope
+            )
+            if gain <= least_gain:
+                continue
+            total += gain
+            plan[i, j], plan[k, h] = plan[i, j] - flow, plan[k, h] - flow
+            plan[i, h], plan[k, j] = plan[i, h] + flow, plan[k, j] + flow
+            columns[s], columns[t] = (j if plan[i, j] else h), (h if plan[k, h] else j)
+            for side in range(len(left)):
+                turned = right[len(left) - 1 - side]
+                for row in range(len(plan)):
+                    factor = 4 * alpha / len(left) * flow * (left[side, row, i] - left[side, row, k])
+                    for column in range(plan.shape[1]):
+                        gradient[row, column] -= factor * (turned[h, column] - turned[j, column])
+    return total
+
+
+@vectorised
+def _bend(matrix: Array, i: int, k: int, j: int, h: int) -> float:
+    return (matrix[i, j] - matrix[k, j]) - (matrix[i, h] - matrix[k, h])
 
 
 @vectorised
@@ -211,7 +254,7 @@ def _arc(tree: Tree, node: int) -> tuple[int, int]:
 @vectorised
 def _distortion(left: Array, right: Array, plan: Array) -> float:
     """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
-    total, (rows, columns) = 0.0, np.nonzero(plan)
+    total, (rows, columns) = 0.0, _support(plan)
     for s in range(len(rows)):
         for t in range(len(rows)):
             gap = left[rows[s], rows[t]] - right[columns[s], columns[t]]
@@ -229,6 +272,16 @@ def _mean_square(x: Space) -> float:
 
 
 # NumPy's own versions of these take Numba seconds to compile.
+
+
+@vectorised
+def _support(plan: Array) -> tuple[Array, Array]:
+    rows, columns, count = np.empty(plan.size, np.int64), np.empty(plan.size, np.int64), 0
+    for i in range(len(plan)):
+        for j in range(plan.shape[1]):
+            rows[count], columns[count] = i, j
+            count += plan[i, j] > 0
+    return rows[:count], columns[:count]
 
 
 @vectorised
