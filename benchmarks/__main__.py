@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, barycenters, distributions, kernels, processes, speed
+from benchmarks import accuracy, barycenters, distributions, gromov, kernels, processes, speed
 from benchmarks.data import MissingDataError
 from skot.backends.threads import thread_count
 
@@ -31,6 +31,8 @@ SECTIONS = [
     distributions.classification,
     barycenters.barycenters,
     barycenters.alignment,
+    gromov.gromov,
+    gromov.gromov_accuracy,
 ]
 _PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
 _INTRODUCTION = """# Benchmarks

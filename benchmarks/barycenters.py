@@ -107,9 +107,10 @@ def alignment(folder):
 
     Flow cytometry from the HIPC Lyoplate panel, gated at its centres (Finak et al. 2016). A 15-NN classifier
     of cell types is trained on one centre and scored on each other, and the table gives the mean over those
-    pairs. Each sample is a group. The aligner sees 2,000 cells of each and no labels; other cells are scored.
-    As published, the centres already agree well, but the samples' shares of cell types do not, so aligning
-    them does harm. The simulated instruments multiply each centre's channels by gains from 0.7 to 1.3.
+    pairs. Each sample is a group. The aligner is given 2,000 cells of each and no labels; other cells are
+    scored. As published, the centres already agree well, but the samples' shares of cell types do not, so
+    aligning them does harm. The simulated instruments multiply each centre's channels by gains from 0.7 to
+    1.3.
     """
     X, y, samples, centres = cytometry()
     rng, (names, centre_of) = np.random.default_rng(0), np.unique(centres, return_inverse=True)

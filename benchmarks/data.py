@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import normalize
 
 import skot
 
@@ -86,3 +89,17 @@ def molecules(name):
         adjacency[*pairs.T] = 1
         graphs.append(skot.Graph.from_adjacency(adjacency + adjacency.T, features[first:last]))
     return graphs, data["y"]
+
+
+def snareseq():
+    """Return the ATAC and the RNA features of the same cells, in rows of unit length."""
+    data = load("snareseq")
+    return [normalize(data[name].astype(float)) for name in ("X_atac", "X_rna")]
+
+
+def scot_structure(rows):
+    paths = shortest_path(
+        kneighbors_graph(rows, 110, metric="correlation", include_self=True), directed=False
+    )
+    longest = paths[paths < np.inf].max()
+    return np.minimum(paths, longest) / longest

@@ -102,6 +102,29 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def check_option(value: Any, name: str, options: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def column_names(rows: ArrayLike) -> list[str] | None:
+    """Return a data frame's column names, if they are all strings, as scikit-learn requires."""
+    names = list(getattr(rows, "columns", []))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def align_columns(rows: ArrayLike, names: Any, name: str, owner: str = "the source") -> ArrayLike:
+    """Put a data frame's columns in the order of `names`."""
+    if names is None or not hasattr(rows, "columns") or list(rows.columns) == list(names):
+        return rows
+    wanted, given = set(names), set(rows.columns)
+    if wanted != given:
+        missing, unknown = sorted(wanted - given, key=str), sorted(given - wanted, key=str)
+        raise ValueError(f"{name} must have {owner}'s columns; missing: {missing}, unknown: {unknown}.")
+    return rows[list(names)]

@@ -9,8 +9,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metaestimators import available_if
 
 from skot._typing import ArrayLike
+from skot._validation import align_columns, column_names
 from skot.estimators.adaptation.adapter import changes_features
-from skot.estimators.adaptation.domains import align_columns, column_names
 
 __all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
 

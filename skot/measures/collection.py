@@ -28,6 +28,7 @@ class Collection:
     is_histograms: bool = False
     grid: Grid | None = None  # if the bins are its nodes
     table: Array | None = None  # the ground costs between the bins, if those were given
+    names: list[str] | None = None  # of the bins or the coordinates, if data frames gave them
     # For samples that share no space: a dict for each, with its "structure" or its own "points". The field
     # `points` then holds the nodes' features.
     spaces: Any = None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skot._storage import Versioned, public
-from skot._typing import ArrayLike
+from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 from skot.geometry.geodesic import path_lengths
 
@@ -58,12 +58,10 @@ class Graph(Versioned):
         lengths = A if sparse.issparse(A) else as_floats(A, "A")
         if lengths.ndim != 2 or not 0 < lengths.shape[0] == lengths.shape[1]:
             raise ValueError(f"A must be a square matrix; got shape {lengths.shape}.")
-        lengths = sparse.csr_array(lengths, dtype=np.float64, copy=True)
-        lengths.eliminate_zeros()
-        check_finite(lengths.data, "A")
-        if lengths.min() < 0:
-            raise ValueError("A has a negative edge length.")
-        return cls(path_lengths(lengths, gap=lengths.max() or 1.0), features, weights)
+        edges = sparse.coo_array(sparse.csr_array(lengths, dtype=np.float64))
+        kept = edges.data != 0
+        paths = _paths(edges.data[kept], edges.row[kept], edges.col[kept], lengths.shape[0], "A")
+        return cls(paths, features, weights)
 
     @classmethod
     def from_networkx(cls, graph: Any, features: Any = None, weight: str | None = "weight") -> Self:
@@ -71,17 +69,28 @@ class Graph(Versioned):
 
         `features` is the name of a node attribute, or an array in the order of the nodes.
         """
-        positions, lengths = {node: i for i, node in enumerate(graph)}, np.zeros((len(graph), len(graph)))
-        for source, target, attributes in graph.edges(data=True):
-            i, j, length = positions[source], positions[target], attributes.get(weight, 1)
-            lengths[i, j] = min(length, lengths[i, j] or np.inf)  # Of parallel edges, the shortest counts.
-            if not graph.is_directed():
-                lengths[j, i] = lengths[i, j]
+        if not len(graph):
+            raise ValueError("graph has no nodes.")
+        positions = {node: i for i, node in enumerate(graph)}
+        shortest: dict[tuple[int, int], float] = {}
+        for source, target, attributes in graph.to_directed(as_view=True).edges(data=True):
+            edge, length = (positions[source], positions[target]), attributes.get(weight, 1)
+            shortest[edge] = min(length, shortest.get(edge, np.inf))
         if isinstance(features, str):
             if lacking := [node for node in graph if features not in graph.nodes[node]]:
                 raise ValueError(f"Node {lacking[0]!r} has no attribute {features!r}.")
             features = [graph.nodes[node][features] for node in graph]
-        return cls.from_adjacency(lengths, features)
+        rows, columns = np.array(list(shortest), np.int32).reshape(-1, 2).T
+        lengths = as_floats(list(shortest.values()), "weight")
+        return cls(_paths(lengths, rows, columns, len(graph), "graph"), features)
 
     def __repr__(self) -> str:
         return f"Graph({len(self.structure)} nodes, {'no' if self.features is None else 'with'} features)"
+
+
+def _paths(lengths: Array, rows: Array, columns: Array, size: int, name: str) -> Array:
+    check_finite(lengths, name)
+    if (lengths < 0).any():
+        raise ValueError(f"{name} has a negative edge length.")
+    longest = lengths[rows != columns].max(initial=0)
+    return path_lengths(sparse.csr_array((lengths, (rows, columns)), shape=(size, size)), longest or 1.0)

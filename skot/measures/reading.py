@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, as_points, check_masses, check_points
+from skot._validation import align_columns, as_floats, as_points, check_masses, check_points, column_names
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
 from skot.measures.collection import Collection, stack_clouds
@@ -37,24 +38,36 @@ def read_collection(
     elif like is not None or holds_clouds(X):
         if isinstance(metric, str) and metric == "precomputed":
             raise ValueError("metric='precomputed' needs histograms, with the matrix of costs as support.")
-        return _read_clouds(X, name, None if like is None else like.dimension)
+        return _read_clouds(X, name, like)
+    if like is not None and check_table is None:
+        X = _aligned(X, like.names, name)
     table = check_table(X) if check_table else check_array(X, input_name=name, **TABLE_CHECKS)
     bins = read_support(support, metric, table.shape[1]) if like is None else _bins_of(like)
     if table.shape[1] != len(bins["points"]):
         raise ValueError(f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.")
     dtype = np.dtype(np.float32 if table.dtype == np.float32 else np.float64)
     starts, atoms, weights = _read_histograms(table, name)
-    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, **bins)
+    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, names=column_names(X), **bins)
 
 
 def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Collection, Collection]:
     """Read the two samples of a metric, as collections of one."""
-    first, second = read_cloud(X, a, "X", "a"), read_cloud(Y, b, "Y", "b")
+    first, second = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
     if first[0].shape[1] != second[0].shape[1]:
         raise ValueError(
             f"X and Y must have the same columns; got shapes {first[0].shape} and {second[0].shape}."
         )
     return stack_clouds([first]), stack_clouds([second])
+
+
+def aligned_with(X: Any, Y: Any) -> Any:
+    return _aligned(Y, column_names(X), "Y")
+
+
+def _aligned(rows: Any, names: list[str] | None, name: str) -> Any:
+    """Order a frame's columns like those that came first. A lone column may have any name."""
+    is_named = names is not None and len(names) > 1 and column_names(rows) is not None
+    return align_columns(rows, names, name, "the first frame") if is_named else rows
 
 
 def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> tuple[Array, Array]:
@@ -71,7 +84,7 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
 def holds_clouds(X: Any) -> bool:
     """Whatever NumPy would make a flat or 2-D array of numbers is a table; anything deeper is clouds."""
     if isinstance(X, list | tuple):
-        if any(isinstance(sample, Measure | Graph) for sample in X):
+        if any(isinstance(sample, Measure | Graph) or hasattr(sample, "is_directed") for sample in X):
             return True
         try:
             shapes = {np.shape(sample) for sample in X}
@@ -93,24 +106,26 @@ def _as_table(X: Any, name: str, grid: Any) -> Any:
         return table.reshape(len(table), -1)
     if table.ndim != 2:
         raise ValueError(
-            f"{name} must hold one histogram a row, over the bins of the support, but holds point clouds. "
-            "Clouds need no support, and cannot be compared with histograms."
+            f"{name} must hold one histogram a row, but holds point clouds. Clouds take no support, and "
+            "cannot be compared with histograms: for clouds on a line, give every sample the shape (n, 1)."
         )
     return table
 
 
-def _read_clouds(X: Any, name: str, dimension: int | None) -> Collection:
+def _read_clouds(X: Any, name: str, like: Collection | None) -> Collection:
     if sparse.issparse(X) or hasattr(X, "columns") or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"{name} must be a list of at least one point cloud; got {type(X).__name__}.")
+    dimension, names = (None, None) if like is None else (like.dimension, like.names)
     clouds = []
     for i, sample in enumerate(X):
         if np.isscalar(sample):
             raise ValueError(f"Sample {i} of {name} must be a point cloud; got {sample!r}.")
-        clouds.append(read_cloud(sample, None, f"Sample {i} of {name}", ""))
+        names, label = names or column_names(sample), f"Sample {i} of {name}"
+        clouds.append(read_cloud(_aligned(sample, names, label), None, label, ""))
         found = clouds[-1][0].shape[1]
         if found != (dimension := dimension or found):
             raise ValueError(f"Sample {i} of {name} has dimension {found}, but the others have {dimension}.")
-    return stack_clouds(clouds)
+    return replace(stack_clouds(clouds), names=names)
 
 
 def read_support(support: Any, metric: Any, n_bins: int) -> dict[str, Any]:

@@ -30,6 +30,8 @@ def read_space(
     sample: Any, weights: Any, name: str, weights_name: str, is_precomputed: bool
 ) -> tuple[dict[str, Array], Array, Array]:
     """Return the space, the features and the weights of the nodes that have any."""
+    if hasattr(sample, "is_directed"):  # NumPy would read its nodes' names as points.
+        raise ValueError(f"{name} is a NetworkX graph: convert it with Graph.from_networkx.")
     if isinstance(sample, Graph) and weights is not None:
         raise ValueError(f"{name} is a Graph, which has its own weights: leave {weights_name} out.")
     if not (isinstance(sample, Graph) or is_precomputed):

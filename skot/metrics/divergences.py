@@ -46,7 +46,8 @@ def phi_divergence(
     density : {"auto", "knn", "kde", None}, default="auto"
         None compares the masses on equal points. The others estimate the densities that the samples were
         drawn from, by nearest neighbours or by a Gaussian kernel; such estimates are biased, the more so in
-        high dimension. "auto" is None if X and Y list the same points, and otherwise "knn".
+        high dimension. "auto" is None if X and Y list the same points, or if at most half of all their points
+        are distinct, and otherwise "knn".
     n_neighbors : int, default=None
         For "knn". None grows with the size of the samples.
     bandwidth : float, default=None
@@ -65,7 +66,7 @@ def phi_divergence(
     check_option(kind, "kind", DIVERGENCES)
     if density == "auto":
         x, y = read_cloud(X, a, "X", "a")[0], read_cloud(Y, b, "Y", "b")[0]
-        density = None if np.array_equal(np.unique(x, axis=0), np.unique(y, axis=0)) else "knn"
+        density = None if np.array_equal(np.unique(x, axis=0), np.unique(y, axis=0)) else "auto"
     return DIVERGENCES[kind](density, n_neighbors, bandwidth).of_pair(*read_samples(X, Y, a, b))
 
 
@@ -101,17 +102,22 @@ class Divergence(Distance):
         return not self.is_one_sided
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
-        return replace(self, density=None if X.is_histograms else "knn") if self.density == "auto" else self
+        return replace(self, density=None) if self.density == "auto" and X.is_histograms else self
 
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
             if X.is_histograms and self.density is None:
                 sums = self._over_bins(X, Y, rows, columns)
             else:
-                compare = self._over_points if self.density is None else self._estimate
                 clouds = zip(rows, columns, strict=True)
-                sums = np.array([compare(*_cloud(X, i), *_cloud(Y, j)) for i, j in clouds])
+                sums = np.array([self._compare(*_cloud(X, i), *_cloud(Y, j)) for i, j in clouds])
         return np.sqrt(np.maximum(sums, 0)) if self.is_root else np.maximum(sums, 0)
+
+    def _compare(self, x: Array, a: Array, y: Array, b: Array) -> float:
+        is_discrete = self.density is None or (
+            self.density == "auto" and 2 * len(np.unique(np.vstack([x, y]), axis=0)) <= len(x) + len(y)
+        )
+        return (self._over_points if is_discrete else self._estimate)(x, a, y, b)
 
     def _over_bins(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         out = np.empty(len(rows))

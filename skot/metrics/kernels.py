@@ -1,5 +1,7 @@
 """Kernels from distances, and the repair of those that are not positive definite (book, 8.3)."""
 
+import warnings
+
 import numpy as np
 
 from skot._typing import Array
@@ -16,7 +18,13 @@ _MEDIAN_SAMPLES = 64
 def typical_distance(distance: Distance, X: Collection, n_jobs: int | None) -> float:
     """Return the median distance among some of the samples."""
     some = X.take(X.representatives(_MEDIAN_SAMPLES))
-    return typical(distance_matrix(distance, some, some, n_jobs, np.float64))
+    distances = distance_matrix(distance, some, some, n_jobs, np.float64)
+    if np.isinf(distances).mean() > 0.5:
+        message = (
+            f"Most {distance.name!r} distances are infinite, so the kernel is nearly 0. Try 'hellinger'."
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return typical(distances)
 
 
 def exponentiate(distances: Array, gamma: float, exponent: float) -> Array:

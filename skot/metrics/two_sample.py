@@ -12,7 +12,7 @@ from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_count
 from skot.measures.collection import Collection, stack_clouds
-from skot.measures.reading import read_samples
+from skot.measures.reading import aligned_with, read_samples
 from skot.metrics.discrepancy import Energy
 from skot.metrics.distance import Distance
 from skot.metrics.registry import make_distance
@@ -96,7 +96,7 @@ def two_sample_test(
     rng = check_random_state(random_state)
     seeds = rng.randint(2**31 - 1, size=1 + check_count(n_permutations, "n_permutations"))
     chosen = make_distance(distance, {**params, "random_state": rng})
-    first, second = read_samples(as_points(X, "X"), as_points(Y, "Y"), None, None)
+    first, second = read_samples(as_points(X, "X"), as_points(aligned_with(X, Y), "Y"), None, None)
     rows = np.vstack([first.points, second.points])
     pool = stack_clouds([(rows, np.ones(len(rows)))])
     chosen = chosen.calibrated(pool, pool)

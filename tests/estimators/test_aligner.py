@@ -94,3 +94,35 @@ def test_bad_groups():
         BarycenterAligner().fit(X[:2], groups=["a", None])
     with pytest.raises(ValueError, match="group_column must be"):
         BarycenterAligner(group_column="site").fit(X)
+
+
+def test_shifts_of_groups_larger_than_max_samples():
+    rows = np.random.default_rng(0).normal(size=(300, 20))
+    moved = BarycenterAligner(max_samples=200).fit_transform(
+        np.r_[rows, rows + 4], groups=np.repeat([0, 1], 300)
+    )
+    assert_allclose(moved, np.r_[rows, rows] + 2, atol=0.01)
+
+
+@pytest.mark.parametrize(("d", "outlier"), [(2, 1000), (50, 0)])
+def test_scales_are_matched_despite_an_outlier_or_a_high_dimension(d, outlier):
+    groups = np.arange(400) % 2
+    rows, new = np.random.default_rng(0).normal(size=(2, 200, d)).repeat(2, axis=1) * (
+        1 + 2 * groups[:, None]
+    )
+    rows[0] = outlier
+    moved = BarycenterAligner().fit(rows, groups=groups).transform(new, groups=groups)
+    assert stats.iqr(moved[::2]) == pytest.approx(stats.iqr(moved[1::2]), rel=0.15)
+    assert np.median(moved[::2]) == pytest.approx(np.median(moved[1::2]), abs=0.4)
+
+
+@pytest.mark.parametrize(
+    "names", [pd.to_datetime(["2020", "2021"]), 2**60 + np.arange(2), ["a", "b"]], ids=str
+)
+def test_the_column_of_groups_keeps_its_own_type(names):
+    frame = pd.DataFrame(np.float32(X[:40]), columns=["u", "v"]).assign(site=list(names) * 20)
+    aligner = BarycenterAligner(group_column="site")
+    assert aligner.fit_transform(frame).dtype == np.float32
+    assert len(aligner.groups_) == 2
+    with pytest.raises(ValueError, match="groups were given"):
+        aligner.fit(frame, groups=GROUPS[:40])

@@ -230,3 +230,8 @@ def test_a_search_over_the_bandwidth():
     search = GridSearchCV(model, {"wassersteinkernel__bandwidth": [0.01, 1]}, cv=3).fit(DIGITS, DIGIT_LABELS)
     assert search.best_params_ == {"wassersteinkernel__bandwidth": 1}
     assert search.best_score_ > 0.85
+
+
+def test_a_kernel_of_infinite_distances_warns():
+    with pytest.warns(UserWarning, match="distances are infinite"):
+        WassersteinKernel("kl").fit(np.eye(5))

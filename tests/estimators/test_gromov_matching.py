@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import special_ortho_group
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import StandardScaler
 
 import skot
@@ -102,3 +103,10 @@ def test_an_earlier_step_cannot_serve_both_feature_sets():
 def test_the_target_is_not_y():
     with pytest.raises(ValueError, match=r"fit\(X_source, X_target=X_target\)"):
         GromovWassersteinMatching().fit(X, Y)
+
+
+def test_precomputed_distances_are_cut_on_both_axes_in_a_search():
+    adapter = DomainAdapter(GromovWassersteinMatching(0, metric="precomputed", n_init=2))
+    model = make_adaptation_pipeline(adapter, KNeighborsClassifier(3))
+    search = GridSearchCV(model, {}, scoring=skot.metrics.transported_source_score, cv=2, error_score="raise")
+    assert search.fit(cdist(X, X), LABELS, X_target=cdist(Y[:90], Y[:90])).best_score_ > 0.9

@@ -124,3 +124,13 @@ def test_bad_graphs_are_named(graph, message):
 def test_other_distances_refuse_graphs():
     with pytest.raises(ValueError, match="Sample 0 of X is a Graph"):
         pairwise_distances(SHAPES)
+
+
+def test_networkx_graphs_are_not_read_as_their_nodes():
+    with pytest.raises(ValueError, match=r"Graph\.from_networkx"):
+        pairwise_distances([nx.path_graph(6), nx.complete_graph(6)], distance="gromov")
+
+
+def test_free_edges_count_and_loops_do_not():
+    network = nx.MultiGraph([(0, 1, {"weight": 0}), (1, 2, {}), (1, 2, {"weight": 4}), (3, 3, {"weight": 9})])
+    assert_array_equal(Graph.from_networkx(network).structure[0], [0, 0, 1, 2])

@@ -4,6 +4,7 @@ from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
+import pandas as pd
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
@@ -151,3 +152,20 @@ def test_the_callable_in_estimators():
 def test_an_unseeded_callable_is_still_one_function():
     metric = WassersteinMetric("sliced", BINS, n_projections=2, random_state=None)
     assert pickle.loads(pickle.dumps(metric))(ROWS[0], ROWS[3]) == metric(ROWS[3], ROWS[0])
+
+
+def test_data_frames_are_aligned_by_name():
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(size=(9, 3)) * [1, 10, 100], columns=list("abc"))
+    turned = frame[list("cba")]
+    assert metrics.wasserstein_distance(frame, turned) == 0
+    assert metrics.two_sample_test(frame, turned, n_permutations=9).pvalue == 1
+    assert not pairwise_distances(frame, turned).diagonal().any()
+    assert not pairwise_distances([frame, turned], [turned]).any()
+    with pytest.raises(ValueError, match=r"Y must have the first frame's columns; missing: \['c'\]"):
+        metrics.wasserstein_distance(frame, frame[list("ab")])
+
+
+def test_samples_that_repeat_their_points_are_compared_by_mass():
+    u = np.repeat([[0.0], [1]], [90, 10], axis=0)
+    assert pairwise_distances([u, 1 - u], distance="kl")[0, 1] == pytest.approx(0.8 * np.log(9))
+    assert metrics.phi_divergence(u, np.r_[1 - u, [[2]]]) == pytest.approx(0.8 * np.log(9) + np.log(1.01))

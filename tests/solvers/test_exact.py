@@ -136,3 +136,11 @@ def test_dotmark_optima(real_data, size):
     data = real_data("dotmark")
     for images, optima in zip(data[f"images_{size}"] + 1.0, data[f"ref_cost_{size}"], strict=True):
         assert solve(Grid((size, size)), images[0], images[1]).cost == pytest.approx(optima[0, 1], rel=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_trees_whose_balance_would_overflow(seed):
+    rng, a = np.random.default_rng(seed), np.full(8, 1 / 8)
+    C = rng.uniform(0, 1e4, (8, 1)) + rng.uniform(0, 1e4, 8) + rng.uniform(0, 1e4, (8, 8))
+    C -= C.min()
+    assert_optimal(solve(C, a, a, tau=1), C, a, a, tau=1)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, clone
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skot._storage import public
@@ -52,6 +53,12 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
 
     def __init__(self, mapping: Any = None) -> None:
         self.mapping = mapping
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if hasattr(self.mapping, "__sklearn_tags__"):
+            tags.input_tags.pairwise = get_tags(self.mapping).input_tags.pairwise
+        return tags
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default mapping, such as `mapping__reg`, can be set too."""

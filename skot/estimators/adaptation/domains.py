@@ -10,7 +10,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
 from skot._typing import Array, ArrayLike
-from skot._validation import check_masses
+from skot._validation import align_columns, check_masses
 
 FLOATS = (np.float64, np.float32)
 REFERENCES = (None, "normal", "uniform")
@@ -50,23 +50,6 @@ def read_columns(
     if width not in (None, rows.shape[1]):
         raise ValueError(f"{name} has {rows.shape[1]} features, but {owner} has {width}.")
     return _dense(rows)
-
-
-def column_names(rows: ArrayLike) -> list[str] | None:
-    """Return a data frame's column names, if they are all strings, as scikit-learn requires."""
-    names = list(getattr(rows, "columns", []))
-    return names if names and all(isinstance(name, str) for name in names) else None
-
-
-def align_columns(rows: ArrayLike, names: Any, name: str, owner: str = "the source") -> ArrayLike:
-    """Put a data frame's columns in the order of `names`."""
-    if names is None or not hasattr(rows, "columns") or list(rows.columns) == list(names):
-        return rows
-    wanted, given = set(names), set(rows.columns)
-    if wanted != given:
-        missing, unknown = sorted(wanted - given, key=str), sorted(given - wanted, key=str)
-        raise ValueError(f"{name} must have {owner}'s columns; missing: {missing}, unknown: {unknown}.")
-    return rows[list(names)]
 
 
 def _dense(rows: Any) -> Array:

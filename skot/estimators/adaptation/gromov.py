@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_structure
-from skot.estimators.adaptation.domains import Domains, column_names, read_columns, read_rows
+from skot._validation import check_flag, check_structure, column_names
+from skot.estimators.adaptation.domains import Domains, read_columns, read_rows
 from skot.estimators.adaptation.labels import encode_both
 from skot.estimators.adaptation.propagation import Propagating
 from skot.geometry import PointCloud
@@ -50,8 +50,8 @@ class GromovWassersteinMatching(Propagating):
     n_neighbors : int, default=10
         For "geodesic".
     normalize : bool, default=False
-        Divide each set's distances by their largest. With `reg` alone the plan does not depend on their
-        units, but with `epsilon`, `tau`, `mass` or `semi_relaxed` it does.
+        Divide each set's distances by their largest. With `reg` alone the optimum does not depend on their
+        units, but with `epsilon`, `tau`, `mass` or `semi_relaxed` it does, and the search prefers like units.
     tau, mass, semi_relaxed, n_init, tol, max_iter, n_jobs
         As in `solve_gromov`.
     reference : {"normal", "uniform"}, default=None
@@ -62,9 +62,10 @@ class GromovWassersteinMatching(Propagating):
     Attributes
     ----------
     matching_ : ndarray of shape (n_samples,)
-        The target row to which each training row sends the most mass, or -1 if it sends none.
+        The target row to which each training row sends the most mass, or -1 if it sends none. Entropy
+        blurs close neighbours together, so use `reg=0` for a one-to-one matching.
     transport_ : GromovTransport
-        None for the identity.
+        None for the identity. With `y_target`, its cost includes the penalties on pairs of unlike classes.
     X_target_ : ndarray of shape (n_targets, n_target_features)
     target_weight_ : ndarray of shape (n_targets,)
     n_iter_ : int
@@ -134,6 +135,7 @@ class GromovWassersteinMatching(Propagating):
 
     def _fit(self, domains: Domains | None) -> None:
         options = Options(self.reg, self.epsilon, "auto", self.tol, self.max_iter)
+        check_flag(self.normalize, "normalize")
         if domains is None or domains.is_reference:
             self._target_names = None
         if domains is None:
@@ -160,6 +162,11 @@ class GromovWassersteinMatching(Propagating):
     def _structure(self, rows: Array, name: str) -> Any:
         params = self.metric_params or {}
         if self.metric == "precomputed":
+            if name == "X_target" and len(rows) < rows.shape[1]:
+                raise ValueError(
+                    f"X_target must be a square matrix of distances; got shape {rows.shape}. Searches cut "
+                    "rows from an X_target as long as X: leave one point out of it."
+                )
             structure = check_structure(rows, name)
         elif self.metric == "geodesic":
             if unknown := set(params) - {"metric", "mode"}:

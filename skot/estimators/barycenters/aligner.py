@@ -1,14 +1,16 @@
 """`BarycenterAligner`."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.callback import CallbackSupportMixin
-from sklearn.utils import Tags, check_array
+from sklearn.utils import Tags, _safe_indexing, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._progress import reports_progress
@@ -19,7 +21,7 @@ from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, r
 from skot.estimators.adaptation.labels import is_missing
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
-from skot.solvers.barycenter.alignment import displacements, fit_map, thinned
+from skot.solvers.barycenter.alignment import displacements, feature_scales, fit_map, tamed, thinned
 from skot.solvers.barycenter.method import Method
 from skot.solvers.chunks import map_chunks
 
@@ -54,8 +56,8 @@ class BarycenterAligner(
     handle_unknown : {"error", "align"}, default="error"
         For groups that `fit` did not see. "align" fits a map on their rows at `transform`, so pass many.
     n_support : int, default=None
-        The number of points of the barycenter, as in `WassersteinBarycenter`.
-    max_samples : int or None, default=2000
+        The number of points of the barycenter. None is that of the largest group, up to `max_samples`.
+    max_samples : int or None, default=1000
         A larger group is stood for by this many of its rows, except in exact problems with one feature.
     n_jobs : int, default=None
     random_state : int, RandomState or None, default=0
@@ -94,7 +96,7 @@ class BarycenterAligner(
         group_column: str | int | None = None,
         handle_unknown: str = "error",
         n_support: int | None = None,
-        max_samples: int | None = 2000,
+        max_samples: int | None = 1000,
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: bool = False,
@@ -131,36 +133,29 @@ class BarycenterAligner(
         rows, members = self._read(X, groups, reset=True)
         weights = read_weights(sample_weight, "sample_weight", rows, "X")
         members = {group: at[weights[at] > 0] for group, at in members.items() if weights[at].any()}
-        self.groups_, self._maps, self.barycenter_, self.epsilon_, self.n_iter_ = (
-            list(members),
-            {},
-            None,
-            0.0,
-            1,
-        )
+        self.groups_ = list(members)
+        self.barycenter_: Any = None
+        self._maps: dict[Any, dict[str, Any]] = {}
         if not members:
             warnings.warn(
                 "BarycenterAligner got no groups, so it is the identity.", UserWarning, stacklevel=2
             )
+            self.epsilon_, self.n_iter_ = 0.0, 1
             return self
         clouds = [self._stand_in(rows[at], weights[at]) for at in members.values()]
-        sizes = np.array(
+        shares = np.array(
             [weights[at].sum() if self.group_weights == "size" else 1 for at in members.values()]
         )
-        reg = _DEFAULT_REG * (rows.shape[1] > 1) if self.reg is None else self.reg
-        method = Method(
-            self.n_support, reg, self.epsilon, tol=_TOL, n_jobs=self.n_jobs, random_state=self.random_state
-        )
-        method = method.settled(samples := stack_clouds(clouds), sizes / sizes.sum())
-        found = method.average(samples, sizes)
-        self.barycenter_, self.epsilon_, self.n_iter_ = (
-            Measure(found.points, found.weights),
-            method.epsilon,
-            found.n_iter,
-        )
-        maps = map_chunks(
-            partial(fit_map, self.barycenter_, self.epsilon_), clouds, self.n_jobs, "groups", nogil=True
-        )
+        shares, is_line = shares / shares.sum(), rows.shape[1] == 1
+        reg = _DEFAULT_REG * (not is_line) if self.reg is None else self.reg
+        # With fewer points than a group, the barycenter would merge rows that its own map keeps apart.
+        size = self.n_support or (None if is_line else max(len(points) for points, _ in clouds))
+        method = Method(size, reg, self.epsilon, tol=_TOL, n_jobs=self.n_jobs, random_state=self.random_state)
+        method = method.settled(samples := stack_clouds(clouds), shares)
+        found = method.average(samples, shares)
+        self.barycenter_, self.epsilon_ = Measure(found.points, found.weights), method.epsilon
+        self._scales, self.n_iter_ = shares @ [feature_scales(cloud) for cloud in clouds], found.n_iter
+        maps = map_chunks(self._map_fitter(), clouds, self.n_jobs, "groups", nogil=True)
         self._maps = dict(zip(members, list(maps), strict=True))
         return self
 
@@ -177,16 +172,13 @@ class BarycenterAligner(
                 "transform needs groups. In a pipeline, enable metadata routing and give predict groups too, "
                 "or keep them in X and set group_column."
             )
-        if (
-            unknown := [group for group in members if group not in self._maps]
-        ) and self.handle_unknown == "error":
+        unknown = [group for group in members if group not in self._maps]
+        if unknown and self.handle_unknown == "error":
             raise ValueError(
                 f"groups has values that fit did not see: {unknown}. Set handle_unknown='align'."
             )
         for group, at in members.items():
-            fitted = self._maps.get(group) or fit_map(
-                self.barycenter_, self.epsilon_, self._stand_in(rows[at], np.ones(len(at)))
-            )
+            fitted = self._maps.get(group) or self._map_fitter()(self._stand_in(rows[at], np.ones(len(at))))
             moved[at] += self.strength * displacements(fitted, rows[at])
         return moved
 
@@ -201,10 +193,16 @@ class BarycenterAligner(
         names = super().get_feature_names_out(input_features)
         return names if self.group_column is None else np.delete(names, self._group_position())
 
+    def _map_fitter(self) -> Callable[[tuple[Array, Array]], dict[str, Any]]:
+        return partial(fit_map, self.barycenter_, self._scales, self.epsilon_)
+
     def _stand_in(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        is_sorted = rows.shape[1] == 1 and not (self.reg if self.epsilon is None else self.epsilon)
+        strength = self.reg if self.epsilon is None else self.epsilon
+        is_exact = rows.shape[1] == 1 if strength is None else strength == 0
         limit = len(rows) if self.max_samples is None else check_count(self.max_samples, "max_samples")
-        return thinned(rows, weights, len(rows) if is_sorted else limit)
+        if not is_exact:
+            rows, weights = tamed(rows.astype(np.float64), weights)
+        return thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)
 
     def _group_position(self) -> int:
         column, names = self.group_column, list(getattr(self, "feature_names_in_", []))
@@ -214,15 +212,25 @@ class BarycenterAligner(
             raise ValueError(f"group_column must be the name or position of a column of X; got {column!r}.")
         return names.index(column)
 
+    def _split(self, X: ArrayLike, reset: bool) -> tuple[Array, Array]:
+        """Take the column of groups out before anything converts the table to one type."""
+        X = X.toarray() if sparse.issparse(X) else X if hasattr(X, "shape") else np.array(X, dtype=object)
+        if len(X.shape) != 2:
+            raise ValueError(f"X must be a table; got shape {X.shape}.")
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        position = self._group_position()
+        features = _safe_indexing(X, np.delete(np.arange(X.shape[1]), position), axis=1)
+        groups = np.asarray(_safe_indexing(X, position, axis=1))
+        return check_array(features, dtype=FLOATS, input_name="X"), groups
+
     def _read(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:
         """Return the features, and the positions of each group's rows."""
         if self.group_column is None:
             rows = read_rows(self, X, reset=reset)
         else:
-            X = X if hasattr(X, "shape") else np.array(X, dtype=object)
-            table = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
-            groups, rows = table[:, self._group_position()], np.delete(table, self._group_position(), axis=1)
-            rows = check_array(rows, dtype=FLOATS, input_name="X")
+            if groups is not None:
+                raise ValueError("groups were given, but group_column says that X holds them.")
+            rows, groups = self._split(X, reset)
         labels = read_labels(groups, "groups", len(as_points(rows, "X")))
         if labels is not None and labels.size != len(rows):
             raise ValueError(f"groups must hold one label for each row; got shape {labels.shape}.")

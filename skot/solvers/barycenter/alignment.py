@@ -6,40 +6,73 @@ import numpy as np
 
 from skot._typing import Array
 from skot.geometry import PointCloud
+from skot.geometry.base import fold_weights
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
 from skot.solvers.dispatch import solve
-from skot.solvers.extension import displacement_knots, entropic_map, interpolated_map
+from skot.solvers.extension import displacement_knots, interpolated_map
+
+# An outlier lies this many times further out than nine points in ten.
+_REACH = 3
 
 
 def thinned(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Return at most `count` of the points with their weights, shifted so as to keep the mean."""
     whole = stack_clouds([(points, weights)])
-    atoms, masses = whole.pooled(count)
+    atoms, masses = whole.pooled(len(points))
+    if len(atoms) > count:  # Equal steps along the mass keep equal weights equal.
+        levels = (np.arange(count) + 0.5) / count
+        atoms, repeats = np.unique(atoms[np.searchsorted(np.cumsum(masses), levels)], return_counts=True)
+        masses = repeats / count
     kept = whole.points[atoms]
-    return kept if len(atoms) == len(points) else kept + (
-        whole.weights @ whole.points - masses @ kept
-    ), masses
+    drift = 0 if len(atoms) == len(points) else whole.weights @ whole.points - masses @ kept
+    return kept + drift, masses
 
 
-def fit_map(barycenter: Measure, epsilon: float, cloud: tuple[Array, Array]) -> dict[str, Any]:
+def tamed(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Pull outliers in. They would set epsilon, and draw rows of the other groups out after them."""
+    offsets = points - np.quantile(points, 0.5, axis=0, weights=weights, method="inverted_cdf")
+    radii = np.linalg.norm(offsets, axis=1)
+    reach = _REACH * np.quantile(radii, 0.9, weights=weights, method="inverted_cdf")
+    return points - offsets * (1 - reach / np.maximum(radii, reach))[:, None] if reach else points, weights
+
+
+def feature_scales(cloud: tuple[Array, Array]) -> Array:
+    offsets, weights = cloud[0] - cloud[0][0], cloud[1]  # A constant feature then has exactly 0.
+    return np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
+
+
+def fit_map(barycenter: Measure, scales: Array, epsilon: float, cloud: tuple[Array, Array]) -> dict[str, Any]:
+    """`scales` are those that the features should come to have."""
     (points, weights), targets, masses = cloud, barycenter.points, barycenter.weights
     across = solve(PointCloud(points, targets), weights, masses, epsilon=epsilon)
     if epsilon == 0:
         knots, moves = displacement_knots(points, across.marginals[0], across.apply(targets))
         return {"knots": knots, "moves": moves}
     own = solve(PointCloud(points, points), weights, weights, epsilon=epsilon)
-    return {"epsilon": epsilon, "towards": (targets, across.g, masses), "own": (points, own.g, weights)}
+    present, centre = feature_scales(cloud), weights @ points
+    gains = np.divide(scales, present, out=np.ones_like(scales), where=present > 0)
+    # Entropy draws images together. Measuring from the sample's images in itself undoes that.
+    images, blurred = (
+        plan.apply(ends - centre) / plan.marginals[0][:, None]
+        for plan, ends in ((across, targets), (own, points))
+    )
+    h = fold_weights((own.f + own.g) / 2, weights, epsilon)
+    return {
+        "epsilon": epsilon,
+        "points": points,
+        "h": h,
+        "centre": centre,
+        "gains": gains,
+        "moves": images - gains * blurred,
+    }
 
 
 def displacements(fitted: dict[str, Any], rows: Array) -> Array:
-    """The entropic map draws rows together. Taking away the sample's map onto itself undoes that."""
+    """An entropic map rescales each feature, and adds a kernel mean of what the plan does beyond that."""
     if "knots" not in fitted:
-        images = [
-            entropic_map(PointCloud(rows, Y), g, b, fitted["epsilon"])
-            for Y, g, b in (fitted["towards"], fitted["own"])
-        ]
-        return images[0] - images[1]
+        moves = PointCloud(rows, fitted["points"]).average(fitted["h"], fitted["epsilon"], fitted["moves"])
+        return (fitted["gains"] - 1) * (rows - fitted["centre"]) + moves
     if rows.shape[1] == 1:  # Straight segments keep the order of the rows.
         return np.interp(rows, fitted["knots"][:, 0], fitted["moves"][:, 0])
     return interpolated_map(rows, fitted["knots"], fitted["moves"], "auto") - rows

@@ -32,6 +32,8 @@ from skot.solvers.problem import Problem, Solution
 
 # No run has come near this many steps for each node; it only keeps rounding from causing an endless one.
 _MAX_STEPS_PER_NODE = 10_000
+# A tree on the way may ask for more mass than a float holds. It soon splits, so only the direction counts.
+_MAX_LOG_MASS = 650.0
 
 
 def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
@@ -64,7 +66,7 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
             violated = violated_arcs(served, f, g, floor)
             arcs, optimal = join(arcs, violated), not len(violated.rows)
     used, flows = tree_arcs(tree)
-    if not np.isfinite(flows).all():
+    if not flows.sum() < math.exp(_MAX_LOG_MASS - 1):
         raise problem.overflow()
     f, g = complete_potentials(served, f, g)
     # An isolated point gives up its whole mass, which takes an endless potential: this one will do.
@@ -194,7 +196,7 @@ def _balance(tree: Tree, top: int, log_masses: Array, rates: Array, masses: Arra
         totals[side] += masses[node]
     levels = peaks + np.log(totals)
     shift = (levels[0] - levels[1]) / (rates[0] + rates[1])
-    scales = np.exp(levels[0] - rates[0] * shift) / totals
+    scales = np.exp(min(levels[0] - rates[0] * shift, _MAX_LOG_MASS)) / totals
     for node in nodes:
         potential[node] += shift
         masses[node] *= scales[int(node >= tree.n_sources)]

@@ -3,6 +3,7 @@
 After Peyré, Cuturi and Solomon (2016), with the features of Vayer et al. (2019).
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -50,6 +51,9 @@ def gromov_barycenter(
 ) -> Barycenter:
     """The error is the share of the objective that the last round gained."""
     plans: list[Array | None] = [None] * len(samples)
+    origin = centre.weights @ centre.points  # Squares far from the origin would lose digits.
+    samples = [replace(one, features=one.features - origin) for one in samples]
+    centre = centre._replace(points=centre.points - origin)
     weights, last = centre.weights, np.inf
     own = shares @ [
         _squares(matcher.alpha, one.space.structure, one.features, one.weights) for one in samples
@@ -66,7 +70,7 @@ def gromov_barycenter(
         centre, plans, last = Barycenter(features, weights, n_iter, error, structure), list(found), objective
         if error <= tol:
             break
-    return centre
+    return centre._replace(points=centre.points + origin)
 
 
 def _squares(alpha: float, structure: Array, features: Array, weights: Array) -> float:

@@ -100,8 +100,14 @@ class Descender:
         if isinstance(here, Dense) and isinstance(whole.iterate, Dense):
             t, value = self._line_search(here, whole.iterate)
             whole = whole._replace(iterate=here.toward(whole.iterate, t), value=value) if t < 1 else whole
-        scale = abs(whole.value) + _SMALL_COST * self.problem.spread * self.problem.total
-        return whole._replace(change=max(state.value - whole.value, 0) / scale)
+        return whole._replace(change=max(state.value - whole.value, 0) / self._scale(whole.value))
+
+    def _scale(self, value: float) -> float:
+        """Return what a gain is a share of: the value, or its lead over the empty plan's if that is less."""
+        problem, linear = self.problem, self.problem.linear
+        empty = linear.tau[0] * linear.a.sum() + linear.tau[1] * linear.b.sum()
+        floor = _SMALL_COST * min(problem.spread, *linear.tau) * problem.total
+        return min(abs(value) + floor, abs(empty - value) + _TINY)
 
     def _line_search(self, here: Dense, there: Dense) -> tuple[float, float]:
         """Return the best share of the way, and the value there. The cost is a parabola along it."""

@@ -190,6 +190,8 @@ def _read_init(init: Any, problem: GromovProblem) -> Any:
         raise ValueError(f"init must be a plan of shape {shape}; got {plan.shape}.")
     plan = sparse.csr_array(plan, dtype=np.float64)
     check_finite(plan.data, "init")
+    if plan.min() < 0:
+        raise ValueError("init has a negative entry.")
     return plan
 
 

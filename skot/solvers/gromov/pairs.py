@@ -16,7 +16,7 @@ from skot.solvers.closed_form.quantiles import row_quantile_means
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
-from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search, usual_n_init
+from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
 from skot.solvers.gromov.starts import anchor_draws
 from skot.solvers.gromov.structure import N_QUANTILES
 from skot.solvers.options import Options
@@ -75,11 +75,8 @@ class Matcher:
         """Return a dense plan. A large problem starts from the previous one."""
         if self._is_compiled(x) and self._is_compiled(y):
             features = (1 - self.alpha) * self._feature_cost(x, y)
-            plan, draws = (
-                np.empty(features.shape),
-                self._draws[: self.n_init or usual_n_init(*features.shape)],
-            )
-            if not np.isnan(search(x.space, y.space, self.alpha, features, draws, plan)):
+            plan, auto = np.empty(features.shape), self.n_init is None
+            if not np.isnan(search(x.space, y.space, self.alpha, features, self._draws, auto, plan)):
                 return plan
         plan = self._solve(x, y, None if previous is None else sparse.csr_array(previous)).plan()
         return plan if self.epsilon else plan.toarray()
@@ -134,5 +131,4 @@ def _search_loop(
             for j in range(m):
                 for axis in range(x_features.shape[1]):
                     features[i, j] += (1 - alpha) * (x_features[i, axis] - y_features[j, axis]) ** 2
-        n_init = usual_n_init(n, m) if auto else len(draws)
-        out[k] = search(x, y, alpha, features, draws[:n_init], np.empty((n, m)))
+        out[k] = search(x, y, alpha, features, draws, auto, np.empty((n, m)))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_finite, check_number
+from skot._validation import as_floats, check_finite, check_flag, check_number
 from skot.geometry import CostMatrix
-from skot.solvers.gromov.structure import Structure, read_structure
+from skot.solvers.gromov.structure import Stored, Structure, read_structure
 from skot.solvers.problem import Problem, make_problem
 
 
@@ -55,7 +55,9 @@ def make_gromov_problem(
 ) -> GromovProblem:
     left, right = read_structure(D1, a, "D1", "a"), read_structure(D2, b, "D2", "b")
     alpha, shape = check_number(alpha, "alpha", at_most=1), (len(left.masses), len(right.masses))
-    if semi_relaxed and (tau is not None or mass is not None):
+    if isinstance(left, Stored) and isinstance(right, Stored):
+        left, right = _without_offset(left, right)
+    if check_flag(semi_relaxed, "semi_relaxed") and (tau is not None or mass is not None):
         raise ValueError("semi_relaxed, tau and mass are three ways to relax the marginals; give one.")
     b = right.shares * left.masses.sum() if semi_relaxed else right.masses
     no_cost = CostMatrix.standing_for(CostMatrix([[0.0]]), np.broadcast_to(0.0, shape))
@@ -68,3 +70,11 @@ def make_gromov_problem(
         raise ValueError(f"feature_cost has shape {features.shape}, but D1 and D2 call for {shape}.")
     check_finite(features, "feature_cost")
     return GromovProblem(left, right, alpha, (1 - alpha) * features, linear, semi_relaxed, dtype)
+
+
+def _without_offset(left: Stored, right: Stored) -> tuple[Stored, Stored]:
+    """A constant in both structures changes nothing, but would drown their products in rounding."""
+    offset = min(left.matrix.min(), right.matrix.min())
+    if offset <= 0:
+        return left, right
+    return Stored(left.matrix - offset, left.masses), Stored(right.matrix - offset, right.masses)

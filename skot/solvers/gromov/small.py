@@ -28,20 +28,16 @@ class Space(NamedTuple):
 
 
 @vectorised
-def usual_n_init(n: int, m: int) -> int:
-    return min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), MAX_INIT)
-
-
-@vectorised
-def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, plan: Array) -> float:
+def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, auto: bool, plan: Array) -> float:
     """Write the best plan from one start for each row of uniform `draws`; return its cost, or NaN.
 
-    The answer does not depend on which space comes first.
+    With `auto`, larger problems use fewer rows, unless the lower bound hints at an isomorphism. The order of
+    the two spaces makes no difference.
     """
     if _key(x) <= _key(y):
-        return _search(x, y, alpha, features, draws, plan)
+        return _search(x, y, alpha, features, draws, auto, plan)
     turned = np.empty((plan.shape[1], len(plan)))
-    cost = _search(y, x, alpha, _transposed(features), draws, turned)
+    cost = _search(y, x, alpha, _transposed(features), draws, auto, turned)
     _assign(plan, _transposed(turned))
     return cost
 
@@ -56,7 +52,9 @@ def _key(x: Space) -> float:
 
 
 @vectorised
-def _search(x: Space, y: Space, alpha: float, features: Array, draws: Array, best: Array) -> float:
+def _search(
+    x: Space, y: Space, alpha: float, features: Array, draws: Array, auto: bool, best: Array
+) -> float:
     n, m = best.shape
     masses, local = np.concatenate((x.weights, y.weights)), _local_costs(x, y, alpha, features)
     tree, plan, least = star(n, masses, masses), np.empty((n, m)), np.inf
@@ -66,7 +64,10 @@ def _search(x: Space, y: Space, alpha: float, features: Array, draws: Array, bes
     if not _solve(tree, local, plan):
         return np.nan
     bound = _inner(local, plan)
-    for start in range(len(draws)):
+    is_thrifty = auto and bound > _ROUNDING * squares
+    for start in range(
+        min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), len(draws)) if is_thrifty else len(draws)
+    ):
         if start == 1:
             for i in range(n):
                 for j in range(m):
@@ -103,18 +104,20 @@ def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
 def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start: int, draws: Array) -> Array:
     """Pin a few pairs, one after another, and add to `local` how badly the other pairs agree with them.
 
-    Start 0 only breaks ties. Even starts pin the pair that fits best each time, which finds isomorphisms;
-    odd ones begin with a worse pair, and pin fewer.
+    Start 0 only breaks ties. Even starts pin the row with the least choice to the column that fits it best,
+    which finds isomorphisms. Odd ones pin fewer, and begin with the better of two drawn columns.
     """
-    n, m = local.shape
+    (n, m), is_drawn = local.shape, start % 2 == 1
     mismatch, is_free = np.zeros((n, m)), np.ones(m, np.bool_)
-    n_anchors, order = min(n, m, _FEW_ANCHORS if start % 2 else MAX_ANCHORS), np.arange(n)
+    n_anchors, order = min(n, m, _FEW_ANCHORS if is_drawn else MAX_ANCHORS), np.arange(n)
     for s in range(n_anchors):
         k = s + int(draws[2 * s] * (n - s))
+        if s and not is_drawn:
+            k = _most_constrained(mismatch, local, is_free, order, s, k)
         i, order[k] = order[k], order[s]
         first, j, least = int(draws[2 * s + 1] * m), 0, np.inf
-        for offset in range(m if s or start % 2 == 0 else 2):
-            column = (first + offset * (1 if s or start % 2 == 0 else m // 2)) % m
+        for offset in range(0, m, (m + 1) // 2 if is_drawn and not s else 1):
+            column = (first + offset) % m
             cost = local[i, column] + alpha * mismatch[i, column] / max(s, 1)
             if is_free[column] and cost + _TIE * abs(cost) < least:
                 j, least = column, cost
@@ -129,6 +132,21 @@ def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start:
         for j in range(m):
             mismatch[i, j] = local[i, j] + weight * mismatch[i, j]
     return mismatch
+
+
+@vectorised
+def _most_constrained(
+    mismatch: Array, local: Array, is_free: Array, order: Array, first: int, default: int
+) -> int:
+    """Return the place in `order`, from `first` on, of the row that the fewest columns fit perfectly."""
+    best, fewest = default, len(is_free) + 1
+    for place in range(first, len(order)):
+        row, count = order[place], 0
+        for j in range(len(is_free)):
+            count += is_free[j] & (mismatch[row, j] == 0) & (local[row, j] < _ROUNDING)
+        if 0 < count < fewest:
+            best, fewest = place, count
+    return best
 
 
 @vectorised

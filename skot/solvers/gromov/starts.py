@@ -10,7 +10,7 @@ from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.solvers.dispatch import solve
 from skot.solvers.gromov.problem import GromovProblem
-from skot.solvers.gromov.small import MAX_ANCHORS, MAX_SIDE, Space, anchored_costs, search, usual_n_init
+from skot.solvers.gromov.small import MAX_ANCHORS, MAX_INIT, MAX_SIDE, Space, anchored_costs, search
 from skot.solvers.gromov.structure import N_QUANTILES, Structure
 
 _N_LANDMARKS, _LANDMARK_STARTS = 48, 24
@@ -59,9 +59,9 @@ def anchor_draws(n_starts: int, rng: Any) -> Array:
 def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Guess | None:
     """Solve the balanced problem between a few landmarks, or between all the points if they are few."""
     (rows, x), (columns, y), features = _coarsen(problem, rng)
-    usual = usual_n_init(len(rows), len(columns)) if fits_compiled(problem) else _LANDMARK_STARTS
-    plan, draws = np.empty(features.shape), anchor_draws(n_starts or usual, rng)
-    cost = search(x, y, problem.alpha * problem.total, features, draws, plan)
+    auto, plan = n_starts is None and fits_compiled(problem), np.empty(features.shape)
+    draws = anchor_draws(n_starts or (MAX_INIT if auto else _LANDMARK_STARTS), rng)
+    cost = search(x, y, problem.alpha * problem.total, features, draws, auto, plan)
     return None if np.isnan(cost) else Guess(_spread_out(problem, plan, rows, columns), cost * problem.total)
 
 

@@ -12,6 +12,7 @@ from skot._validation import check_distances, check_masses, check_structure
 from skot.backends import Formula
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry, Index
+from skot.measures.graph import Graph
 from skot.solvers.closed_form.quantiles import row_quantile_means
 
 N_QUANTILES = 32
@@ -109,6 +110,8 @@ class Factored(Structure):
 
 
 def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> Structure:
+    if isinstance(D, Graph):
+        raise ValueError(f"{name} is a Graph: pass its structure, or call gromov_wasserstein_distance.")
     if not isinstance(D, Geometry):
         D = check_structure(D, name)
     elif D.sizes[0] != D.sizes[1] or (isinstance(D, PointCloud) and not np.array_equal(D.X, D.Y)):
