@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skot
 from skot import DomainAdapter, GromovWassersteinMatching, make_adaptation_pipeline
+from tests.problems import awkward, dense
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.permutation(np.repeat([0, 1, 2], [20, 30, 50]))
@@ -110,3 +111,14 @@ def test_precomputed_distances_are_cut_on_both_axes_in_a_search():
     model = make_adaptation_pipeline(adapter, KNeighborsClassifier(3))
     search = GridSearchCV(model, {}, scoring=skot.metrics.transported_source_score, cv=2, error_score="raise")
     assert search.fit(cdist(X, X), LABELS, X_target=cdist(Y[:90], Y[:90])).best_score_ > 0.9
+
+
+@pytest.mark.parametrize("reg", [0, 0.1])
+def test_the_transport_is_over_the_rows_as_given(reg):
+    source, target, a, b = awkward(0)
+    found = GromovWassersteinMatching(reg).fit(source, X_target=target, sample_weight=a, target_weight=b)
+    P, gaps = dense(found.transport_.plan()), np.subtract.outer(cdist(source, source), cdist(target, target))
+    assert_allclose(np.r_[P.sum(axis=1), P.sum(axis=0)], np.r_[a, b], atol=1e-6)
+    assert found.transport_.cost == pytest.approx(np.einsum("ikjl,ij,kl", gaps**2, P, P))
+    assert_allclose(found.transport_.apply_transpose(source), P.T @ source)
+    assert found.matching_[2] == -1

@@ -20,6 +20,7 @@ from skot.geometry.within_classes import UNLABELLED
 from skot.solvers.extension import extended, fit_extension
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
+from skot.solvers.gromov.result import split_points
 from skot.solvers.options import Options
 
 # A pair of different classes costs this many spreads.
@@ -142,10 +143,12 @@ class GromovWassersteinMatching(Propagating):
             self.matching_ = None
             self._become_identity()
             return
-        X, Y = domains.X, domains.Y
+        can_merge = self.metric != "precomputed" and domains.y_target is None
+        X, a, rows = _merged(domains.X, domains.a, can_merge)
+        Y, b, columns = _merged(domains.Y, domains.b, can_merge)
         relaxation: dict[str, Any] = {"tau": self.tau, "mass": self.mass, "semi_relaxed": self.semi_relaxed}
         structures = self._structure(X, "X"), self._structure(Y, "X_target")
-        problem = make_gromov_problem(*structures, domains.a, domains.b, **relaxation)
+        problem = make_gromov_problem(*structures, a, b, **relaxation)
         options = replace(options, epsilon=options.resolve_epsilon(lambda: problem.spread))
         if domains.y_target is not None:
             problem = replace(problem, features=_CLASS_PENALTY * problem.spread * _conflicts(domains))
@@ -156,8 +159,9 @@ class GromovWassersteinMatching(Propagating):
             fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64))),
             fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64))),
         ]
+        found = split_points(found, rows, domains.a, columns, domains.b) if can_merge else found
         self.transport_, self.matching_, self.n_iter_ = found, found.matching(), found.n_iter
-        self.X_target_, self.target_weight_ = Y.copy(), domains.b
+        self.X_target_, self.target_weight_ = domains.Y.copy(), domains.b
 
     def _structure(self, rows: Array, name: str) -> Any:
         params = self.metric_params or {}
@@ -209,6 +213,21 @@ class GromovWassersteinMatching(Propagating):
         kept = np.corrcoef(before, after)[0, 1] if is_defined else 0.0
         width = PointCloud(self.X_target_, self.X_target_, "euclidean").mean_cost(b, b)
         return float(kept - 1 + super().score(X, y, sample_weight) / (width or 1.0))
+
+
+def _merged(rows: Array, weights: Array, can_merge: bool) -> tuple[Array, Array, Array]:
+    """Sort the rows and merge equal ones, so that neither order nor repeats can change the optimum found.
+
+    Also return where each row went. One without weight counts as part of the first.
+    """
+    if not can_merge:
+        return rows, weights, np.arange(len(rows))
+    places = np.zeros(len(rows), np.int64)
+    distinct, places[weights > 0] = np.unique(rows[weights > 0] + 0.0, axis=0, return_inverse=True)
+    # The last bits of a sum depend on its order, and the search would magnify them.
+    fractions, exponents = np.frexp(np.bincount(places, weights))
+    totals = np.ldexp(np.round(fractions, 12), exponents)
+    return distinct, totals / totals.sum(), places
 
 
 def _conflicts(domains: Domains) -> Array:

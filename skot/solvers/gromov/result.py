@@ -1,6 +1,9 @@
 """The result of a Gromov-Wasserstein problem."""
 
+from copy import copy
+
 import numpy as np
+from scipy import sparse
 
 from skot._storage import public
 from skot._typing import Array
@@ -75,6 +78,23 @@ class GromovTransport(Transport):
         """Return `lower_bound` and `cost`, between which the least cost lies, to the marginals' error."""
         self._require_balanced("bounds()")
         return self.lower_bound, self.cost
+
+
+def split_points(found: GromovTransport, rows: Array, a: Array, columns: Array, b: Array) -> GromovTransport:
+    """Return the same solution over points that are parts of the solved ones: row i is part of `rows[i]`."""
+    left, right = (
+        sparse.csr_array((masses / np.bincount(whole, masses)[whole], (np.arange(len(whole)), whole)))
+        for whole, masses in ((rows, a), (columns, b))
+    )
+    split = copy(found)
+    split.f, split.g, split._a, split._b = found.f[rows], found.g[columns], left @ found._a, right @ found._b
+    split.marginals = left @ found.marginals[0], right @ found.marginals[1]
+    if found._entries is None:
+        split._geometry = found._geometry.take(rows, columns)
+    else:
+        plan = (left @ found._sparse() @ right.T).tocoo()
+        split._entries = plan.data, plan.row, plan.col
+    return split
 
 
 def _summed_cost(problem: GromovProblem, flows: Array, rows: Array, columns: Array) -> float:
