@@ -21,7 +21,7 @@ def against_pot(folder):
 
     `ot.emd2` has its iteration cap lifted, and the costs must agree to 1e-9. Entropic problems have
     ε = 0.01 × the mean cost; `ot.sinkhorn` gets the loosest threshold at which its plan has the same L1
-    marginal error as ours, 1e-6.
+    marginal error as ours, 1e-6. At n = 10 in the plane the plan can be nearly sparse, which stalls it.
     """
     rows, figure = [], Figure(figsize=(9, 3.8), layout="constrained")
     kinds = [("Exact", peers.exact, "ot.emd2"), ("Entropic", peers.entropic, "ot.sinkhorn")]

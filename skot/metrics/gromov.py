@@ -122,11 +122,8 @@ class Gromov(Distance):
         return read_spaces(X, name, self.is_precomputed, like)
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
-        alpha, epsilon, seed = (
-            self.alpha if X.dimension and not X.is_histograms else 1.0,
-            self.epsilon,
-            self.random_state,
-        )
+        alpha = self.alpha if X.dimension and not X.is_histograms else 1.0
+        epsilon, seed = self.epsilon, self.random_state
         if epsilon is None:
             epsilon = self.reg and self.reg * (self._spread(X, Y, alpha) or 1.0)
         seed = int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31))
@@ -151,16 +148,12 @@ class Gromov(Distance):
 
     def _sample(self, X: Collection, i: int) -> Sample:
         atoms, weights = X.atoms[X.span(i)], X.weights_of(i)
-        if X.is_histograms:
-            space = (
-                {"points": X.points[atoms]}
-                if X.table is None
-                else {"structure": X.table[np.ix_(atoms, atoms)]}
-            )
-        else:
-            space = X.spaces[i]
-        features = np.empty((len(atoms), 0)) if X.is_histograms else X.points[atoms]
-        return Sample(self._distances(space), features, weights)
+        if not X.is_histograms:
+            return Sample(self._distances(X.spaces[i]), X.points[atoms], weights)
+        space = (
+            {"points": X.points[atoms]} if X.table is None else {"structure": X.table[np.ix_(atoms, atoms)]}
+        )
+        return Sample(self._distances(space), np.empty((len(atoms), 0)), weights)
 
     def _distances(self, space: dict[str, Array]) -> Geometry:
         if "structure" in space:

@@ -22,22 +22,19 @@ _ROUNDING = 1e-12
 
 def starting_centre(samples: list[Sample], shares: Array, n_nodes: int | None) -> Barycenter:
     """Take the sample whose distances are the most typical; given a size, spread that many nodes over it."""
-    quantiles = np.concatenate(
-        [
-            row_quantile_means(
-                one.space.structure.reshape(1, -1), np.outer(one.weights, one.weights).ravel(), N_QUANTILES
-            )
-            for one in samples
-        ]
-    )
+    quantiles = np.array([_distance_quantiles(one) for one in samples])
     typical = samples[np.sum((quantiles - shares @ quantiles) ** 2, axis=1).argmin()]
     nodes, weights = np.arange(len(typical.weights)), typical.weights
     if n_nodes is not None:
         nodes = np.searchsorted(np.cumsum(weights), (np.arange(n_nodes) + 0.5) / n_nodes)
         weights = np.full(n_nodes, 1 / n_nodes)
-    return Barycenter(
-        typical.features[nodes], weights, structure=typical.space.structure[np.ix_(nodes, nodes)]
-    )
+    structure = typical.space.structure[np.ix_(nodes, nodes)]
+    return Barycenter(typical.features[nodes], weights, structure=structure)
+
+
+def _distance_quantiles(sample: Sample) -> Array:
+    masses = np.outer(sample.weights, sample.weights).ravel()
+    return row_quantile_means(sample.space.structure.reshape(1, -1), masses, N_QUANTILES)[0]
 
 
 def gromov_barycenter(
@@ -86,14 +83,11 @@ def _rematch(matcher: Matcher, centre: Sample, chunk: tuple[list[Sample], list[A
 
     def agreement(sample: Sample, plan: Array) -> float:
         structure, features = _pulled(plan, sample)
-        alpha = matcher.alpha
-        return alpha * np.vdot(centre.space.structure, structure) + (1 - alpha) * np.vdot(
-            centre.features, features
-        )
+        shared = np.vdot(centre.space.structure, structure), np.vdot(centre.features, features)
+        return matcher.alpha * shared[0] + (1 - matcher.alpha) * shared[1]
 
     plans = []
     for sample, last in zip(*chunk, strict=True):
         plan = matcher.plan(centre, sample, last)
-        is_better = last is None or agreement(sample, plan) > agreement(sample, last)
-        plans.append(plan if is_better or last is None else last)
+        plans.append(plan if last is None or agreement(sample, plan) > agreement(sample, last) else last)
     return plans

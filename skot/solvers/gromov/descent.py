@@ -22,7 +22,7 @@ from skot.solvers.problem import Problem, Solution
 from skot.solvers.transport import Transport
 
 # An entropic step is solved this much more finely than the last one moved, and its end is that much coarser.
-_INNER_SHARE, _LOOSEST_TOL, STEP_SLACK = 0.03, 1e-2, 10
+_INNER_SHARE, _LOOSEST_TOL, _STEP_SLACK = 0.03, 1e-2, 10
 # Costs below this share of the spread count as 0, where a relative gain is judged.
 _SMALL_COST = 1e-3
 _TINY = 1e-300
@@ -54,9 +54,10 @@ class Descender:
         return state
 
     def is_finished(self, state: Descent) -> bool:
-        return state.change <= self.tol and (
-            state.step.marginal_error <= self.tol or not state.step.converged
-        )
+        if state.change > self.tol:
+            return False
+        # Early steps are solved loosely. One that missed even its own tolerance will do no better next time.
+        return state.step.marginal_error <= self.tol or not state.step.converged
 
     def _solve(self, state: Descent, tol: float) -> Descent:
         """Return the state that a whole step reaches."""
@@ -76,22 +77,20 @@ class Descender:
         return Descent(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
 
     def _entropic_step(self, state: Descent) -> Descent:
-        whole = self._solve(state, np.clip(_INNER_SHARE * STEP_SLACK * state.change, self.tol, _LOOSEST_TOL))
+        whole = self._solve(state, np.clip(_INNER_SHARE * _STEP_SLACK * state.change, self.tol, _LOOSEST_TOL))
         here: Any = state.iterate
         if state.value == np.inf:
             return whole._replace(change=1.0)
-        whole = whole._replace(change=here.distance(whole.iterate, self.epsilon) / STEP_SLACK)
+        whole = whole._replace(change=here.distance(whole.iterate, self.epsilon) / _STEP_SLACK)
         if isinstance(here, LowRank) or whole.change <= self.tol:
             return whole
         # A whole step gains at least this gap, less the curvature. Where that is a loss, it could cycle.
         there: Any = whole.iterate
         curvature = there.cost - here.cost - here.slope(there)
         gap = self.epsilon * kl_div(here.plan, there.plan + _TINY).sum() if curvature > 0 else 0.0
-        return (
-            whole._replace(iterate=here.toward(there, gap / (2 * curvature)))
-            if 0 < gap < 2 * curvature
-            else whole
-        )
+        if 0 < gap < 2 * curvature:
+            return whole._replace(iterate=here.toward(there, gap / (2 * curvature)))
+        return whole
 
     def _exact_step(self, state: Descent) -> Descent:
         whole, here = self._solve(state, self.tol), state.iterate

@@ -13,11 +13,11 @@ from skot.backends.compiled.jit import vectorised
 from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry.base import Geometry
 from skot.solvers.closed_form.quantiles import row_quantile_means
+from skot.solvers.gromov.anchors import anchor_draws
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
-from skot.solvers.gromov.starts import anchor_draws
 from skot.solvers.gromov.structure import N_QUANTILES
 from skot.solvers.options import Options
 

@@ -47,6 +47,8 @@ class GromovTransport(Transport):
 
     def __init__(self, problem: GromovProblem, found: Descent, bound: float, is_at_rest: bool) -> None:
         self.__dict__.update(vars(found.step))
+        if self.epsilon and not is_at_rest:  # The descent may have stopped short of the plan that is kept.
+            found = found._replace(iterate=found.iterate.at(found.step))
         cost = found.iterate.cost
         if not self.epsilon:
             plan = found.iterate.plan.tocoo()

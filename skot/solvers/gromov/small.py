@@ -11,12 +11,11 @@ from skot.solvers.exact.dense import optimise
 from skot.solvers.exact.plans import SLIVER
 from skot.solvers.exact.pricing import NOISE
 from skot.solvers.exact.tree import Tree, star
+from skot.solvers.gromov.anchors import anchored_costs
 
-MAX_SIDE, MAX_ANCHORS = 64, 12
-_FEW_ANCHORS = 3
+MAX_SIDE = 64
 # Plans with more entries a point than this are mixtures, which no exchange improves.
 _MAX_EXCHANGED = 2
-_TIE_BREAK, _TIE = 1e-3, 1e-9
 _MAX_ITER, _MIN_GAIN, _ROUNDING = 200, 1e-6, 1e-12
 _INIT_ENTRIES, _MIN_INIT, MAX_INIT = 1400, 4, 32
 
@@ -72,10 +71,10 @@ def _search(
             for i in range(n):
                 for j in range(m):
                     plan[i, j] = x.weights[i] * y.weights[j]
-        elif not _solve(
-            tree, anchored_costs(x.structure, y.structure, alpha, local, start, draws[start]), plan
-        ):
-            return np.nan
+        else:
+            costs = anchored_costs(x.structure, y.structure, alpha, local, start, draws[start])
+            if not _solve(tree, costs, plan):
+                return np.nan
         cost = _descend(tree, left, right, alpha, features, squares, plan)
         if np.isnan(cost):
             return np.nan
@@ -98,55 +97,6 @@ def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
                 total += (x.profiles[i, k] - y.profiles[j, k]) ** 2
             out[i, j] += alpha * total / width
     return out
-
-
-@vectorised
-def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start: int, draws: Array) -> Array:
-    """Pin a few pairs, one after another, and add to `local` how badly the other pairs agree with them.
-
-    Start 0 only breaks ties. Even starts pin the row with the least choice to the column that fits it best,
-    which finds isomorphisms. Odd ones pin fewer, and begin with the better of two drawn columns.
-    """
-    (n, m), is_drawn = local.shape, start % 2 == 1
-    mismatch, is_free = np.zeros((n, m)), np.ones(m, np.bool_)
-    n_anchors, order = min(n, m, _FEW_ANCHORS if is_drawn else MAX_ANCHORS), np.arange(n)
-    for s in range(n_anchors):
-        k = s + int(draws[2 * s] * (n - s))
-        if s and not is_drawn:
-            k = _most_constrained(mismatch, local, is_free, order, s, k)
-        i, order[k] = order[k], order[s]
-        first, j, least = int(draws[2 * s + 1] * m), 0, np.inf
-        for offset in range(0, m, (m + 1) // 2 if is_drawn and not s else 1):
-            column = (first + offset) % m
-            cost = local[i, column] + alpha * mismatch[i, column] / max(s, 1)
-            if is_free[column] and cost + _TIE * abs(cost) < least:
-                j, least = column, cost
-        is_free[j] = False
-        for k in range(n):
-            for column in range(m):
-                mismatch[k, column] += (
-                    (left[k, i] - right[column, j]) ** 2 + (left[i, k] - right[j, column]) ** 2
-                ) / 2
-    weight = alpha / n_anchors * (1.0 if start else _TIE_BREAK)
-    for i in range(n):
-        for j in range(m):
-            mismatch[i, j] = local[i, j] + weight * mismatch[i, j]
-    return mismatch
-
-
-@vectorised
-def _most_constrained(
-    mismatch: Array, local: Array, is_free: Array, order: Array, first: int, default: int
-) -> int:
-    """Return the place in `order`, from `first` on, of the row that the fewest columns fit perfectly."""
-    best, fewest = default, len(is_free) + 1
-    for place in range(first, len(order)):
-        row, count = order[place], 0
-        for j in range(len(is_free)):
-            count += is_free[j] & (mismatch[row, j] == 0) & (local[row, j] < _ROUNDING)
-        if 0 < count < fewest:
-            best, fewest = place, count
-    return best
 
 
 @vectorised

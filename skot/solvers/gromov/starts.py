@@ -9,8 +9,9 @@ from skot._typing import Array
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.solvers.dispatch import solve
+from skot.solvers.gromov.anchors import anchor_draws, anchored_costs
 from skot.solvers.gromov.problem import GromovProblem
-from skot.solvers.gromov.small import MAX_ANCHORS, MAX_INIT, MAX_SIDE, Space, anchored_costs, search
+from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
 from skot.solvers.gromov.structure import N_QUANTILES, Structure
 
 _N_LANDMARKS, _LANDMARK_STARTS = 48, 24
@@ -50,10 +51,6 @@ def _local_costs(problem: GromovProblem) -> Geometry:
 
 def fits_compiled(problem: GromovProblem) -> bool:
     return all(np.count_nonzero(side.masses) <= MAX_SIDE for side in (problem.left, problem.right))
-
-
-def anchor_draws(n_starts: int, rng: Any) -> Array:
-    return rng.uniform(size=(n_starts, 2 * MAX_ANCHORS))
 
 
 def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Guess | None:
