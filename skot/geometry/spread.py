@@ -68,6 +68,11 @@ def sample_by_weight(weights: Array, count: int = _MAX_EXACT_SIDE) -> tuple[Inde
     return chosen, counts / count
 
 
+def even_positions(weights: Array, count: int) -> Array:
+    """Return the positions found at `count` equal steps along weights that sum to 1."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+
+
 def allowed_pairs_spread(rows: Array, columns: Array, costs: Array, a: Array, b: Array) -> float:
     """Return the spread over the listed pairs alone, whose means take several rounds to remove."""
     weights = a[rows] * b[columns]

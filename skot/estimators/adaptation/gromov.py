@@ -13,7 +13,7 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_flag, check_structure, column_names
 from skot.estimators.adaptation.domains import Domains, read_columns, read_rows
 from skot.estimators.adaptation.labels import encode_both
-from skot.estimators.adaptation.propagation import Propagating
+from skot.estimators.adaptation.propagation import Propagating, require_moved_mass
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
 from skot.geometry.within_classes import UNLABELLED
@@ -153,8 +153,7 @@ class GromovWassersteinMatching(Propagating):
         if domains.y_target is not None:
             problem = replace(problem, features=_CLASS_PENALTY * problem.spread * _conflicts(domains))
         found = match(problem, options, self.n_init, None, self.n_jobs, self.random_state)
-        if not found.marginals[0].any():
-            raise ValueError("No mass moves, because moving costs far more than tau. Raise tau.")
+        require_moved_mass(found)
         self._extensions = [
             fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64))),
             fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64))),

@@ -9,7 +9,7 @@ from skot._typing import Array, Metric
 from skot._validation import check_magnitude
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.labels import encode_both, feasible_weights
-from skot.estimators.adaptation.propagation import Propagating
+from skot.estimators.adaptation.propagation import Propagating, require_moved_mass
 from skot.geometry import PointCloud, WithinClasses
 from skot.geometry.base import Geometry
 from skot.geometry.within_classes import UNLABELLED
@@ -58,8 +58,7 @@ class PlanMapping(Propagating):
 
     def _training_moves(self) -> list[tuple[Array, Array]]:
         X, Y, transport = self._cloud.X, self._cloud.Y, self.transport_
-        if not transport.marginals[0].any():
-            raise ValueError("No mass moves, because moving costs far more than tau. Raise tau.")
+        require_moved_mass(transport)
         return [
             displacement_knots(X, transport.marginals[0], transport.apply(Y.astype(np.float64))),
             displacement_knots(Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))),

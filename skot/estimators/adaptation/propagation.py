@@ -70,3 +70,8 @@ class Propagating(Mapping):
         if self.transport_ is None:
             raise ValueError("There is nothing to propagate to: fit was given no X_target.")
         return self.transport_
+
+
+def require_moved_mass(transport: Transport) -> None:
+    if not transport.marginals[0].any():
+        raise ValueError("No mass moves, because moving costs far more than tau. Raise tau.")

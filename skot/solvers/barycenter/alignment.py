@@ -7,6 +7,7 @@ import numpy as np
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
+from skot.geometry.spread import even_positions
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
 from skot.solvers.dispatch import solve
@@ -21,8 +22,7 @@ def thinned(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     whole = stack_clouds([(points, weights)])
     atoms, masses = whole.pooled(len(points))
     if len(atoms) > count:  # Equal steps along the mass keep equal weights equal.
-        levels = (np.arange(count) + 0.5) / count
-        atoms, repeats = np.unique(atoms[np.searchsorted(np.cumsum(masses), levels)], return_counts=True)
+        atoms, repeats = np.unique(atoms[even_positions(masses, count)], return_counts=True)
         masses = repeats / count
     kept = whole.points[atoms]
     drift = 0 if len(atoms) == len(points) else whole.weights @ whole.points - masses @ kept

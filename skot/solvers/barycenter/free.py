@@ -13,6 +13,7 @@ import numpy as np
 from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
+from skot.geometry.spread import even_positions
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import affordable, chunk_slices, map_chunks
@@ -29,8 +30,7 @@ def starting_points(X: Collection, shares: Array, count: int, rng: Any) -> Array
     """Spread points over the sample with the largest share."""
     order = X.representatives(len(X))
     atoms, masses = X.take(order[[shares[order].argmax()]]).pooled(len(X.points))
-    levels = (np.arange(count) + 0.5) / count
-    return jittered(X.points[atoms[np.searchsorted(np.cumsum(masses), levels)]], rng)
+    return jittered(X.points[atoms[even_positions(masses, count)]], rng)
 
 
 def jittered(points: Array, rng: Any) -> Array:

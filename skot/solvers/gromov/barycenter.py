@@ -11,6 +11,7 @@ import numpy as np
 from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import CostMatrix
+from skot.geometry.spread import even_positions
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import chunk_slices, map_chunks
 from skot.solvers.closed_form.quantiles import row_quantile_means
@@ -26,7 +27,7 @@ def starting_centre(samples: list[Sample], shares: Array, n_nodes: int | None) -
     typical = samples[np.sum((quantiles - shares @ quantiles) ** 2, axis=1).argmin()]
     nodes, weights = np.arange(len(typical.weights)), typical.weights
     if n_nodes is not None:
-        nodes = np.searchsorted(np.cumsum(weights), (np.arange(n_nodes) + 0.5) / n_nodes)
+        nodes = even_positions(weights, n_nodes)
         weights = np.full(n_nodes, 1 / n_nodes)
     structure = typical.space.structure[np.ix_(nodes, nodes)]
     return Barycenter(typical.features[nodes], weights, structure=structure)

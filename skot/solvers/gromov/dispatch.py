@@ -20,7 +20,7 @@ from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.gromov.starts import (
     Guess,
-    anchored_guess,
+    anchored_plan,
     blurred_plan,
     coarse_guess,
     fits_compiled,
@@ -134,7 +134,8 @@ def match(
         trials.append(_trial(final, max_iter, (coarse_guess(problem, count, rng) or local).plan))
     elif count != 0:
         count = count or int(np.clip(_INIT_ENTRIES // max(problem.linear.geometry.sizes) ** 2, 1, _MAX_INIT))
-        trials += _restarts(final, max_iter, local, list(enumerate(rng.randint(2**31, size=count))), n_jobs)
+        starts = list(enumerate(rng.randint(2**31, size=count)))
+        trials.append(_best_start(final, max_iter, local, starts, n_jobs))
     best = final.run(min(trials, key=lambda trial: trial.value), max_iter)
     result = GromovTransport(problem, best, local.cost, final.is_finished(best))
     _warn_if_short(result, final.is_finished(best))
@@ -145,9 +146,9 @@ def check_n_init(n_init: Any) -> int | None:
     return None if isinstance(n_init, str) and n_init == "auto" else check_count(n_init, "n_init")
 
 
-def _restarts(
+def _best_start(
     final: Descender, max_iter: int, local: Guess, starts: list[tuple[int, int]], n_jobs: int | None
-) -> list[Descent]:
+) -> Descent:
     """Return the best of the starts. One that meets the lower bound ends the search."""
     problem, task = final.problem, partial(_from_start, final, max_iter, local)
     best = task(starts[0])
@@ -155,7 +156,7 @@ def _restarts(
     if final.epsilon or not problem.is_balanced or gap > 1e-12 * problem.spread * problem.total:
         for trial in map_chunks(task, starts[1:], n_jobs, "starts", nogil=True):
             best = min(best, trial, key=lambda one: one.value)
-    return [best]
+    return best
 
 
 def _from_start(final: Descender, max_iter: int, local: Guess, start: tuple[int, int]) -> Descent:
@@ -167,7 +168,7 @@ def _from_start(final: Descender, max_iter: int, local: Guess, start: tuple[int,
     if number == _ANNEALED or (number == 1 and not can_blur):
         return _trial(final, max_iter, local.plan, anneals=number == _ANNEALED)
     if number > _ANNEALED and not problem.is_balanced:
-        return _trial(final, max_iter, anchored_guess(problem, rng).plan)
+        return _trial(final, max_iter, anchored_plan(problem, rng))
     guess = coarse_guess(problem, None, rng) or local
     is_local = number < _ANNEALED and iterate_at(problem, local.plan).cost < guess.cost
     return _trial(final, max_iter, (local if is_local else guess).plan)

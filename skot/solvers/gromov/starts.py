@@ -62,7 +62,7 @@ def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Gues
     return None if np.isnan(cost) else Guess(_spread_out(problem, plan, rows, columns), cost * problem.total)
 
 
-def anchored_guess(problem: GromovProblem, rng: Any) -> Guess:
+def anchored_plan(problem: GromovProblem, rng: Any) -> Any:
     """Grow a match around a random pair, without asking that all of one side fit all of the other."""
     (rows, x), (columns, y), features = _coarsen(problem, rng)
     weight, draws = problem.alpha * problem.total, anchor_draws(1, rng)[0]
@@ -71,7 +71,7 @@ def anchored_guess(problem: GromovProblem, rng: Any) -> Guess:
     share = 1.0 if problem.linear.moved is None else problem.linear.moved / problem.total
     kept = order[: 1 + np.searchsorted(np.cumsum(x.weights[order]), share * (1 - 1e-9))]
     plan[kept, costs[kept].argmin(axis=1)] = x.weights[kept]
-    return Guess(_spread_out(problem, plan, rows, columns), np.inf)
+    return _spread_out(problem, plan, rows, columns)
 
 
 def _spread_out(problem: GromovProblem, plan: Array, rows: Array, columns: Array) -> Any:
@@ -84,7 +84,7 @@ def _coarsen(problem: GromovProblem, rng: Any) -> tuple[tuple[Array, Space], tup
     sides = []
     for side in (problem.left, problem.right):
         points = np.flatnonzero(side.masses)
-        points, weights = (points, side.shares[points]) if fits_compiled(problem) else landmarks(side, rng)
+        points, weights = (points, side.shares[points]) if fits_compiled(problem) else _landmarks(side, rng)
         sides.append((points, Space(side.among(points), weights, side.profiles[points])))
     at = np.ix_(sides[0][0], sides[1][0])
     features = np.zeros((at[0].size, at[1].size))
@@ -92,12 +92,12 @@ def _coarsen(problem: GromovProblem, rng: Any) -> tuple[tuple[Array, Space], tup
     return sides[0], sides[1], features
 
 
-def landmarks(side: Structure, rng: Any, count: int = _N_LANDMARKS) -> tuple[Array, Array]:
+def _landmarks(side: Structure, rng: Any) -> tuple[Array, Array]:
     """Draw points that are far apart, as k-means++ does, and give each the weight of those nearest to it."""
     points: list[int] = []
     shares = odds = side.shares
     gaps, nearest = np.full(len(shares), np.inf), np.zeros(len(shares), np.int64)
-    while len(points) < count and odds.any():
+    while len(points) < _N_LANDMARKS and odds.any():
         points.append(point := rng.choice(len(odds), p=odds / odds.sum()))
         distances = np.abs(side.geometry.take(np.array([point]), EVERYTHING).matrix()[0])
         distances[point] = 0
