@@ -46,16 +46,21 @@ def pairs_of(
 
 
 def loop_over_pairs(
-    loop: Callable[..., Any], pairs: Pairs, suits: Callable[[Array, Array], Array], *arguments: Any
+    loop: Callable[..., Any],
+    pairs: Pairs,
+    suits: Callable[[Array, Array], Array],
+    *arguments: Any,
+    effort: int = 1,
 ) -> None:
     """Call `loop(pairs, run, *arguments)` on the pairs whose sizes suit it, in threads.
 
-    A run lists positions among the pairs, and is short enough for Ctrl-C.
+    A run lists positions among the pairs, and is short enough for Ctrl-C, if a pair takes `effort` times
+    as long as an exact solve.
     """
     n = pairs.x.starts[pairs.rows + 1] - pairs.x.starts[pairs.rows]
     m = pairs.y.starts[pairs.columns + 1] - pairs.y.starts[pairs.columns]
     chosen = np.flatnonzero(suits(n, m))
-    work = int(n[chosen] @ m[chosen]) * (1 + pairs.x.points.shape[1] // _DIMENSIONS_PER_SOLVE)
+    work = effort * int(n[chosen] @ m[chosen]) * (1 + pairs.x.points.shape[1] // _DIMENSIONS_PER_SOLVE)
     n_threads = thread_count() if work >= _MIN_PARALLEL_WORK and len(chosen) > 1 else 1
     n_runs = min(n_threads * (1 + work // (n_threads * _MAX_RUN_WORK)), len(chosen))
     runs = [chosen[first::n_runs].copy() for first in range(n_runs)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection, stack_clouds
 from skot.metrics.distance import Distance
+from skot.metrics.wasserstein import Wasserstein
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.closed_form.gaussian import checked_root, covariance_root, fit_gaussian, root_gaps
-from skot.solvers.dispatch import solve
 
 
 @public("skot.metrics")
@@ -109,7 +109,7 @@ class Mixture(Distance):
     """Reads each mixture as a cloud whose points are its components."""
 
     name = "gaussian_mixture"
-    nogil = False
+    run_atoms = 2**9  # A tile's components are all compared with each other.
 
     def read(
         self,
@@ -130,14 +130,14 @@ class Mixture(Distance):
         return stack_clouds(clouds)
 
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
-        out = np.empty(len(rows))
-        for k, (i, j) in enumerate(zip(rows, columns, strict=True)):
-            a, b = X.weights_of(i), Y.weights_of(j)
-            costs = _squared_gaps(
-                X.points_of(i), Y.points_of(j), *np.indices((len(a), len(b))).reshape(2, -1)
-            )
-            out[k] = solve(costs.reshape(len(a), len(b)), a, b).cost
-        return np.sqrt(out)
+        (in_x, i), (in_y, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
+        X, Y = X.take(in_x), Y.take(in_y)
+        table = _squared_gaps(
+            X.points, Y.points, X.atoms.repeat(len(Y.atoms)), np.tile(Y.atoms, len(X.atoms))
+        )
+        X = replace(X, atoms=np.arange(len(X.atoms)), table=table.reshape(len(X.atoms), -1))
+        Y = replace(Y, atoms=np.arange(len(Y.atoms)))
+        return np.sqrt(Wasserstein("precomputed", p=1).between(X, Y, i, j))
 
 
 def _squared_gaps(first: Array, second: Array, rows: Array, columns: Array) -> Array:

@@ -9,15 +9,16 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
+from skot.backends import Formula
 from skot.measures.collection import Collection
+from skot.measures.pairs import loop_over_pairs, pairs_of
+from skot.metrics.ascent import MAX_COMPILED_POINTS, ascend, ascent_loop
 from skot.metrics.distance import Distance, calibration
 from skot.solvers.chunks import bounded_slices
-from skot.solvers.closed_form.line import monotone_plan
 from skot.solvers.closed_form.quantiles import power_mean, projected_distances, random_directions
 
-_N_STARTS, _MAX_STEPS, _MIN_GAIN = 3, 50, 1e-9
-# Each step of the ascent tries these angles along the gradient, all at once.
-_ANGLES = 1.2 * 0.4 ** np.arange(12)
+# An ascent takes about this many times as long as an exact solve of the same pair.
+_N_STARTS, _EFFORT = 3, 50
 
 
 @public("skot.metrics")
@@ -114,7 +115,7 @@ class Sliced(Distance):
 
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         out = np.empty(len(rows))
-        for run in bounded_slices(len(rows), len(self.directions)):
+        for run in bounded_slices(len(rows), len(self.directions) + X.dimension):
             out[run] = self._combine(X, Y, rows[run], columns[run])
         return out
 
@@ -125,37 +126,26 @@ class Sliced(Distance):
 @dataclass(frozen=True)
 class MaxSliced(Sliced):
     name = "max_sliced"
-    nogil = False
     run_atoms = 2**12
 
     def _combine(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         found = projected_distances(X, Y, rows, columns, self.directions, self.p)
         best = found.max(axis=1)
-        for k in np.flatnonzero(best * (X.dimension > 1)):
-            i, j = rows[k], columns[k]
-            starts = list(self.directions[np.argsort(-found[k], kind="stable")[:_N_STARTS]])
-            shift = X.weights_of(i) @ X.points_of(i) - Y.weights_of(j) @ Y.points_of(j)
-            if length := np.linalg.norm(shift):
-                starts.append(shift / length)
-            best[k] = max(best[k], *(self._ascend(X, i, Y, j, start) for start in starts))
-        return best
+        if X.dimension == 1:
+            return best
+        shifts = _means(X, rows) - _means(Y, columns)
+        lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
+        starts = self.directions[np.argsort(-found, kind="stable")[:, :_N_STARTS]]
+        starts = np.hstack([starts, (shifts / np.where(lengths > 0, lengths, 1))[:, None]])
+        reached, pairs = np.full(len(rows), np.nan), pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN, self.p)
+        loop_over_pairs(
+            ascent_loop, pairs, lambda n, m: n + m <= MAX_COMPILED_POINTS, starts, reached, effort=_EFFORT
+        )
+        for k in np.flatnonzero(np.isnan(reached)):
+            reached[k] = max(ascend(X, rows[k], Y, columns[k], start, self.p) for start in starts[k])
+        return np.maximum(best, reached)
 
-    def _ascend(self, X: Collection, i: int, Y: Collection, j: int, direction: Array) -> float:
-        pair = X, Y, np.array([i]), np.array([j])
-        x, y, a, b = X.points_of(i), Y.points_of(j), X.weights_of(i), Y.weights_of(j)
-        value = projected_distances(*pair, direction[None], self.p).item()
-        for _ in range(_MAX_STEPS if value else 0):
-            flows, sources, targets = monotone_plan(x @ direction, y @ direction, a, b)
-            moves = x[sources] - y[targets]
-            gaps = moves @ direction
-            slope = (flows * np.sign(gaps) * (np.abs(gaps) / np.abs(gaps).max()) ** (self.p - 1)) @ moves
-            turn = slope - (slope @ direction) * direction
-            if np.linalg.norm(turn) <= _MIN_GAIN * np.linalg.norm(slope):
-                break
-            trials = direction + np.outer(np.tan(_ANGLES), turn / np.linalg.norm(turn))
-            trials /= np.linalg.norm(trials, axis=1, keepdims=True)
-            values = projected_distances(*pair, trials, self.p)[0]
-            if values.max() <= value * (1 + _MIN_GAIN):
-                return max(value, values.max())
-            direction, value = trials[values.argmax()], values.max()
-        return value
+
+def _means(X: Collection, samples: Array) -> Array:
+    distinct, places = np.unique(samples, return_inverse=True)
+    return (X.take(distinct).matrix() @ X.points)[places]

@@ -169,3 +169,11 @@ def test_samples_that_repeat_their_points_are_compared_by_mass():
     u = np.repeat([[0.0], [1]], [90, 10], axis=0)
     assert pairwise_distances([u, 1 - u], distance="kl")[0, 1] == pytest.approx(0.8 * np.log(9))
     assert metrics.phi_divergence(u, np.r_[1 - u, [[2]]]) == pytest.approx(0.8 * np.log(9) + np.log(1.01))
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_the_compiled_ascent_agrees_with_the_general_one(p, monkeypatch):
+    samples = clouds(0, d=3)
+    compiled = pairwise_distances(samples, distance="max_sliced", p=p)
+    monkeypatch.setattr("skot.metrics.sliced.MAX_COMPILED_POINTS", 0)
+    assert_allclose(compiled, pairwise_distances(samples, distance="max_sliced", p=p), rtol=1e-5)
