@@ -10,8 +10,9 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, barycenters, distributions, gromov, kernels, processes, speed
+from benchmarks import accuracy, barycenters, cells, distributions, gromov, kernels, processes, speed
 from benchmarks.data import MissingDataError
+from benchmarks.papers import abid_gower, genevay, mensch_peyre
 from skot.backends.threads import thread_count
 
 # A section's docstring is its heading and method; it returns its figures as Markdown.
@@ -33,6 +34,12 @@ SECTIONS = [
     barycenters.alignment,
     gromov.gromov,
     gromov.gromov_accuracy,
+    cells.cells,
+    cells.stochastic_solvers,
+    cells.streams,
+    genevay.genevay,
+    abid_gower.abid_gower,
+    mensch_peyre.mensch_peyre,
 ]
 _PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
 _INTRODUCTION = """# Benchmarks

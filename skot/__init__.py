@@ -6,6 +6,8 @@ from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.barycentric_cv import BarycentricMappingCV
 from skot.estimators.adaptation.gaussian import GaussianMapping
 from skot.estimators.adaptation.gromov import GromovWassersteinMatching
+from skot.estimators.adaptation.kernel_sgd import KernelSGDTransport
+from skot.estimators.adaptation.online import OnlineSinkhorn
 from skot.estimators.barycenters.aligner import BarycenterAligner
 from skot.estimators.barycenters.barycenter import WassersteinBarycenter
 from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
@@ -13,6 +15,8 @@ from skot.estimators.barycenters.gromov import GromovWassersteinBarycenter
 from skot.estimators.barycenters.kmeans import WassersteinKMeans
 from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentroid
 from skot.estimators.barycenters.pca import WassersteinPCA
+from skot.estimators.cells.balanced_kmeans import BalancedKMeans
+from skot.estimators.cells.laguerre import LaguerreAssignment
 from skot.estimators.distributions.distances import WassersteinDistances
 from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
 from skot.estimators.distributions.kernel import WassersteinKernel
@@ -28,9 +32,10 @@ from skot.solvers.gromov.dispatch import solve_gromov
 from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.transport import Transport
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "BalancedKMeans",
     "BarycenterAligner",
     "BarycentricMapping",
     "BarycentricMappingCV",
@@ -40,8 +45,11 @@ __all__ = [
     "GromovTransport",
     "GromovWassersteinBarycenter",
     "GromovWassersteinMatching",
+    "KernelSGDTransport",
+    "LaguerreAssignment",
     "LinearWassersteinEmbedding",
     "Measure",
+    "OnlineSinkhorn",
     "SlicedWassersteinEmbedding",
     "Transport",
     "WassersteinBarycenter",

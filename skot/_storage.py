@@ -1,10 +1,11 @@
 """What keeps pickles readable across releases: public names and a format version."""
 
+import inspect
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY = "_skot_format"
 
 _Exported = TypeVar("_Exported", bound=Callable[..., Any])
@@ -38,4 +39,8 @@ class Versioned:
                 f"This {type(self).__name__} was stored in format {stored}, and this version of skot "
                 f"reads formats up to {FORMAT}. Upgrade skot."
             )
+        if stored < FORMAT and hasattr(self, "get_params"):
+            # A new parameter's default is always what the estimator did before it had that parameter.
+            parameters = inspect.signature(type(self)).parameters
+            vars(self).update({name: parameter.default for name, parameter in parameters.items()})
         vars(self).update(state)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import check_random_state
 
 from skot._typing import Array, ArrayLike
 
@@ -111,6 +112,15 @@ def check_flag(value: Any, name: str) -> bool:
 def check_option(value: Any, name: str, options: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def draw_seed(random_state: Any) -> int:
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return a generator that is seeded by scikit-learn's kind of `random_state`."""
+    return np.random.default_rng(draw_seed(random_state))
 
 
 def column_names(rows: ArrayLike) -> list[str] | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 from scipy.special import kl_div
@@ -100,3 +101,12 @@ def wasserstein(X, Y, a=None, b=None, p=2, metric="euclidean"):
     a, b = (np.ones(len(points)) if w is None else np.asarray(w) for points, w in ((X, a), (Y, b)))
     costs = cdist(np.reshape(X, (len(a), -1)), np.reshape(Y, (len(b), -1)), metric) ** p
     return max(linear_program(costs, a / a.sum(), b / b.sum()), 0) ** (1 / p)
+
+
+def entropic_gaussians(A, B, shift, epsilon):
+    """Return the value and the map's matrix from N(0, A) to N(shift, B) (Janati et al., 2020, Theorem 1)."""
+    identity, root = np.eye(len(A)), sqrtm(A)
+    D = sqrtm(4 * root @ B @ root + epsilon**2 / 4 * identity)
+    entropy = len(A) * (1 - np.log(epsilon)) + np.linalg.slogdet(D + epsilon / 2 * identity)[1]
+    slopes = np.linalg.inv(root) @ (D / 2 - epsilon / 4 * identity) @ np.linalg.inv(root)
+    return shift @ shift + np.trace(A + B - D) + epsilon / 2 * entropy, slopes

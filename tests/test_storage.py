@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import skot
 from skot._storage import FORMAT
@@ -24,6 +25,8 @@ def test_every_format_opens_and_behaves_as_it_did(version):
         objects, scorer = PublicNamesOnly(file).load()
     assert scorer is skot.metrics.transported_source_score
     for name, (stored, expected) in objects.items():
+        if hasattr(stored, "get_params"):
+            assert clone(stored).get_params().keys() == stored.get_params().keys()
         for found, wanted in zip(behaviour(stored), expected, strict=True):
             assert_allclose(found, wanted, rtol=1e-9, atol=1e-12, err_msg=name)
 

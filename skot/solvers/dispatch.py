@@ -1,7 +1,7 @@
 """`solve`: check a problem, choose its solver, and say so if the answer falls short."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache
@@ -10,13 +10,16 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from skot._typing import ArrayLike
+from skot._validation import generator
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
 from skot.geometry.base import Geometry
 from skot.solvers.closed_form.line import as_line, solve_line
 from skot.solvers.entropic.sinkhorn import Start, solve_entropic
 from skot.solvers.exact.driver import solve_exact
+from skot.solvers.exact.lopsided import is_lopsided, solve_lopsided
 from skot.solvers.options import Options
 from skot.solvers.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
+from skot.solvers.stochastic.driver import METHODS, online_start, read_parameters, solve_stochastic
 from skot.solvers.transport import Transport
 
 # No other start can improve on an error this small.
@@ -35,8 +38,10 @@ def solve(
     solver: str = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
-    init: Transport | None = None,
+    init: Transport | str | None = None,
     backend: str = "auto",
+    solver_params: Mapping[str, Any] | None = None,
+    random_state: Any = 0,
 ) -> Transport:
     """Solve an optimal transport problem.
 
@@ -62,14 +67,22 @@ def solve(
     solver : str, default="auto"
         When exact, "simplex", or "sort" for balanced problems on a line. When entropic, "accelerated",
         "log" (the same without a stored kernel) or "sinkhorn" (the plain iteration, as a baseline).
+        Balanced entropic problems also take the stochastic "sag", "asgd", "greenkhorn",
+        "greedy_stochastic" and "online".
     tol : float, default=None
         The L1 error of both marginals over the total mass: 1e-6, or 1e-4 for a float32 cost.
     max_iter : int, default=None
         A cap on `n_iter`. By default only "sinkhorn" has one, of 10,000.
-    init : Transport, default=None
-        A result to start from, of a problem with the same m targets. It changes the time, not the answer.
+    init : Transport or "online", default=None
+        A result to start from, of a problem with the same m targets, or one pass of online Sinkhorn. It
+        changes the time, not the answer.
     backend : {"auto", "numba", "numpy"}, default="auto"
         What computes the primitives. "numpy" is the slower reference.
+    solver_params : dict, default=None
+        The step sizes, batch sizes and sampling rules of a stochastic solver; the manual lists them.
+        `{"finish": False}` keeps the accelerated solver from taking over when it stalls.
+    random_state : int, RandomState or None, default=0
+        Seeds the stochastic solvers.
 
     Returns
     -------
@@ -89,11 +102,13 @@ def solve(
     >>> round(solve(PointCloud([0, 1], [0, 1]), epsilon=1).value, 5)
     0.37989
     """
-    options = Options(reg, epsilon, solver, tol, max_iter)
+    options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
     return next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
 
 
-def solve_path(problem: Problem, path: Sequence[Options], init: Transport | None) -> Iterator[Transport]:
+def solve_path(
+    problem: Problem, path: Sequence[Options], init: Transport | str | None
+) -> Iterator[Transport]:
     """Solve one problem under several options, each from the last result, sharing all that they can."""
     geometry = (
         detached(problem.geometry) if any(options.is_entropic for options in path) else problem.geometry
@@ -101,11 +116,15 @@ def solve_path(problem: Problem, path: Sequence[Options], init: Transport | None
     with threads_for(problem):
         working = replace(problem, geometry=geometry.for_many_passes())
     spread = cache(lambda: cost_spread(geometry, working))
-    recent = _check_init(init, problem)
+    starts_online = isinstance(init, str) and init == "online"
+    recent = [] if starts_online else _check_init(init, problem)
     for options in path:
         with threads_for(problem):
             epsilon = options.resolve_epsilon(spread)
-            transport = run(working, geometry, epsilon, options, _extrapolate(recent, epsilon))
+            start = _extrapolate(recent, epsilon)
+            if starts_online and start is None:
+                start = online_start(working, epsilon, generator(options.random_state))
+            transport = run(working, geometry, epsilon, options, start)
         warn_if_short(transport, options, stacklevel=3)
         recent = [*recent[-1:], transport]
         yield transport
@@ -130,7 +149,11 @@ def run(
             "solver='sort' needs a balanced problem on a line, with a Euclidean or squared cost."
         )
     else:
-        solver, solution = "simplex", solve_exact(problem, tol, max_iter, None if start is None else start.g)
+        solver, guess = "simplex", None if start is None else start.g
+        if max_iter is None and is_lopsided(points := replace(problem, geometry=geometry)):
+            solution = solve_lopsided(points, tol, guess)
+        else:
+            solution = solve_exact(problem, tol, max_iter, guess)
     return Transport(problem, geometry, solution, epsilon, solver, tol)
 
 
@@ -142,6 +165,8 @@ def _solve_regularised(
         exact = solve_exact(
             problem, tol, None, None
         )  # Raises if infeasible, which Sinkhorn could never tell.
+    if solver in METHODS:
+        return _solve_stochastically(problem, epsilon, options, start)
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
     if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
@@ -153,12 +178,27 @@ def _solve_regularised(
     )
 
 
+def _solve_stochastically(
+    problem: Problem, epsilon: float, options: Options, start: Start | None
+) -> Solution:
+    parameters, finish = read_parameters(options.solver, options.solver_params)
+    tol, rng = options.tolerance(problem.geometry), generator(options.random_state)
+    rough = solve_stochastic(problem, epsilon, options.solver, parameters, rng, tol, options.max_iter, start)
+    left = options.max_iter and options.max_iter - rough.n_iter
+    if rough.error <= tol or not finish or left == 0:
+        return rough
+    finishing = replace(options, solver="accelerated", max_iter=left, solver_params=None)
+    final = _solve_regularised(problem, epsilon, "accelerated", finishing, Start(rough.g, epsilon))
+    return replace(final, n_iter=rough.n_iter + final.n_iter, n_finishing_iter=final.n_iter)
+
+
 def _check_init(init: Any, problem: Problem) -> list[Transport]:
     if init is None:
         return []
     if not isinstance(init, Transport) or len(init.g) != len(problem.b):
         raise ValueError(
-            f"init must be the Transport of a problem with {len(problem.b)} targets; got {init!r}."
+            f"init must be the Transport of a problem with {len(problem.b)} targets, or 'online'; "
+            f"got {init!r}."
         )
     return [init]
 
@@ -178,7 +218,7 @@ def warn_if_short(transport: Transport, options: Options, stacklevel: int) -> No
     """Say how far a result is from converged, and what to change."""
     if transport.converged:
         return
-    if transport.solver == "sinkhorn":
+    if transport.solver == "sinkhorn" or not read_parameters(options.solver, options.solver_params)[1]:
         advice = "Use solver='auto', or raise max_iter, reg or tol."
     elif options.max_iter is not None and transport.n_iter >= options.max_iter:
         advice = "Raise max_iter, or leave it at None."

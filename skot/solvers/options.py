@@ -1,14 +1,16 @@
 """How a problem is to be solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skot._validation import check_count, check_number, check_option
 from skot.geometry.base import Geometry
+from skot.solvers.stochastic.driver import METHODS, read_parameters
 
-_ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn")
+_ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn", *METHODS)
 _EXACT_SOLVERS = ("auto", "simplex", "sort")
 
 
@@ -21,6 +23,8 @@ class Options:
     solver: str
     tol: float | None
     max_iter: int | None
+    solver_params: Mapping[str, Any] | None = None
+    random_state: Any = 0
 
     def __post_init__(self) -> None:
         check_number(self.reg, "reg")
@@ -34,6 +38,7 @@ class Options:
             check_option(self.solver, "With reg or epsilon above 0, solver", _ENTROPIC_SOLVERS)
         else:
             check_option(self.solver, "Without regularisation, solver", _EXACT_SOLVERS)
+        read_parameters(self.solver, self.solver_params)
 
     @property
     def is_entropic(self) -> bool:

@@ -143,3 +143,10 @@ class Solution:
     n_iter: int
     plan: tuple[Array, Array, Array] | None = None  # flows, rows and columns
     optimal: bool = True  # whether an exact solver's duals certify its plan
+    n_finishing_iter: int = 0
+
+    @property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The plan of an exact solver."""
+        assert self.plan is not None
+        return self.plan

@@ -39,6 +39,8 @@ class Transport(Versioned):
         Whether that error is within `tol` and, when exact, the duals certify the plan.
     n_iter : int
         Passes over the cost when entropic; pivots when exact.
+    n_finishing_iter : int
+        How many of those passes the accelerated solver made, after a stochastic one had stalled.
     solver : str
         The solver that ran.
 
@@ -53,6 +55,8 @@ class Transport(Versioned):
     array([ 2., 12.])
     """
 
+    n_finishing_iter = 0  # for results stored without it
+
     def __init__(
         self,
         problem: Problem,
@@ -66,7 +70,11 @@ class Transport(Versioned):
         self.f, self.g, self.epsilon = solution.f, solution.g, float(epsilon)
         self.marginals, self.marginal_error = solution.marginals, float(solution.error)
         self.converged = bool(solution.optimal and solution.error <= tol and solution.marginals[0].any())
-        self.n_iter, self.solver = int(solution.n_iter), solver
+        self.n_iter, self.n_finishing_iter, self.solver = (
+            int(solution.n_iter),
+            solution.n_finishing_iter,
+            solver,
+        )
         self._a, self._b, self._balanced, self._dtype = (
             problem.a,
             problem.b,

@@ -7,10 +7,11 @@ from sklearn.utils import estimator_checks
 import skot
 from tests.estimators import ESTIMATORS, MAPPINGS
 
+QUICK = {skot.KernelSGDTransport: {"max_iter": 5, "tol": 2}}
 # By default a mapping is the identity and bins lie on a line, so these are the checks that reach a solver.
 SOLVING = [
     *(
-        clone(one).set_params(reference="normal", n_reference=64)
+        clone(one).set_params(reference="normal", n_reference=64, **QUICK.get(type(one), {}))
         for one in MAPPINGS
         if "reference" in one.get_params()
     ),
@@ -23,7 +24,10 @@ SOLVING = [
 ]
 TRANSFORMERS = [one for one in ESTIMATORS + SOLVING if hasattr(one, "transform")]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*is the identity", "ignore:X has all-zero rows", "ignore:X has fewer than 8 distinct"
+    "ignore:.*is the identity",
+    "ignore:X has all-zero rows",
+    "ignore:X has many equal rows",
+    "ignore:X has fewer than 8 distinct",
 )
 
 

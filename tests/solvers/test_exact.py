@@ -144,3 +144,10 @@ def test_trees_whose_balance_would_overflow(seed):
     C = rng.uniform(0, 1e4, (8, 1)) + rng.uniform(0, 1e4, 8) + rng.uniform(0, 1e4, (8, 8))
     C -= C.min()
     assert_optimal(solve(C, a, a, tau=1), C, a, a, tau=1)
+
+
+@pytest.mark.parametrize(("d", "decimals"), [(2, 12), (2, 0), (12, 12)])
+def test_many_rows_to_few_columns(d, decimals):
+    X, Y, a, b = awkward(d, 6000, 9, d)
+    X = X.round(decimals)
+    assert_optimal(solve(PointCloud(X, Y), 2 * a, 2 * b), squared(X, Y), 2 * a, 2 * b)

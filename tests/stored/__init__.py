@@ -3,6 +3,8 @@
 `python -m tests.stored` writes the file of a new format. The files of released formats never change.
 """
 
+from copy import deepcopy
+
 import numpy as np
 from scipy import sparse
 
@@ -67,6 +69,14 @@ def examples():
         "graph kernel": skot.WassersteinKernel("gromov").fit(GRAPHS),
         "graph barycenter": skot.GromovWassersteinBarycenter().fit(GRAPHS),
         "graph k-means": skot.WassersteinKMeans(2, distance="gromov").fit(GRAPHS),
+        "stochastic": skot.solve(cloud, a, b, reg=0.1, solver="asgd"),
+        "cells": skot.LaguerreAssignment(Y, b).fit(X),
+        "soft cells": skot.LaguerreAssignment(Y, b, 0.1).partial_fit(X),
+        "cells of a density": skot.LaguerreAssignment(Y).fit_density(bounds=[(999, 1002)] * 3),
+        "balanced k-means": skot.BalancedKMeans(3).fit(X),
+        "online": skot.OnlineSinkhorn(n_init_rows=4).partial_fit(X, X_target=Y),
+        "kernel sgd": skot.KernelSGDTransport(n_init_rows=4).partial_fit(X, X_target=Y),
+        "fourier sgd": skot.KernelSGDTransport(n_components=8).partial_fit(X, X_target=Y),
         "measure": skot.Measure(Y, b),
         "metric": skot.metrics.WassersteinMetric("sinkhorn", BINS),
         "test": skot.metrics.two_sample_test(X, Y, n_permutations=5),
@@ -82,6 +92,12 @@ def behaviour(stored):
         return list(vars(stored).values())
     if isinstance(stored, skot.metrics.WassersteinMetric):
         return [stored(HISTOGRAMS[0], HISTOGRAMS[3])]
+    if isinstance(stored, skot.BalancedKMeans):
+        return [stored.predict(ROWS), stored.transform(ROWS)]
+    if isinstance(stored, skot.LaguerreAssignment):
+        return [stored.predict_proba(ROWS), deepcopy(stored).partial_fit(ROWS).potentials_]
+    if hasattr(stored, "partial_fit"):
+        return [stored.transform(ROWS), deepcopy(stored).partial_fit(ROWS, X_target=ROWS).value_]
     if isinstance(stored, skot.BarycenterAligner):
         return [stored.transform(ROWS, groups=[0, 1])]
     if isinstance(stored, skot.GromovWassersteinBarycenter) or getattr(stored, "distance", "") == "gromov":

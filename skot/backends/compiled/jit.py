@@ -13,9 +13,9 @@ import numpy as np
 from skot._typing import Array
 
 
-def _compiler(fastmath: set[str] | bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _compiler(fastmath: set[str] | bool, **extra: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **extra}
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # Nowhere to write a cache: compile in each process.
@@ -28,6 +28,8 @@ def _compiler(fastmath: set[str] | bool) -> Callable[[Callable[..., Any]], Calla
 vectorised = _compiler({"reassoc", "contract", "nsz"})
 # Arithmetic exactly as written.
 strict = _compiler(False)
+# The same, for kernels that allocate nothing. Counting references to arrays would slow small calls.
+uncounted = _compiler(False, _nrt=False, forceinline=True)
 
 
 def frozen(array: Array) -> Array:

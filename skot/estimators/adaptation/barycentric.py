@@ -6,7 +6,6 @@ from skot._storage import public
 from skot._typing import Metric
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.plan_mapping import PlanMapping
-from skot.solvers.options import Options
 
 
 @public("skot")
@@ -39,11 +38,12 @@ class BarycentricMapping(PlanMapping):
     tol : float, default=None
     max_iter : int, default=None
     backend : {"auto", "numba", "numpy"}, default="auto"
+    solver_params : dict, default=None
         As in `skot.solve`.
     warm_start : bool, default=False
         Start from the previous fit, if its target had as many rows.
     random_state : int, RandomState or None, default=0
-        Scrambles the reference points. Nothing else is random.
+        Scrambles the reference points, and seeds a stochastic solver.
 
     Attributes
     ----------
@@ -81,6 +81,7 @@ class BarycentricMapping(PlanMapping):
         tol: float | None = None,
         max_iter: int | None = None,
         backend: str = "auto",
+        solver_params: dict[str, Any] | None = None,
         warm_start: bool = False,
         random_state: Any = 0,
     ) -> None:
@@ -96,11 +97,12 @@ class BarycentricMapping(PlanMapping):
         self.tol = tol
         self.max_iter = max_iter
         self.backend = backend
+        self.solver_params = solver_params
         self.warm_start = warm_start
         self.random_state = random_state
 
     def _fit(self, domains: Domains | None) -> None:
-        options = Options(self.reg, self.epsilon, self.solver, self.tol, self.max_iter)
+        options = self._options(self.reg, self.epsilon)
         if domains is None:
             self._become_identity()
             return

@@ -34,12 +34,12 @@ class BarycentricMappingCV(PlanMapping):
     scoring : callable, default=None
         `scoring(mapping, X, y)` of a fitted `BarycentricMapping` and held-out source rows, as arrays;
         higher is better. By default, the mapping's own `score`.
-    metric, metric_params, tau, mass, reference, n_reference, solver, tol, max_iter, backend
+    metric, metric_params, tau, mass, reference, n_reference, solver, tol, max_iter, backend, solver_params
         As in `BarycentricMapping`.
     n_jobs : int, default=None
         The number of joblib workers among which the folds are shared.
     random_state : int, RandomState or None, default=0
-        Shuffles the folds and scrambles the reference points.
+        Shuffles the folds, scrambles the reference points and seeds a stochastic solver.
 
     Attributes
     ----------
@@ -75,6 +75,7 @@ class BarycentricMappingCV(PlanMapping):
         tol: float | None = None,
         max_iter: int | None = None,
         backend: str = "auto",
+        solver_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -91,6 +92,7 @@ class BarycentricMappingCV(PlanMapping):
         self.tol = tol
         self.max_iter = max_iter
         self.backend = backend
+        self.solver_params = solver_params
         self.n_jobs = n_jobs
         self.random_state = random_state
 
@@ -123,7 +125,7 @@ class BarycentricMappingCV(PlanMapping):
             self._become_identity()
             return
         descending = np.argsort(-regs, kind="stable")
-        path = [Options(reg, None, self.solver, self.tol, self.max_iter) for reg in regs[descending].tolist()]
+        path = [self._options(reg, None) for reg in regs[descending].tolist()]
         distance = EnergyDistanceTo(domains.Y, domains.b)
         scores = Parallel(self.n_jobs)(
             delayed(_score_path)(self._candidate(), domains, split, path, self.scoring, distance)

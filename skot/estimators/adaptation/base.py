@@ -99,10 +99,11 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         y_target: ArrayLike,
         sample_weight: ArrayLike,
         target_weight: ArrayLike,
+        reset: bool = True,
     ) -> Domains | None:
         check_option(self.reference, "reference", REFERENCES)
         n_reference = check_count(self.n_reference, "n_reference")
-        X = read_rows(self, X, reset=True)
+        X = read_rows(self, X, reset=reset)
         a = read_weights(sample_weight, "sample_weight", X, "X")
         if X_target is not None:
             Y = self._learn_target(X_target)

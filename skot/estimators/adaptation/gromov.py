@@ -17,6 +17,7 @@ from skot.estimators.adaptation.propagation import Propagating, require_moved_ma
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
 from skot.geometry.within_classes import UNLABELLED
+from skot.measures.distinct import merge_equal_rows
 from skot.solvers.extension import extended, fit_extension
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
@@ -215,18 +216,7 @@ class GromovWassersteinMatching(Propagating):
 
 
 def _merged(rows: Array, weights: Array, can_merge: bool) -> tuple[Array, Array, Array]:
-    """Sort the rows and merge equal ones, so that neither order nor repeats can change the optimum found.
-
-    Also return where each row went. One without weight counts as part of the first.
-    """
-    if not can_merge:
-        return rows, weights, np.arange(len(rows))
-    places = np.zeros(len(rows), np.int64)
-    distinct, places[weights > 0] = np.unique(rows[weights > 0] + 0.0, axis=0, return_inverse=True)
-    # The last bits of a sum depend on its order, and the search would magnify them.
-    fractions, exponents = np.frexp(np.bincount(places, weights))
-    totals = np.ldexp(np.round(fractions, 12), exponents)
-    return distinct, totals / totals.sum(), places
+    return merge_equal_rows(rows, weights) if can_merge else (rows, weights, np.arange(len(rows)))
 
 
 def _conflicts(domains: Domains) -> Array:

@@ -27,7 +27,16 @@ class PlanMapping(Propagating):
     metric_params: dict[str, Any] | None
     tau: Any
     mass: float | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
     backend: str
+    solver_params: dict[str, Any] | None
+
+    def _options(self, reg: float, epsilon: float | None) -> Options:
+        return Options(
+            reg, epsilon, self.solver, self.tol, self.max_iter, self.solver_params, self.random_state
+        )
 
     def _fit_along(self, domains: Domains, path: Sequence[Options], init: Transport | None) -> Iterator[None]:
         """Fit under each of the options in turn, pausing after each."""

@@ -51,6 +51,15 @@ def _oracle_shrinkage(variances: Array, d: int, n_points: int) -> float:
     return min((concentration + 1) / excess, 1.0) if excess > 0 else 1.0
 
 
+def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array:
+    """Return the matrix of the entropic map, which is affine too (Janati et al., 2020)."""
+    root = target.deviations[:, None] * target.axes
+    cross = root @ source.axes.T * source.deviations
+    squares, vectors = np.linalg.eigh(cross @ cross.T)
+    factor = vectors.T @ root
+    return factor.T / (np.sqrt(np.maximum(squares, 0) + epsilon**2 / 16) + epsilon / 4) @ factor
+
+
 def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
     """Return the A for which `target.mean + A @ (x - source.mean)` is the optimal map.
 

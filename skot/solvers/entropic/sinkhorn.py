@@ -17,7 +17,7 @@ from skot.solvers.entropic.semidual import Budget, SemiDual
 from skot.solvers.problem import Problem, Solution
 
 # Epsilon starts at this share of the spread, and each stage divides it by about the ratio.
-_FIRST_REG, _STAGE_RATIO, _STAGE_TOL = 0.1, 4.0, 1e-2
+_FIRST_REG, _STAGE_RATIO, STAGE_TOL = 0.1, 4.0, 1e-2
 # Starting higher than this many epsilons would leave potentials too large to resolve the last one.
 _MAX_ANNEALING = 1e8
 _COARSENING, _COARSE_TOL, _MIN_COARSENED_ENTRIES = 8, 1e-3, 2**19
@@ -57,7 +57,7 @@ def rough_potential(problem: Problem, reg: float, max_iter: int) -> Array:
     """Return a cheap estimate of the column potential, from which an exact solver can start."""
     run = _Run(problem, "accelerated", Budget(max_iter))
     epsilon = reg * (run.spread or 1.0)
-    return run.solve(run.semidual(epsilon, _STAGE_TOL), None)
+    return run.solve(run.semidual(epsilon, STAGE_TOL), None)
 
 
 @dataclass
@@ -93,16 +93,16 @@ class _Run:
         if start is not None and not start.trusted:
             # A start from another problem can be worse than none, so it must first prove itself.
             stages = falling_epsilons(start.epsilon / _STAGE_RATIO, dual.epsilon)
-            trial = self.semidual(stages[0], _STAGE_TOL) if stages else dual
+            trial = self.semidual(stages[0], STAGE_TOL) if stages else dual
             reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE)
-            if reached.error > 3 * _STAGE_TOL and not self.budget.is_spent:
+            if reached.error > 3 * STAGE_TOL and not self.budget.is_spent:
                 return self.solve(dual, None)
             if trial is dual:
                 return polish(dual, reached).g
             start = Start(reached.g, trial.epsilon / _STAGE_RATIO)
         g, first, _ = start or self.cold_start(dual.epsilon)
         for epsilon in falling_epsilons(first, dual.epsilon):
-            g = self.converge(self.semidual(epsilon, _STAGE_TOL), g)
+            g = self.converge(self.semidual(epsilon, STAGE_TOL), g)
         return self.converge(dual, g)
 
     def cold_start(self, epsilon: float) -> Start:

@@ -1,0 +1,1 @@
+"""Estimators that split space into cells of set masses."""

@@ -1,0 +1,95 @@
+"""Checks of sites, capacities and samplers."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skot._typing import Array, ArrayLike
+from skot._validation import align_columns, as_floats, as_points, check_count, check_masses
+
+_DEFAULT_CELLS = 8
+_MAX_FRUITLESS_DRAWS = 20
+
+
+def read_sites(sites: ArrayLike, name: str, columns: Any, width: int) -> Array:
+    points = as_points(align_columns(sites, columns, name, "X"), name).astype(np.float64, order="C")
+    if points.shape[1] != width:
+        raise ValueError(f"{name} has {points.shape[1]} features, but the data has {width}.")
+    return points
+
+
+def count_cells(sites: Array | None, capacities: ArrayLike, n_cells: Any, available: float) -> int:
+    """Return the number of cells. Sites that are yet to be chosen need as many `available` distinct rows."""
+    if sites is not None:
+        if n_cells is not None and check_count(n_cells, "n_cells") != len(sites):
+            raise ValueError(f"n_cells is {n_cells}, but there are {len(sites)} sites.")
+        return len(sites)
+    if n_cells is None and capacities is None:
+        return int(min(_DEFAULT_CELLS, available))
+    count = check_count(as_floats(capacities, "capacities").size if n_cells is None else n_cells, "n_cells")
+    if count > available:
+        raise ValueError(
+            f"Cannot choose {count} sites from {available} distinct rows; give sites, or more rows."
+        )
+    return count
+
+
+def read_capacities(capacities: ArrayLike, count: int) -> Array:
+    shares = check_masses(capacities, "capacities", count, f"there are {count} cells")
+    shares /= shares.max()
+    return shares / shares.sum()
+
+
+def refuse_equal_sites(sites: Array, capacities: Array) -> None:
+    active = np.flatnonzero(capacities)
+    order = active[np.lexsort(sites[active].T)]
+    if len(equal := np.flatnonzero((sites[order[1:]] == sites[order[:-1]]).all(axis=1))):
+        raise ValueError(
+            f"sites {order[equal[0]]} and {order[equal[0] + 1]} are duplicates, so no border can part their "
+            "cells. Merge them, and add their capacities."
+        )
+
+
+def is_sampler(density: Any) -> bool:
+    return callable(density) or hasattr(density, "rvs")
+
+
+def read_sampler(sampler: Any, bounds: Array | None, rng: np.random.Generator) -> Callable[[int], Array]:
+    """Return a function that gives so many checked draws, all within the bounds."""
+
+    def call(size: int) -> ArrayLike:
+        if hasattr(sampler, "rvs"):
+            return sampler.rvs(size=size, random_state=rng)
+        return sampler(size, rng) if _wants_generator(sampler) else sampler(size)
+
+    def draw_once(size: int) -> Array:
+        points = as_points(call(size), "The sampler's output").astype(np.float64)
+        if len(points) != size or (bounds is not None and points.shape[1] != len(bounds)):
+            expected = f"({size}, {'n_features' if bounds is None else len(bounds)})"
+            raise ValueError(f"The sampler must return shape {expected}; got {points.shape}.")
+        return (
+            points
+            if bounds is None
+            else points[((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all(axis=1)]
+        )
+
+    def draw(size: int) -> Array:
+        parts: list[Array] = []
+        while sum(map(len, parts)) < size:
+            parts.append(draw_once(max(size, 2)))
+            if sum(map(len, parts)) < size * (len(parts) - _MAX_FRUITLESS_DRAWS) / 100:
+                raise ValueError("Fewer than 1 % of the sampler's draws lie within bounds.")
+        return np.vstack(parts)[:size]
+
+    return draw
+
+
+def _wants_generator(sampler: Callable[..., Any]) -> bool:
+    try:
+        parameters = inspect.signature(sampler).parameters.values()
+    except ValueError:
+        return False
+    positional = [one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)]
+    return sum(one.default is one.empty for one in positional) == 2

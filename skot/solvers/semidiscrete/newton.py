@@ -1,0 +1,93 @@
+"""Exact cells for a density: damped Newton on the heights of the lifted sites (book, 5.2).
+
+The Hessian is the Laplacian of the graph of neighbouring cells. Steps are halved until no cell comes near
+to empty and the error falls, which converges from any start without an empty cell (Kitagawa, Mérigot and
+Thibert, 2019).
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from skot._progress import steps
+from skot._typing import Array
+from skot.backends.threads import serial_blas
+from skot.solvers.laplacian import solve_laplacian
+from skot.solvers.semidiscrete.density import Density
+from skot.solvers.semidiscrete.frame import Frame
+from skot.solvers.semidiscrete.integrals import Integrals, Integrator
+from skot.solvers.semidiscrete.line import solve_intervals
+from skot.solvers.semidiscrete.partition import Partition
+from skot.solvers.semidiscrete.starts import first_heights
+from skot.solvers.semidiscrete.tree import SiteTree
+
+_SHORTEST_STEP = 2.0**-40
+_FIRST_BACKGROUND, _FADING = 0.005, 8.0
+
+
+def solve_density(
+    density: Density, sites: Array, capacities: Array, tol: float, max_iter: int | None
+) -> Partition:
+    """Find the cells of distinct sites with positive capacities, in up to three dimensions."""
+    if sites.shape[1] == 1:
+        return solve_intervals(density, sites, capacities)
+    frame = Frame(density.bounds, sites)
+    tree, shares = frame.tree, capacities[frame.tree.order]
+    with serial_blas():
+        heights = first_heights(frame, density, shares)
+        walk = (
+            step
+            for image, goal in _stages(density.image, tol)
+            for step in _descend(tree, Integrator(image, frame.halves), heights, shares, goal)
+        )
+        n_iter = len(list(steps(islice(walk, max_iter), "Newton steps", max_iter)))
+    found = Integrator(density.image, frame.halves)(tree.lifted(heights))
+    masses, moments = frame.in_given_order(found.masses), frame.unit * frame.in_given_order(found.moments)
+    cost = density.mean_square() - 2 * np.sum(moments * (sites - frame.centre)) + masses @ frame.squares
+    return Partition(frame.potentials(heights), np.maximum(masses, 0), float(cost), max(n_iter, 1))
+
+
+def _stages(image: Array, tol: float) -> Iterator[tuple[Array, float]]:
+    """Yield the image on a uniform background that fades, and how well to solve each.
+
+    A cell cannot find its way across a region without mass, so there must be some everywhere.
+    """
+    faintest, background = image.min() * image.size, _FIRST_BACKGROUND
+    while background > max(faintest, tol / 8):
+        yield (1 - background) * image + background / image.size, max(background, tol / 2)
+        background /= _FADING
+    yield (
+        (image, tol)
+        if background <= faintest
+        else ((1 - background) * image + background / image.size, tol / 2)
+    )
+
+
+def _descend(
+    tree: SiteTree, integrate: Integrator, heights: Array, shares: Array, tol: float
+) -> Iterator[None]:
+    """Improve the heights in place, pausing after each step, until within `tol` or stuck."""
+    current, length = integrate(tree.lifted(heights)), 1.0
+    floor = min(current.masses.min(), shares.min()) / 2
+    while (error := np.abs(current.masses - shares).sum()) > tol:
+        direction = _direction(tree, current, shares, max(min(0.01, error), 0.1 * tol / error))
+        length = min(2 * length, 1.0)
+        while True:
+            trial = integrate(tree.lifted(heights + length * direction))
+            if (
+                trial.masses.min() >= floor
+                and np.abs(trial.masses - shares).sum() <= (1 - length / 4) * error
+            ):
+                break
+            length /= 2
+            if length < _SHORTEST_STEP:
+                return
+        heights += length * direction
+        current = trial
+        yield
+
+
+def _direction(tree: SiteTree, at: Integrals, shares: Array, accuracy: float) -> Array:
+    gaps = np.linalg.norm(tree.sites[at.cells] - tree.sites[at.neighbours], axis=1)
+    return solve_laplacian(at.cells, at.neighbours, at.borders / (2 * gaps), at.masses - shares, accuracy)

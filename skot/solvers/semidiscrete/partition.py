@@ -1,0 +1,51 @@
+"""Laguerre cells: point x belongs to the site j of least `|x - y_j|² - g_j`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry import PointCloud
+from skot.geometry.base import fold_weights
+from skot.solvers.semidiscrete.tree import nearest_sites
+
+# A tree pays for its building in low dimension, with many sites and many rows.
+_MAX_TREE_DIMENSION, _MIN_TREE_SITES, _MIN_TREE_ROWS = 4, 512, 2048
+
+
+class Partition(NamedTuple):
+    potentials: Array
+    masses: Array
+    cost: float
+    n_iter: int
+
+
+def assign(points: Array, sites: Array, potentials: Array) -> Array:
+    """Return each point's cell."""
+    if (
+        points.shape[1] <= _MAX_TREE_DIMENSION
+        and len(sites) >= _MIN_TREE_SITES
+        and len(points) >= _MIN_TREE_ROWS
+    ):
+        return nearest_sites(points, sites.astype(np.float64), potentials)
+    return PointCloud(points, sites).cheapest(potentials, 1).columns
+
+
+def measure(
+    points: Array, a: Array, sites: Array, capacities: Array, g: Array, epsilon: float
+) -> tuple[Array, float]:
+    """Return the mass that the cells take from weighted points, and the cost of moving it to their sites."""
+    cloud = PointCloud(points, sites)
+    if epsilon > 0:
+        _, masses, costs = cloud.sweep(fold_weights(g, capacities, epsilon), epsilon, a, with_cost=True)
+        return masses, float(a @ costs)
+    cells = assign(points, sites, g)
+    return np.bincount(cells, a, len(sites)), float(a @ cloud.pair_costs(np.arange(len(a)), cells))
+
+
+def emptying_potentials(others: Array, sites: Array, potentials: Array, bounds: Array) -> Array:
+    """Return potentials at which the sites `others` win no point of the box from `sites`."""
+    nearest = assign(others, sites, np.zeros(len(sites)))
+    rivals, centre, halves = sites[nearest], bounds.mean(axis=1), np.diff(bounds)[:, 0] / 2
+    lead = np.sum((others - centre) ** 2 - (rivals - centre) ** 2, axis=1)
+    return potentials[nearest] + lead - 4 * np.abs(others - rivals) @ halves - halves @ halves

@@ -1,0 +1,49 @@
+"""Cells for a finite sample."""
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry import PointCloud
+from skot.geometry.base import EVERYTHING, Arcs
+from skot.measures.distinct import merge_equal_rows
+from skot.solvers.dispatch import run, threads_for
+from skot.solvers.exact.plans import exact_solution
+from skot.solvers.options import Options
+from skot.solvers.problem import Problem, cost_spread
+from skot.solvers.semidiscrete.partition import Partition
+from skot.solvers.semidiscrete.ties import untied_potentials, whole_rows
+from skot.solvers.transport import Transport
+
+
+def solve_sample(
+    points: Array, a: Array, sites: Array, capacities: Array, options: Options
+) -> tuple[Transport, Partition]:
+    """Return the transport to the sites, and the cells of those that have capacity."""
+    cloud, active = PointCloud(points, sites), np.flatnonzero(capacities)
+    problem = Problem(cloud, a, capacities)
+    with threads_for(problem):
+        if options.is_entropic:
+            found = run(
+                problem, cloud, options.resolve_epsilon(lambda: cost_spread(cloud, problem)), options, None
+            )
+            g = found.g[active]
+        else:
+            found, g = _solve_exactly(problem, cloud, active, options)
+    return found, Partition(g, found.marginals[1][active], found.cost, found.n_iter)
+
+
+def _solve_exactly(
+    problem: Problem, cloud: PointCloud, active: Array, options: Options
+) -> tuple[Transport, Array]:
+    """Merge equal rows, which must share a cell, and find potentials that leave no row on a border."""
+    distinct, shares, places = merge_equal_rows(cloud.X, problem.a)
+    merged = cloud.between(distinct, cloud.Y)
+    found = run(Problem(merged, shares, problem.b), merged, 0.0, options, None)
+    plan = found._sparse()
+    entries = plan[:, active].tocoo()
+    labels = whole_rows(entries.data, entries.row, entries.col, shares)
+    untied = untied_potentials(merged.take(EVERYTHING, active), found.g[active], labels)
+    flows = plan[places].multiply((problem.a / np.bincount(places, problem.a)[places])[:, None]).tocoo()
+    arcs, f = Arcs(flows.row, flows.col, cloud.pair_costs(flows.row, flows.col)), cloud.c_transform(found.g)
+    solution = exact_solution(problem, arcs, flows.data, f, found.g, found.n_iter, found.converged)
+    return Transport(problem, cloud, solution, 0.0, found.solver, options.tolerance(cloud)), untied

@@ -1,0 +1,64 @@
+"""From an exact plan, whose potentials leave rows on the borders, to cells that hold each row strictly."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from skot._typing import Array
+from skot.geometry import PointCloud
+
+_RIVALS = 8
+_ROUNDING = 1e-13
+# The potentials move by at most this share of their scale, and so stay optimal for all purposes.
+_NUDGE = 1e-9
+
+
+def whole_rows(flows: Array, rows: Array, cells: Array, a: Array) -> Array:
+    """Give each row one of its cells, so that no cell's mass changes by as much as the heaviest row's.
+
+    The split rows join their cells in a forest. Each cell, from the root down, takes or passes on the rows
+    below it, whichever keeps it nearer to its mass.
+    """
+    labels, order = np.zeros(len(a), np.int64), np.argsort(flows)
+    labels[rows[order]] = cells[order]
+    split = np.bincount(rows, minlength=len(a))[rows] > 1
+    shares: dict[int, dict[int, float]] = defaultdict(dict)
+    rows_of = defaultdict(list)
+    for flow, row, cell in zip(*(part[split].tolist() for part in (flows, rows, cells)), strict=True):
+        shares[row][cell] = flow
+        rows_of[cell].append(row)
+    pending = [(cell, 0.0) for cell in rows_of]
+    while pending:
+        cell, excess = pending.pop()
+        for row in rows_of.pop(cell, []):
+            if (others := shares.pop(row, None)) is None:
+                continue
+            flow = others.pop(cell)
+            takes = excess - flow + a[row] / 2 < 0
+            labels[row] = cell if takes else max(others, key=others.__getitem__)
+            excess += takes * a[row] - flow
+            pending += [(other, (other == labels[row]) * a[row] - share) for other, share in others.items()]
+    return labels
+
+
+def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
+    """Nudge optimal potentials so that each row prefers its label to the cells it is tied with.
+
+    Ties ask that one potential rise above another. Unless they form a cycle, as equal rows in two cells do,
+    raising each cell by the length of the longest chain below it meets them all.
+    """
+    rows, rivals, costs = cloud.cheapest(g, _RIVALS)
+    own = cloud.pair_costs(np.arange(len(labels)), labels)
+    slacks, scale = costs - g[rivals] - (own - g[labels])[rows], np.median(own) + np.abs(g).max()
+    tied = (slacks <= _ROUNDING * (scale + own[rows])) & (rivals != labels[rows])
+    clear = slacks[slacks > _ROUNDING * (scale + own[rows])]
+    winners, losers = labels[rows[tied]], rivals[tied]
+    graph = sparse.coo_array((np.ones(len(winners)), (winners, losers)), shape=(len(g), len(g)))
+    n_groups, groups = connected_components(graph, connection="strong")
+    apart = groups[winners] != groups[losers]
+    winners, losers, levels = groups[winners[apart]], groups[losers[apart]], np.zeros(n_groups)
+    while (levels[winners] <= levels[losers]).any():
+        np.maximum.at(levels, winners, levels[losers] + 1)
+    return g + levels[groups] * min(clear.min(initial=np.inf) / 2, _NUDGE * scale) / (levels.max() + 1)

@@ -1,0 +1,1 @@
+"""Solvers that look at a few rows, columns or draws at a time."""
