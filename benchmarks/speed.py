@@ -142,3 +142,22 @@ def _search_race(n, d, seed):
         lambda: GridSearchCV(skot.BarycentricMapping(), {"reg": regs}, cv=folds).fit(X, X_target=Y),
         lambda ours, theirs: np.testing.assert_equal(ours.reg_, theirs.best_params_["reg"]),
     )
+
+
+def many_rows(folder):
+    """## Mapping many rows
+
+    `SlicedMapping` between the synthetic clouds with d = 3. The distance is sliced W2 from the first 20,000
+    images to as many target rows, beside that between two such samples of the target.
+    """
+    rows = []
+    for n in (100_000, 2_000_000):
+        (X, Y), mapping = clouds(n, 3), skot.SlicedMapping()
+        fitting = timed(lambda X=X, Y=Y, mapping=mapping: mapping.fit(X, X_target=Y))[0]
+        moving, images = timed(lambda X=X, mapping=mapping: mapping.transform(X))
+        gaps = [
+            skot.metrics.sliced_wasserstein_distance(rows[:20_000], Y[-20_000:], random_state=0)
+            for rows in (X, images, Y)
+        ]
+        rows.append([f"{n:,}", seconds(fitting), seconds(moving), *(f"{gap:.3f}" for gap in gaps)])
+    return table(["Rows", "`fit`", "`transform`", "Before", "After", "Sampling noise"], rows)

@@ -5,9 +5,12 @@ from skot.estimators.adaptation.adapter import DomainAdapter
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.barycentric_cv import BarycentricMappingCV
 from skot.estimators.adaptation.gaussian import GaussianMapping
+from skot.estimators.adaptation.gaussian_gromov import GaussianGromovMapping
 from skot.estimators.adaptation.gromov import GromovWassersteinMatching
+from skot.estimators.adaptation.joint import JointMapping
 from skot.estimators.adaptation.kernel_sgd import KernelSGDTransport
 from skot.estimators.adaptation.online import OnlineSinkhorn
+from skot.estimators.adaptation.sliced import SlicedMapping
 from skot.estimators.barycenters.aligner import BarycenterAligner
 from skot.estimators.barycenters.barycenter import WassersteinBarycenter
 from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
@@ -17,10 +20,14 @@ from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentr
 from skot.estimators.barycenters.pca import WassersteinPCA
 from skot.estimators.cells.balanced_kmeans import BalancedKMeans
 from skot.estimators.cells.laguerre import LaguerreAssignment
+from skot.estimators.discriminant import WassersteinDiscriminantAnalysis
 from skot.estimators.distributions.distances import WassersteinDistances
 from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
 from skot.estimators.distributions.kernel import WassersteinKernel
 from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+from skot.estimators.predictors.jdot import JDOTClassifier, JDOTRegressor
+from skot.estimators.predictors.label_propagation import TransportLabelPropagation
+from skot.estimators.predictors.label_shift import LabelShiftClassifier
 from skot.measures.graph import Graph
 from skot.measures.measure import Measure
 from skot.pipeline import make_adaptation_pipeline
@@ -40,20 +47,28 @@ __all__ = [
     "BarycentricMapping",
     "BarycentricMappingCV",
     "DomainAdapter",
+    "GaussianGromovMapping",
     "GaussianMapping",
     "Graph",
     "GromovTransport",
     "GromovWassersteinBarycenter",
     "GromovWassersteinMatching",
+    "JDOTClassifier",
+    "JDOTRegressor",
+    "JointMapping",
     "KernelSGDTransport",
+    "LabelShiftClassifier",
     "LaguerreAssignment",
     "LinearWassersteinEmbedding",
     "Measure",
     "OnlineSinkhorn",
+    "SlicedMapping",
     "SlicedWassersteinEmbedding",
     "Transport",
+    "TransportLabelPropagation",
     "WassersteinBarycenter",
     "WassersteinDictionaryLearning",
+    "WassersteinDiscriminantAnalysis",
     "WassersteinDistances",
     "WassersteinKMeans",
     "WassersteinKNeighborsTransformer",

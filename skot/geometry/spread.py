@@ -68,6 +68,18 @@ def sample_by_weight(weights: Array, count: int = _MAX_EXACT_SIDE) -> tuple[Inde
     return chosen, counts / count
 
 
+def draw_by_weight(weights: Array, limit: int | None, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the positions that have weight, and their shares; if too many, a random one from each run."""
+    kept = np.flatnonzero(weights)
+    if limit is None or len(kept) <= limit:
+        return kept, weights[kept] / weights.sum()
+    ends = np.cumsum(weights[kept]) / weights.sum()
+    drawn, counts = np.unique(
+        np.searchsorted(ends[:-1], (np.arange(limit) + rng.random(limit)) / limit), return_counts=True
+    )
+    return kept[drawn], counts / limit
+
+
 def even_positions(weights: Array, count: int) -> Array:
     """Return the positions found at `count` equal steps along weights that sum to 1."""
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)

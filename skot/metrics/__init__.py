@@ -10,6 +10,7 @@ from skot.metrics.pairwise import pairwise_distances
 from skot.metrics.scorers import transported_source_score
 from skot.metrics.sinkhorn import sinkhorn_divergence
 from skot.metrics.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
+from skot.metrics.target_scorers import circular_validation_score, consistency_score, neighborhood_score
 from skot.metrics.two_sample import TwoSampleResult, two_sample_test
 from skot.metrics.wasserstein import wasserstein_distance
 
@@ -17,6 +18,8 @@ __all__ = [
     "TwoSampleResult",
     "WassersteinMetric",
     "bures_distance",
+    "circular_validation_score",
+    "consistency_score",
     "energy_distance",
     "gaussian_distance",
     "gaussian_mixture_distance",
@@ -24,6 +27,7 @@ __all__ = [
     "hausdorff_distance",
     "max_sliced_wasserstein_distance",
     "maximum_mean_discrepancy",
+    "neighborhood_score",
     "pairwise_distances",
     "phi_divergence",
     "sinkhorn_divergence",

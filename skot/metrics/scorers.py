@@ -43,25 +43,28 @@ def transported_source_score(
     >>> model.score(X, y), transported_source_score(model, X, y)
     (0.5, 1.0)
     """
-    *transformers, predictor = _steps(estimator)
+    *transformers, predictor = flat_steps(estimator)
     for step in transformers:
-        X = step.transform_source(X) if _is_adapter(step) else step.transform(X)
+        X = step.transform_source(X) if is_adapter(step) else step.transform(X)
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     return float(predictor.score(X, y, **weights))
 
 
-def _is_adapter(step: Any) -> bool:
+def is_adapter(step: Any) -> bool:
     return hasattr(step, "transform_source")
 
 
-def _steps(estimator: Any) -> list[Any]:
+def flat_steps(estimator: Any) -> list[Any]:
     """Flatten searches and nested pipelines."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     if isinstance(estimator, Pipeline):
         return [
-            leaf for _, step in estimator.steps if step not in (None, "passthrough") for leaf in _steps(step)
+            leaf
+            for _, step in estimator.steps
+            if step not in (None, "passthrough")
+            for leaf in flat_steps(step)
         ]
-    if hasattr(estimator, "get_params") and any(map(_is_adapter, estimator.get_params().values())):
+    if hasattr(estimator, "get_params") and any(map(is_adapter, estimator.get_params().values())):
         raise ValueError(
             f"estimator has a DomainAdapter inside a {type(estimator).__name__}, where this scorer cannot "
             "reach it. Make the adapter a step of the pipeline."

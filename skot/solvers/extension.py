@@ -18,7 +18,7 @@ def entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: float) -> Array
     return cloud.average(fold_weights(g, b, epsilon), epsilon, cloud.Y.astype(np.float64, copy=False))
 
 
-def _mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Array, Array]:
+def mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Array, Array]:
     """Return the distinct points that send mass, where they send it on average, and how much.
 
     `moments` is the plan times the other side's points.
@@ -31,17 +31,17 @@ def _mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, A
 
 
 def displacement_knots(points: Array, masses: Array, moments: Array) -> tuple[Array, Array]:
-    knots, images, _ = _mean_images(points, masses, moments)
+    knots, images, _ = mean_images(points, masses, moments)
     return knots, images - knots
 
 
 def interpolated_map(points: Array, knots: Array, displacements: Array, backend: str) -> Array:
-    return points + _interpolate(points, knots, displacements, backend)
+    return points + interpolate(points, knots, displacements, backend)
 
 
 def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Array]:
     """Between two spaces there are no displacements, so keep a ridge fit and the residuals from it."""
-    knots, images, weights = _mean_images(points.astype(np.float64), masses, moments)
+    knots, images, weights = mean_images(points.astype(np.float64), masses, moments)
     centre, slopes = np.average(knots, axis=0, weights=weights), np.zeros((knots.shape[1], images.shape[1]))
     if len(knots) > 2:
         unit = np.sqrt(np.average(np.sum((knots - centre) ** 2, axis=1), weights=weights))
@@ -57,10 +57,10 @@ def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Arr
 
 def extended(fitted: dict[str, Array], points: Array) -> Array:
     trend = (points - fitted["centre"]) @ fitted["slopes"]
-    return trend + _interpolate(points, fitted["knots"], fitted["residuals"], "auto")
+    return trend + interpolate(points, fitted["knots"], fitted["residuals"], "auto")
 
 
-def _interpolate(points: Array, knots: Array, values: Array, backend: str) -> Array:
+def interpolate(points: Array, knots: Array, values: Array, backend: str) -> Array:
     """Return an inverse-distance mean of the nearest knots' values (Shepard's method).
 
     A knot's weight falls to 0 just as it stops being among the nearest, which keeps the map continuous.

@@ -144,6 +144,7 @@ class Solution:
     plan: tuple[Array, Array, Array] | None = None  # flows, rows and columns
     optimal: bool = True  # whether an exact solver's duals certify its plan
     n_finishing_iter: int = 0
+    is_penalised: bool = False  # whether the potentials belong to a cost that includes a penalty's gradient
 
     @property
     def entries(self) -> tuple[Array, Array, Array]:

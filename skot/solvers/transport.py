@@ -78,7 +78,7 @@ class Transport(Versioned):
         self._a, self._b, self._balanced, self._dtype = (
             problem.a,
             problem.b,
-            problem.is_balanced,
+            problem.is_balanced and not solution.is_penalised,
             geometry.dtype,
         )
         # An exact plan is small, and makes the cost unnecessary.
@@ -141,7 +141,7 @@ class Transport(Versioned):
 
     def _require_balanced(self, call: str) -> None:
         if not self._balanced:
-            raise ValueError(f"{call} needs a balanced problem: one without tau or mass.")
+            raise ValueError(f"{call} needs a balanced problem: one without tau, mass or a penalty.")
 
     def _round(self) -> Rounding:
         return round_plan(self._geometry, self._a, self._b, self.g, self.epsilon, self.marginals[1])

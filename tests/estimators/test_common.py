@@ -26,7 +26,8 @@ TRANSFORMERS = [one for one in ESTIMATORS + SOLVING if hasattr(one, "transform")
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*is the identity",
     "ignore:X has all-zero rows",
-    "ignore:X has many equal rows",
+    "ignore:.*so it does not adapt",
+    "ignore:predict misses the capacities",
     "ignore:X has fewer than 8 distinct",
 )
 

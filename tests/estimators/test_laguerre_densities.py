@@ -151,3 +151,9 @@ def test_a_cap_on_newton_steps_warns():
 def test_bad_input(density, bounds, message):
     with pytest.raises(ValueError, match=message):
         LaguerreAssignment([[0, 0], [1, 1]]).fit_density(density, bounds=bounds)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_very_distant_sites_keep_their_borders(d):
+    model = LaguerreAssignment(SITES["random"][:20, :d] + 1e8, tol=1e-5).fit_density(bounds=SQUARE[:d])
+    assert np.abs(model.predict_proba(midpoints(SQUARE[:d], 400)).mean(axis=0) - 0.05).sum() < 5e-3

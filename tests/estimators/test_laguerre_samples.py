@@ -33,7 +33,7 @@ def test_predict_meets_the_capacities_to_within_one_row(n, k, d):
 
 
 def test_equal_rows_that_spoil_the_shares_warn():
-    with pytest.warns(UserWarning, match="equal rows"):
+    with pytest.warns(UserWarning, match="rows are equal"):
         LaguerreAssignment([0, 1]).fit([[0]] * 9 + [[1]])
 
 
@@ -112,3 +112,28 @@ def test_sizes_hold_for_equal_rows_and_for_a_run_cut_short():
     assert np.bincount(labels).tolist() == [10] * 4
     with pytest.raises(ValueError, match="cluster 1 of 2 would be empty"):
         BalancedKMeans(2, capacities=[1, 0]).fit([[0], [1]])
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, n: np.exp(2 * rng.normal(size=(n, 1))),
+        lambda rng, n: rng.normal(size=(n, 2)) + 1000 * rng.integers(2, size=(n, 1)),
+    ],
+    ids=["skewed", "two far clusters"],
+)
+def test_streams_of_many_scales(draw):
+    rng, model = np.random.default_rng(0), LaguerreAssignment(n_cells=10)
+    for _ in range(100):
+        model.partial_fit(draw(rng, 1000))
+    assert np.abs(model.predict_proba(draw(rng, 100_000)).mean(axis=0) - 0.1).sum() < 0.06
+
+
+def test_an_outlier_does_not_blur_the_other_cells():
+    X = np.r_[np.random.default_rng(0).normal(size=(999, 2)), [[3e5, 0]]]
+    assert np.ptp(np.bincount(LaguerreAssignment().fit_predict(X))) <= 2
+
+
+def test_a_first_batch_too_small_to_choose_sites_from_is_refused():
+    with pytest.raises(ValueError, match="8 sites from 1 distinct"):
+        LaguerreAssignment().partial_fit([[0]])

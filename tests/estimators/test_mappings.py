@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 
-from skot import GromovWassersteinMatching
+from skot.estimators.adaptation.across_spaces import AcrossSpaces
 from tests.estimators import MAPPINGS
 from tests.problems import awkward
 
 each_estimator = pytest.mark.parametrize("estimator", MAPPINGS, ids=repr)
-WITHIN_ONE_SPACE = [one for one in MAPPINGS if not isinstance(one, GromovWassersteinMatching)]
+WITHIN_ONE_SPACE = [one for one in MAPPINGS if not isinstance(one, AcrossSpaces)]
 X, Y, A, B = awkward(0, 40, 30)
 
 

@@ -140,3 +140,24 @@ def test_bad_input(model):
         feed(clone(model), [5]).partial_fit(A)
     with pytest.raises(ValueError, match="3 features"):
         feed(clone(model), [5]).partial_fit(np.eye(3), X_target=np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "model", [OnlineSinkhorn(n_init_rows=512), KernelSGDTransport(n_components=128)], ids=repr
+)
+def test_repeated_rows_keep_their_mass(model):
+    X, Y = np.random.default_rng(0).normal(size=(2, 8000, 1))
+    X[4000:] += 2
+    X[:4000] = 0
+    assert abs(clone(model).fit(X, X_target=Y).transform(X).mean() - Y.mean()) < 0.05
+    flags = 1.0 * (Y > 0)
+    model = clone(model).fit(flags, X_target=flags).partial_fit(flags[:10], X_target=np.full((10, 1), 2.0))
+    assert model.target_weight_ @ (model.X_target_[:, 0] == 2) == pytest.approx(10 / 8010)
+
+
+def test_a_short_first_batch_on_one_side_is_soon_forgotten():
+    rng = np.random.default_rng(0)
+    model = OnlineSinkhorn(n_init_rows=1000).partial_fit(rng.normal(size=(2000, 1)), X_target=[[3.0]])
+    for X, Y in rng.normal(size=(8, 2, 1000, 1)):
+        model.partial_fit(X, X_target=Y)
+    assert abs(model.transform([[0]])) < 0.1

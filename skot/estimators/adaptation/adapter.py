@@ -1,7 +1,7 @@
 """`DomainAdapter`."""
 
 from copy import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, clone
@@ -12,7 +12,8 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.base import DomainEstimator
-from skot.estimators.adaptation.domains import read_rows
+from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
+from skot.geometry import PointCloud
 
 # Training a model wants more smoothing than matching a distribution does: see doc/adaptation.md.
 _DEFAULT_REG = 0.8
@@ -35,6 +36,8 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     ----------
     mapping_ : estimator
         The fitted clone of `mapping`.
+    mappings_ : dict
+        If `fit` got `groups`, one fitted clone for each source domain, and `mapping_` is the first.
     transport_ : Transport
         The mapping's, if it has one.
     n_iter_ : int
@@ -50,6 +53,9 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     >>> adapter.transform([[5.5]])
     array([[5.5]])
     """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    _source_domains: Any = None  # with several, the training rows and the index of each one's domain
 
     def __init__(self, mapping: Any = None) -> None:
         self.mapping = mapping
@@ -77,26 +83,41 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         y_target: ArrayLike = None,
         sample_weight: ArrayLike = None,
         target_weight: ArrayLike = None,
+        groups: ArrayLike = None,
     ) -> Self:
-        """Fit the mapping. Takes the arguments of `BarycentricMapping.fit`."""
+        """Fit the mapping. Takes the arguments of `BarycentricMapping.fit`.
+
+        `groups`, of shape (n_samples,), names each row's source domain. Each is moved onto the whole target.
+        """
         if not (self.mapping is None or all(hasattr(self.mapping, name) for name in ("fit", "transform"))):
             raise ValueError(
                 f"mapping must be an estimator such as BarycentricMapping(); got {self.mapping!r}."
             )
-        read_rows(self, X, reset=True)
-        given = {
-            "X_target": X_target,
-            "y_target": y_target,
-            "sample_weight": sample_weight,
-            "target_weight": target_weight,
-        }
-        mapping = BarycentricMapping(_DEFAULT_REG) if self.mapping is None else clone(self.mapping)
-        self.mapping_ = mapping.fit(
-            X, y, **{name: value for name, value in given.items() if value is not None}
-        )
-        self.n_iter_ = getattr(mapping, "n_iter_", 1)
+        rows = read_rows(self, X, reset=True)
+        target = {"X_target": X_target, "y_target": y_target, "target_weight": target_weight}
+        self._source_domains = None
+        if groups is None:
+            self.mappings_ = {None: self._fit_clone(X, y, sample_weight=sample_weight, **target)}
+        else:
+            names, domains = read_groups(groups, len(rows))
+            labels, weights = (
+                read_labels(y, "y", len(rows)),
+                read_weights(sample_weight, "sample_weight", rows, "X"),
+            )
+            self.mappings_, self._source_domains = {}, (rows.copy(), domains)
+            for index, name in enumerate(names):
+                own = domains == index
+                source = _some_rows(X, rows, own), None if labels is None else labels[own]
+                shares = None if sample_weight is None else weights[own]
+                self.mappings_[name] = self._fit_clone(*source, sample_weight=shares, **target)
+        self.mapping_ = next(iter(self.mappings_.values()))
+        self.n_iter_ = max(getattr(mapping, "n_iter_", 1) for mapping in self.mappings_.values())
         self._gets_target_rows = X_target is not None
         return self
+
+    def _fit_clone(self, X: ArrayLike, y: ArrayLike, **given: Any) -> Any:
+        mapping = BarycentricMapping(_DEFAULT_REG) if self.mapping is None else clone(self.mapping)
+        return mapping.fit(X, y, **{name: value for name, value in given.items() if value is not None})
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "mapping_")
@@ -107,7 +128,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
 
     def fit_transform(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Array:
         """Fit with the arguments of `fit`, and return the training rows moved to the target domain."""
-        return self.fit(X, y, **params).transform_source(X)
+        return self.fit(X, y, **params).transform_source(X, params.get("groups"))
 
     def transform(self, X: ArrayLike) -> Array:
         """Return target rows as they are."""
@@ -115,19 +136,45 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         if self._gets_target_rows and changes_features(self.mapping_):
             return self.mapping_._read_target(X, "X")
         rows = read_rows(self, X, reset=False)
-        return rows if self._gets_target_rows else np.asarray(self.mapping_.transform(X))
+        return rows if self._gets_target_rows else self._move(X, rows)
+
+    def _move(self, X: ArrayLike, rows: Array) -> Array:
+        if self._source_domains is None:
+            return np.asarray(self.mapping_.transform(X))
+        known, domains = self._source_domains
+        if known is not None:
+            domains = domains[PointCloud(rows, known).cheapest(np.zeros(len(known)), 1).columns]
+        mappings = list(self.mappings_.values())
+        parts = [mappings[k].transform(_some_rows(X, rows, domains == k)) for k in np.unique(domains)]
+        return np.vstack(parts)[np.argsort(np.argsort(domains, kind="stable"))]
 
     def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
         """Return the names of the target's columns."""
         names = super().get_feature_names_out(input_features)
         return self.mapping_.get_feature_names_out() if changes_features(self.mapping_) else names
 
-    def transform_source(self, X: ArrayLike) -> Array:
-        """Move source rows to the target domain, in the container that `transform` would return."""
+    def transform_source(self, X: ArrayLike, groups: ArrayLike = None) -> Array:
+        """Move source rows to the target domain, in the container that `transform` would return.
+
+        With several source domains and no `groups`, a row belongs to that of its nearest training row.
+        """
+        check_is_fitted(self)
         # scikit-learn applies set_output to `transform` alone, so go through it.
         twin = copy(self)
         twin._gets_target_rows = False
+        if groups is not None:
+            names, domains = read_groups(groups, len(read_rows(self, X, reset=False)))
+            fitted = [] if self._source_domains is None else list(self.mappings_)
+            if unknown := [name for name in names if name not in fitted]:
+                raise ValueError(f"groups has {unknown}, but the adapter was fitted on the groups {fitted}.")
+            twin._source_domains = None, np.array([fitted.index(name) for name in names])[domains]
         return twin.transform(X)
+
+
+def _some_rows(X: ArrayLike, rows: Array, chosen: Array) -> Any:
+    """Select from a data frame itself, which keeps its column names."""
+    table: Any = getattr(X, "iloc", X) if hasattr(X, "columns") else rows
+    return table[np.flatnonzero(chosen)]
 
 
 def changes_features(mapping: Any) -> bool:

@@ -1,52 +1,71 @@
 """`BarycentricMappingCV`."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_number
+from skot._validation import check_number, check_option
+from skot.backends.threads import row_slices
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.plan_mapping import PlanMapping
+from skot.measures.labels import class_codes
 from skot.metrics.energy import EnergyDistanceTo
+from skot.metrics.target_scorers import TARGET_SCORERS, consistency_score
 from skot.solvers.options import Options
+
+_MATCHING_REGS, _CLASSIFYING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.3, 1.0, 2.0, 4.0)
+# From about twice `reg`, the classes part by themselves.
+_CLASS_RATIOS = (0.0, 1.5, 3.0)
+_NEAR_BEST = 0.02
 
 
 @public("skot")
 class BarycentricMappingCV(PlanMapping):
-    """A `BarycentricMapping` whose `reg` is chosen by cross-validation, without target labels.
+    """A `BarycentricMapping` whose `reg` and `class_reg` are chosen without target labels.
 
-    Each fold holds out source rows and keeps the whole target. It walks the values from the largest down,
-    each solve starting from the last, which is faster than `GridSearchCV`.
+    It walks the values of `reg` from the largest down, each solve starting from the last, which is faster
+    than `GridSearchCV`. Given classes and `X_target`, it looks for the map that classifies the target best;
+    otherwise, for the one whose images resemble the target most.
 
     Parameters
     ----------
-    regs : sequence of float, default=(0.01, 0.03, 0.1, 0.3, 1.0)
-        The values of `reg` to try. 0 is allowed.
-    cv : int, splitter or iterable of splits, default=5
-        An integer is that many shuffled folds.
+    regs : sequence of float, default=None
+        The values of `reg` to try; 0 is allowed. By default (0.1, 0.3, 1, 2, 4) if it has classes to
+        classify, and else (0.01, 0.03, 0.1, 0.3, 1).
+    class_reg : float, sequence of float or "auto", default=0.0
+        The values to try with each. "auto" is 0, 1.5 and 3 times `reg`, or just 0 without classes.
+    cv : int, splitter or iterable of splits, default=None
+        How to hold out source rows; an integer is that many shuffled folds. By default there are 5, or none
+        for the scorers that judge by the target rows: consistency, neighbourhood and circular validation.
     scoring : callable, default=None
         `scoring(mapping, X, y)` of a fitted `BarycentricMapping` and held-out source rows, as arrays;
-        higher is better. By default, the mapping's own `score`.
+        higher is better. By default `skot.metrics.consistency_score` if it has classes to classify, and
+        else the mapping's own `score`.
     metric, metric_params, tau, mass, reference, n_reference, solver, tol, max_iter, backend, solver_params
+    class_penalty, laplacian_reg, laplacian_type, n_neighbors, outer_tol, max_outer_iter
         As in `BarycentricMapping`.
     n_jobs : int, default=None
-        The number of joblib workers among which the folds are shared.
+        The number of joblib workers among which the folds, or else the values of `reg`, are shared.
     random_state : int, RandomState or None, default=0
         Shuffles the folds, scrambles the reference points and seeds a stochastic solver.
 
     Attributes
     ----------
-    reg_ : float
-        The value with the best mean score; of tied ones, the largest.
-    scores_ : ndarray of shape (n_splits, n_regs)
-        Held-out scores, in the order of `regs`.
+    reg_, class_reg_ : float
+        The values with the best mean score; of tied ones, the largest `reg` and the first `class_reg`.
+        With classes and the default scoring, the smallest `reg` that comes within 2 % of the best.
+    regs_ : ndarray of shape (n_regs,)
+        The values tried.
+    scores_ : ndarray of shape (n_splits, n_regs) or (n_splits, n_regs, n_class_regs)
+        The scores, in that order. The last axis is absent if `class_reg` is one number.
     transport_, X_target_, source_weight_, target_weight_, n_iter_, n_features_in_, feature_names_in_
         As in `BarycentricMapping`, for the final fit on all rows.
 
@@ -61,14 +80,21 @@ class BarycentricMappingCV(PlanMapping):
 
     def __init__(
         self,
-        regs: Sequence[float] = (0.01, 0.03, 0.1, 0.3, 1.0),
+        regs: Sequence[float] | None = None,
         *,
-        cv: Any = 5,
+        class_reg: float | Sequence[float] | str = 0.0,
+        cv: Any = None,
         scoring: Callable[..., float] | None = None,
         metric: Metric = "sqeuclidean",
         metric_params: dict[str, Any] | None = None,
         tau: float | tuple[float, float] | None = None,
         mass: float | None = None,
+        class_penalty: str = "lpl1",
+        laplacian_reg: float = 0.0,
+        laplacian_type: str = "position",
+        n_neighbors: int = 5,
+        outer_tol: float = 0.01,
+        max_outer_iter: int = 300,
         reference: str | None = None,
         n_reference: int = 1024,
         solver: str = "auto",
@@ -86,6 +112,13 @@ class BarycentricMappingCV(PlanMapping):
         self.metric_params = metric_params
         self.tau = tau
         self.mass = mass
+        self.class_reg = class_reg
+        self.class_penalty = class_penalty
+        self.laplacian_reg = laplacian_reg
+        self.laplacian_type = laplacian_type
+        self.n_neighbors = n_neighbors
+        self.outer_tol = outer_tol
+        self.max_outer_iter = max_outer_iter
         self.reference = reference
         self.n_reference = n_reference
         self.solver = solver
@@ -107,7 +140,7 @@ class BarycentricMappingCV(PlanMapping):
         target_weight: ArrayLike = None,
         groups: ArrayLike = None,
     ) -> Self:
-        """Choose `reg`, then learn the map on all rows.
+        """Choose the parameters, then learn the map on all rows.
 
         Takes the arguments of `BarycentricMapping.fit`, and `groups` of shape (n_samples,) for `cv`.
         """
@@ -115,32 +148,61 @@ class BarycentricMappingCV(PlanMapping):
         return self
 
     def _fit(self, domains: Domains | None, groups: ArrayLike = None) -> None:
-        regs = self._checked_regs()
         if not (self.scoring is None or callable(self.scoring)):
             raise ValueError(
                 f"scoring must be None or a callable scoring(mapping, X, y); got {self.scoring!r}."
             )
+        has_classes = domains is not None and not domains.is_reference and class_codes(domains.y) is not None
+        usual = _CLASSIFYING_REGS if has_classes else _MATCHING_REGS
+        self.regs_ = _checked_values(usual if self.regs is None else self.regs, "regs")
+        descending = np.argsort(-self.regs_, kind="stable")
+        path = [self._options(reg, None) for reg in self.regs_[descending].tolist()]
+        class_regs = self._class_regs(self.regs_[descending], has_classes)
+        scores = np.empty((0, *class_regs.shape))
+        if domains is not None:
+            scores = self._search(
+                domains,
+                groups,
+                path,
+                class_regs,
+                self.scoring or (consistency_score if has_classes else None),
+            )
+        row, column = _best(scores.sum(axis=0), is_frugal=has_classes and self.scoring is None)
+        self.reg_, self.class_reg_ = path[row].reg, float(class_regs[row, column])
+        self.scores_ = scores[:, np.argsort(descending)][
+            ..., 0 if isinstance(self.class_reg, Real) else slice(None)
+        ]
         if domains is None:
-            self.reg_, self.scores_ = float(regs.max()), np.empty((0, len(regs)))
             self._become_identity()
-            return
-        descending = np.argsort(-regs, kind="stable")
-        path = [self._options(reg, None) for reg in regs[descending].tolist()]
+        else:
+            next(self._fit_along(domains, [path[row]], [[self.class_reg_]], None))
+
+    def _class_regs(self, regs: Array, has_classes: bool) -> Array:
+        if isinstance(self.class_reg, str):
+            check_option(self.class_reg, "Unless it holds numbers, class_reg", ("auto",))
+            return np.outer(regs, _CLASS_RATIOS if has_classes else [0.0])
+        values = [self.class_reg] if isinstance(self.class_reg, Real) else self.class_reg
+        return np.tile(_checked_values(values, "class_reg"), (len(regs), 1))
+
+    def _search(
+        self, domains: Domains, groups: ArrayLike, path: list[Options], class_regs: Array, scoring: Any
+    ) -> Array:
+        if self.cv is None and scoring in TARGET_SCORERS:
+            everything = np.arange(len(domains.X))
+            splits, parts = [(everything, everything)], row_slices(len(path), effective_n_jobs(self.n_jobs))
+        else:
+            splits, parts = self._splits(domains, groups), [slice(None)]
         distance = EnergyDistanceTo(domains.Y, domains.b)
         scores = Parallel(self.n_jobs)(
-            delayed(_score_path)(self._candidate(), domains, split, path, self.scoring, distance)
-            for split in self._splits(domains, groups)
+            delayed(_score_path)(
+                self._candidate(), domains, split, path[part], class_regs[part], scoring, distance
+            )
+            for split in splits
+            for part in parts
         )
-        if np.isnan(scores).any():
+        if np.isnan(scores := np.concatenate(scores)).any():
             raise ValueError("scoring returned NaN.")
-        best = path[np.mean(scores, axis=0).argmax()]
-        self.reg_, self.scores_ = best.reg, np.array(scores)[:, np.argsort(descending)]
-        next(self._fit_along(domains, [best], None))
-
-    def _checked_regs(self) -> Array:
-        if np.ndim(self.regs) != 1 or not len(self.regs):
-            raise ValueError(f"regs must be a sequence of at least one number; got {self.regs!r}.")
-        return np.array([check_number(reg, "Each of regs") for reg in self.regs])
+        return scores.reshape(len(splits), *class_regs.shape)
 
     def _splits(self, domains: Domains, groups: ArrayLike) -> list[tuple[Array, Array]]:
         cv = 5 if self.cv is None else self.cv
@@ -167,19 +229,39 @@ class BarycentricMappingCV(PlanMapping):
         return candidate
 
 
+def _best(scores: Array, is_frugal: bool) -> tuple[int, int]:
+    """Rows fall in `reg`. A large one shrinks the images, which can harm a predictor, so must earn it."""
+    row = scores.max(axis=1).argmax()
+    if is_frugal:
+        row = np.flatnonzero(scores.max(axis=1) >= (1 - _NEAR_BEST) * scores.max())[-1]
+    return int(row), int(scores[row].argmax())
+
+
+def _checked_values(values: Any, name: str) -> Array:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{name} must be a sequence of at least one number; got {values!r}.")
+    return np.array([check_number(value, f"Each of {name}") for value in values])
+
+
 def _score_path(
     mapping: BarycentricMapping,
     domains: Domains,
     split: tuple[Array, Array],
     path: list[Options],
+    class_regs: Array,
     scoring: Callable[..., float] | None,
     distance: EnergyDistanceTo,
 ) -> list[float]:
     train, test = map(domains.source_rows, split)
-    scores = []
-    for options, _ in zip(path, mapping._fit_along(train, path, None), strict=True):
-        mapping.reg = options.reg
+    settings = [
+        (options.reg, value) for options, row in zip(path, class_regs.tolist(), strict=True) for value in row
+    ]
+    weights, scores = {"sample_weight": test.a} if scoring in TARGET_SCORERS else {}, []
+    for setting, _ in zip(settings, mapping._fit_along(train, path, class_regs.tolist(), None), strict=True):
+        mapping.reg, mapping.class_reg = setting
         scores.append(
-            scoring(mapping, test.X, test.y) if scoring else -distance(mapping._apply(test.X), test.a)
+            scoring(mapping, test.X, test.y, **weights)
+            if scoring
+            else -distance(mapping._apply(test.X), test.a)
         )
     return scores

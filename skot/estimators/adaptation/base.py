@@ -73,7 +73,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Source rows.
         y : array-like of shape (n_samples,), default=None
-            Source labels, used only beside `y_target`.
+            Source labels, for penalties on classes and beside `y_target`.
         X_target : {array-like, sparse matrix} of shape (n_targets, n_features), default=None
             Target rows; a data frame's columns are aligned by name. Without them the map goes to
             `reference`, and without that it warns and is the identity.

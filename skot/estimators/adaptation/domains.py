@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from skot._typing import Array, ArrayLike
 from skot._validation import align_columns, check_masses
+from skot.measures.labels import is_missing
 
 FLOATS = (np.float64, np.float32)
 REFERENCES = (None, "normal", "uniform")
@@ -35,7 +36,7 @@ class Domains:
 
 def read_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """Validate X as scikit-learn does. Moved rows are dense, so sparse ones are made so too."""
-    return _dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
+    return dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
 
 
 def read_columns(
@@ -49,10 +50,10 @@ def read_columns(
         raise ValueError(f"{name} is not valid. {error}") from error
     if width not in (None, rows.shape[1]):
         raise ValueError(f"{name} has {rows.shape[1]} features, but {owner} has {width}.")
-    return _dense(rows)
+    return dense(rows)
 
 
-def _dense(rows: Any) -> Array:
+def dense(rows: Any) -> Array:
     return rows.toarray() if sparse.issparse(rows) else rows
 
 
@@ -64,7 +65,7 @@ def read_weights(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> 
 def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
     if labels is None:
         return None
-    array = np.asarray(_dense(labels))
+    array = np.asarray(dense(labels))
     if array.dtype.kind in "US" and not hasattr(labels, "dtype"):
         array = np.array(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
     if array.shape[:1] != (n_rows,):
@@ -72,6 +73,16 @@ def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
             f"{name} has shape {array.shape}, but must have one entry for each of {n_rows} rows."
         )
     return array
+
+
+def read_groups(groups: ArrayLike, n_rows: int) -> tuple[list[Any], Array]:
+    """Return the groups' names, and each row's index among them."""
+    labels = np.asarray(read_labels(groups, "groups", n_rows))
+    indices: dict[Any, int] = {}
+    if labels.size != n_rows or any(map(is_missing, names := labels.ravel().tolist())):
+        raise ValueError("groups must hold one name for each row, and none may be missing.")
+    codes = np.array([indices.setdefault(name, len(indices)) for name in names])
+    return list(indices), codes
 
 
 def refuse_target_as_y(X: Array, y: ArrayLike, has_reference: bool, any_width: bool) -> None:

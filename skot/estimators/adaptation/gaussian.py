@@ -81,9 +81,13 @@ class GaussianMapping(Mapping):
         self.n_iter_ = 1
 
     def _move(self, rows: Array, inverse: bool) -> Array:
-        if inverse:
-            return self.source_mean_ + (rows - self.target_mean_) @ self.inverse_matrix_.T
-        return self.target_mean_ + (rows - self.source_mean_) @ self.matrix_.T
+        return move_affinely(self, rows, inverse)
+
+
+def move_affinely(mapping: Any, rows: Array, inverse: bool) -> Array:
+    if inverse:
+        return mapping.source_mean_ + (rows - mapping.target_mean_) @ mapping.inverse_matrix_.T
+    return mapping.target_mean_ + (rows - mapping.source_mean_) @ mapping.matrix_.T
 
 
 def _isotropic(d: int, mean: float, deviation: float) -> Gaussian:

@@ -4,20 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from skot._storage import public
-from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_flag, check_structure, column_names
-from skot.estimators.adaptation.domains import Domains, read_columns, read_rows
-from skot.estimators.adaptation.labels import encode_both
+from skot._typing import Array, Metric
+from skot._validation import check_flag, check_structure
+from skot.estimators.adaptation.across_spaces import AcrossSpaces
+from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.propagation import Propagating, require_moved_mass
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.distinct import merge_equal_rows
+from skot.measures.labels import encode_both
 from skot.solvers.extension import extended, fit_extension
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
@@ -26,11 +25,10 @@ from skot.solvers.options import Options
 
 # A pair of different classes costs this many spreads.
 _CLASS_PENALTY = 20
-_SCORED_ROWS = 1000
 
 
 @public("skot")
-class GromovWassersteinMatching(Propagating):
+class GromovWassersteinMatching(AcrossSpaces, Propagating):
     """Match two data sets that share no features, by the distances within each.
 
     `transform` sends a training row to the mean of the target rows that it is matched with. Other rows follow
@@ -82,8 +80,6 @@ class GromovWassersteinMatching(Propagating):
     (array([1, 2, 0]), array([[6., 8.]]))
     """
 
-    _changes_features = True
-
     def __init__(
         self,
         reg: float = 0.02,
@@ -126,20 +122,9 @@ class GromovWassersteinMatching(Propagating):
         tags.input_tags.pairwise = self.metric == "precomputed"
         return tags
 
-    def _learn_target(self, rows: ArrayLike) -> Array:
-        self._target_names = column_names(rows)
-        return read_columns(rows, "X_target", None, None)
-
-    def _read_target(self, rows: ArrayLike, name: str) -> Array:
-        if self.X_target_ is None:
-            return super()._read_target(rows, name)
-        return read_columns(rows, name, self._target_names, self.X_target_.shape[1], "the target")
-
     def _fit(self, domains: Domains | None) -> None:
         options = Options(self.reg, self.epsilon, "auto", self.tol, self.max_iter)
         check_flag(self.normalize, "normalize")
-        if domains is None or domains.is_reference:
-            self._target_names = None
         if domains is None:
             self.matching_ = None
             self._become_identity()
@@ -187,32 +172,6 @@ class GromovWassersteinMatching(Propagating):
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         return extended(self._extensions[inverse], rows)
-
-    def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
-        """Return the names of the target's columns."""
-        names = super().get_feature_names_out(input_features)
-        if self.X_target_ is None:
-            return names
-        numbered = [f"gromovwassersteinmatching{i}" for i in range(self.X_target_.shape[1])]
-        return np.array(numbered if self._target_names is None else self._target_names, dtype=object)
-
-    def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
-        """Return how well the images of `X` keep its shape and cover the target: 0 is best.
-
-        It is minus the sum of two parts without units. One is 1 less the correlation of the rows' Euclidean
-        distances with their images'. The other is the images' squared energy distance to the target, over the
-        target's mean distance. It needs no labels, and ignores `y`.
-        """
-        check_is_fitted(self)
-        if self.X_target_ is None:
-            return super().score(X, y, sample_weight)
-        rows, b = read_rows(self, X, reset=False), self.target_weight_
-        rows = rows[:: -(-len(rows) // _SCORED_ROWS)]
-        before, after = pdist(rows), pdist(self._apply(rows))
-        is_defined = len(before) > 1 and np.ptp(before) > 0 and np.ptp(after) > 0
-        kept = np.corrcoef(before, after)[0, 1] if is_defined else 0.0
-        width = PointCloud(self.X_target_, self.X_target_, "euclidean").mean_cost(b, b)
-        return float(kept - 1 + super().score(X, y, sample_weight) / (width or 1.0))
 
 
 def _merged(rows: Array, weights: Array, can_merge: bool) -> tuple[Array, Array, Array]:

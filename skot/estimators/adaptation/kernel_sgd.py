@@ -7,10 +7,11 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number, check_option
-from skot.estimators.adaptation.streaming import SIDES, SOURCE, TARGET, Batch, StreamMapping
+from skot.estimators.adaptation.streaming import SIDES, SOURCE, TARGET, StreamMapping
 from skot.solvers.closed_form.gaussian import entropic_slopes, fit_gaussian
 from skot.solvers.problem import Problem
 from skot.solvers.stochastic.atoms import make_atoms, soft_transform
+from skot.solvers.stochastic.batches import Batch
 from skot.solvers.stochastic.expansions import (
     add_kernels,
     evaluate,
@@ -136,7 +137,7 @@ class KernelSGDTransport(StreamMapping):
     def _step(self, batches: list[Batch], rng: np.random.Generator) -> None:
         epsilon, size = self.epsilon_, max(len(batch.points) for batch in batches)
         # A short batch makes that part of a step, unless it is all the rows there are.
-        part = min(size / min(self.batch_size, self.n_samples_seen_), 1.0)
+        part = min(size / min(self.batch_size, max(len(seen["masses"]) for seen in self._seen)), 1.0)
         self._clock += part
         step, averaging = (
             part * self.step / np.sqrt(1 + self._clock / _HEAD_START),

@@ -7,12 +7,13 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, Metric
 from skot._validation import check_count, check_number
-from skot.estimators.adaptation.streaming import SIDES, Batch, StreamMapping
+from skot.estimators.adaptation.streaming import SIDES, StreamMapping
 from skot.geometry import PointCloud
 from skot.solvers.dispatch import run
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem
 from skot.solvers.stochastic.atoms import Atoms, make_atoms, soft_transform
+from skot.solvers.stochastic.batches import Batch
 from skot.solvers.stochastic.mixtures import Mixture, absorb, restart
 
 

@@ -8,14 +8,22 @@ import numpy as np
 from skot._typing import Array, Metric
 from skot._validation import check_magnitude
 from skot.estimators.adaptation.domains import Domains
-from skot.estimators.adaptation.labels import encode_both, feasible_weights
 from skot.estimators.adaptation.propagation import Propagating, require_moved_mass
+from skot.estimators.adaptation.structure import Structure, check_structure_parameters
 from skot.geometry import PointCloud, WithinClasses
 from skot.geometry.base import Geometry
 from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import encode_both, feasible_weights
 from skot.solvers.dispatch import solve_path
-from skot.solvers.extension import displacement_knots, entropic_map, interpolated_map
+from skot.solvers.extension import (
+    displacement_knots,
+    entropic_map,
+    interpolate,
+    interpolated_map,
+    mean_images,
+)
 from skot.solvers.options import Options
+from skot.solvers.penalised.descent import Descent
 from skot.solvers.problem import make_problem
 from skot.solvers.transport import Transport
 
@@ -32,27 +40,52 @@ class PlanMapping(Propagating):
     max_iter: int | None
     backend: str
     solver_params: dict[str, Any] | None
+    laplacian_reg: float
+    outer_tol: float
+    max_outer_iter: int
+    _knots: Any
+    _corrections: Any = None
 
     def _options(self, reg: float, epsilon: float | None) -> Options:
+        check_structure_parameters(self)
         return Options(
             reg, epsilon, self.solver, self.tol, self.max_iter, self.solver_params, self.random_state
         )
 
-    def _fit_along(self, domains: Domains, path: Sequence[Options], init: Transport | None) -> Iterator[None]:
-        """Fit under each of the options in turn, pausing after each."""
+    def _fit_along(
+        self,
+        domains: Domains,
+        path: Sequence[Options],
+        class_regs: Sequence[Sequence[float]],
+        init: Transport | None,
+    ) -> Iterator[None]:
+        """Fit under each of the options, with each of its class regs in turn, pausing after each fit."""
         cloud = PointCloud(domains.X, domains.Y, self.metric, metric_params=self.metric_params).using(
             self.backend
         )
         geometry, a = self._restrict(cloud, domains)
-        for transport in solve_path(
-            make_problem(geometry, a, domains.b, self.tau, self.mass, self.backend), path, init
-        ):
-            self.transport_, self.n_iter_ = transport, transport.n_iter
-            self.X_target_, self.target_weight_, self.source_weight_ = cloud.Y, domains.b, a
-            self._cloud = cloud
-            # Potentials alone cannot tell a new row's class, nor an exact plan's split of a row.
-            self._knots = self._training_moves() if transport.epsilon == 0 or geometry is not cloud else None
-            yield
+        problem = make_problem(geometry, a, domains.b, self.tau, self.mass, self.backend)
+        structure = Structure(self, domains, problem, cloud)
+        self._cloud, self.X_target_, self.target_weight_, self.source_weight_ = cloud, cloud.Y, domains.b, a
+        for options, strengths, plain in zip(path, class_regs, solve_path(problem, path, init), strict=True):
+            for class_reg in strengths:
+                transport = plain
+                if penalties := structure.penalties(class_reg):
+                    transport = Descent(
+                        problem, penalties, options, self.outer_tol, self.max_outer_iter
+                    ).solve(plain)
+                self.transport_, self.n_iter_, self._knots, self._corrections = (
+                    transport,
+                    transport.n_iter,
+                    None,
+                    None,
+                )
+                # Potentials alone cannot tell a new row's class, nor an exact plan's split of a row.
+                if transport is not plain and plain.epsilon > 0:
+                    self._corrections = [self._correct(plain, inverse) for inverse in (False, True)]
+                elif transport.epsilon == 0 or geometry is not cloud:
+                    self._knots = [displacement_knots(*self._moments(inverse)) for inverse in (False, True)]
+                yield
 
     def _restrict(self, cloud: PointCloud, domains: Domains) -> tuple[Geometry, Array]:
         """Return the cost and the source weights that respect the labels."""
@@ -65,21 +98,33 @@ class PlanMapping(Propagating):
         a = feasible_weights(domains.a, source, domains.b, target) if balanced else domains.a
         return WithinClasses(cloud, source, target), a
 
-    def _training_moves(self) -> list[tuple[Array, Array]]:
+    def _moments(self, inverse: bool) -> tuple[Array, Array, Array]:
+        """Return one side's training rows, the mass that each sends, and that mass times its mean image."""
         X, Y, transport = self._cloud.X, self._cloud.Y, self.transport_
         require_moved_mass(transport)
-        return [
-            displacement_knots(X, transport.marginals[0], transport.apply(Y.astype(np.float64))),
-            displacement_knots(Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))),
-        ]
+        if inverse:
+            return Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))
+        return X, transport.marginals[0], transport.apply(Y.astype(np.float64))
+
+    def _correct(self, plain: Transport, inverse: bool) -> tuple[Array, Array, Array]:
+        """Return the potential without penalties, and by how much its map misses the training images."""
+        potential, (knots, images, _) = plain.f if inverse else plain.g, mean_images(*self._moments(inverse))
+        return potential, knots, images - self._entropic(knots, potential, inverse)
+
+    def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:
+        check_magnitude(rows, "X")
+        cloud, masses = (
+            (self._cloud.T, self.source_weight_) if inverse else (self._cloud, self.target_weight_)
+        )
+        return entropic_map(cloud.between(rows, cloud.Y), potential, masses, self.transport_.epsilon)
 
     def _move(self, rows: Array, inverse: bool) -> Array:
-        cloud, transport = self._cloud, self.transport_
         if self._knots is not None:
-            return interpolated_map(rows, *self._knots[inverse], cloud.backend)
-        check_magnitude(rows, "X")
-        if inverse:
-            return entropic_map(
-                cloud.T.between(rows, cloud.X), transport.f, self.source_weight_, transport.epsilon
-            )
-        return entropic_map(cloud.between(rows, cloud.Y), transport.g, self.target_weight_, transport.epsilon)
+            knots, displacements = self._knots[inverse]
+            return interpolated_map(rows, knots, displacements, self._cloud.backend)
+        if self._corrections is None:
+            return self._entropic(rows, self.transport_.f if inverse else self.transport_.g, inverse)
+        potential, knots, misses = self._corrections[inverse]
+        return self._entropic(rows, potential, inverse) + interpolate(
+            rows, knots, misses, self._cloud.backend
+        )

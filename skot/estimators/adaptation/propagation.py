@@ -9,8 +9,8 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import read_labels
-from skot.estimators.adaptation.labels import encode
 from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import encode
 from skot.solvers.transport import Transport
 
 

@@ -4,7 +4,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import count, islice
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from sklearn.callback import CallbackSupportMixin
@@ -22,16 +22,11 @@ from skot.measures.distinct import merge_equal_rows
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem, cost_spread
 from skot.solvers.stochastic.atoms import Atoms, blend, judge, make_atoms, thin
+from skot.solvers.stochastic.batches import Batch, Sample
 
 SOURCE, TARGET = SIDES = 0, 1
 _MIN_FIT_BATCHES = 300
 _RESTART_GROWTH = 1.1
-
-
-class Batch(NamedTuple):
-    points: Array
-    masses: Array  # which sum to 1
-    slots: Array  # the rows' places among those of this call, counted back from their end
 
 
 class StreamMapping(CallbackSupportMixin, Mapping):
@@ -89,8 +84,11 @@ class StreamMapping(CallbackSupportMixin, Mapping):
         self._reset()
         if domains is None:
             return
-        samples = [merge_equal_rows(*side)[:2] for side in ((domains.X, domains.a), (domains.Y, domains.b))]
-        self._learn(samples, repeats=True)
+        sides = (domains.X, domains.a), (domains.Y, domains.b)
+        self._learn(
+            [Sample(*merge_equal_rows(rows, a)[:2], int(np.count_nonzero(a))) for rows, a in sides],
+            repeats=True,
+        )
         if (error := self.marginal_error_) > self.tol:
             message = (
                 f"{type(self).__name__} ended with a marginal error of {error:.3g}, above tol={self.tol:g}. "
@@ -122,32 +120,39 @@ class StreamMapping(CallbackSupportMixin, Mapping):
             self._reset()
         if domains is not None:
             sides = (domains.X, domains.a), (domains.Y, domains.b)
-            self._learn([(rows[a > 0], a[a > 0]) for rows, a in sides], repeats=False)
+            self._learn(
+                [Sample(rows[a > 0], a[a > 0], int(np.count_nonzero(a))) for rows, a in sides], repeats=False
+            )
         return self
 
     def _reset(self) -> None:
         self.n_iter_, self.n_samples_seen_, self._seed = 1, 0, draw_seed(self.random_state)
         self.X_target_ = self.target_weight_ = None
         self._seen: list[Atoms] = []
-        self._n_start_rows = 0
+        self._counts, self._start_counts = np.zeros(
+            (2, 2)
+        )  # of each side's rows: seen, and seen at the start
 
-    def _learn(self, samples: list[tuple[Array, Array]], repeats: bool) -> None:
-        rng, shuffled = np.random.default_rng([self._seed, self.n_samples_seen_]), []
-        for (rows, weights), name in zip(samples, ("X", "X_target"), strict=True):
-            check_magnitude(rows, name)
-            order = rng.permutation(len(rows))
-            shuffled.append((rows[order].astype(np.float64), weights[order]))
-        length = max(len(rows) for rows, _ in shuffled)
-        head = min(max(self.n_init_rows - self.n_samples_seen_, 0), length)
+    def _learn(self, samples: list[Sample], repeats: bool) -> None:
+        rng = np.random.default_rng([self._seed, self.n_samples_seen_])
+        for sample, name in zip(samples, ("X", "X_target"), strict=True):
+            check_magnitude(sample.points, name)
+        room = max(self.n_init_rows - int(self._counts.min()), 0)
+        is_all_head = max(len(sample.points) for sample in samples) <= room
+        streams = [sample.shuffled(self.batch_size, rng) for sample in samples]
+        length = max(len(sample.points) for sample in streams)
+        head = length if is_all_head else room
         with serial_blas():
             if head:
-                self._remember([_batch(*side, 0, head) for side in shuffled], None, rng)
+                self._remember(samples if is_all_head else streams, 0, head, rng)
                 # Many small calls must not each solve for all that came before.
-                if self.n_samples_seen_ >= min(_RESTART_GROWTH * self._n_start_rows, self.n_init_rows):
+                if (
+                    self._counts >= _RESTART_GROWTH * self._start_counts
+                ).any() or self._counts.min() >= self.n_init_rows:
                     self._restart(rng)
             if head < length or not self._starts_solved:
-                self._admit([rows for rows, _ in shuffled])
-                walk = self._walk(shuffled, head, length, repeats, rng)
+                self._admit([sample.points for sample in streams])
+                walk = self._walk(streams, head, length, repeats, rng)
                 for _ in steps(islice(walk, self.max_iter if repeats else None), "batches", self.max_iter):
                     self.n_iter_ += 1
         self.X_target_, self.target_weight_ = self._seen[TARGET]["points"], self._seen[TARGET]["masses"]
@@ -157,13 +162,13 @@ class StreamMapping(CallbackSupportMixin, Mapping):
         cloud = self._make_cloud(source["points"], target["points"])
         problem = Problem(cloud, source["masses"], target["masses"])
         options = Options(self.reg, self.epsilon, "auto", None, None)
-        self._cloud, self._n_start_rows = cloud.between(cloud.X[:1], cloud.Y[:1]), self.n_samples_seen_
+        self._cloud, self._start_counts = cloud.between(cloud.X[:1], cloud.Y[:1]), self._counts
         self.epsilon_, self.n_iter_ = options.resolve_epsilon(lambda: cost_spread(cloud, problem)), 1
         self._start(problem, rng)
 
     def _walk(
         self,
-        samples: list[tuple[Array, Array]],
+        samples: list[Sample],
         head: int,
         length: int,
         repeats: bool,
@@ -178,23 +183,33 @@ class StreamMapping(CallbackSupportMixin, Mapping):
             size = min(self._next_batch_size(), length - position if position < length else length)
             if position < length:
                 size = min(size, head - position) if position < head else size
-                batches = [_batch(*side, position, size) for side in samples]
+                batches = [sample.batch(position, size) for sample in samples]
             else:
-                batches = [_batch(*side, 0, size, rng) for side in samples]
+                batches = [sample.random_batch(size, rng) for sample in samples]
             if head <= position < length:
-                self._remember(batches, self.max_atoms, rng)
+                self._remember(samples, position, size, rng)
             self._step(batches, rng)
             position += size
             yield
 
-    def _remember(self, batches: list[Batch], limit: int | None, rng: np.random.Generator) -> None:
-        size = max(len(batch.points) for batch in batches)
-        self.n_samples_seen_ += size
-        fresh = [make_atoms(batch.points, batch.masses) for batch in batches]
-        blended = [
-            blend(old, new, size / self.n_samples_seen_) for old, new in zip(self._seen, fresh, strict=False)
-        ]
-        self._seen = [thin(atoms, limit, rng) for atoms in blended or fresh]
+    def _remember(self, samples: list[Sample], start: int, size: int, rng: np.random.Generator) -> None:
+        """Add a run of each side's rows to those seen. A side that has run out adds none."""
+        limit, seen, counts = self.max_atoms, self._seen, self._counts.copy()
+        for side, (points, weights, n_rows) in enumerate(samples):
+            if len(run := weights[start : start + size]):
+                fresh, added = (
+                    make_atoms(points[start : start + size].astype(np.float64), run / run.sum()),
+                    n_rows * run.sum(),
+                )
+                counts[side] += added
+                seen[side : side + 1] = [
+                    thin(
+                        blend(seen[side], fresh, added / counts[side]) if side < len(seen) else fresh,
+                        limit,
+                        rng,
+                    )
+                ]
+        self._counts, self.n_samples_seen_ = counts.round(6), round(counts.max())
 
     def _cloud_from(self, side: int) -> PointCloud:
         return self._cloud.T if side == TARGET else self._cloud
@@ -236,12 +251,3 @@ class StreamMapping(CallbackSupportMixin, Mapping):
     @property
     def marginal_error_(self) -> float:
         return self._judge()[1]
-
-
-def _batch(rows: Array, weights: Array, start: int, size: int, rng: Any = None) -> Batch:
-    """Take the rows from `start` on, going round; or random ones."""
-    size = min(size, len(rows))
-    places = (
-        (start + np.arange(size)) % len(rows) if rng is None else rng.choice(len(rows), size, replace=False)
-    )
-    return Batch(rows[places], weights[places] / weights[places].sum(), places - len(rows))

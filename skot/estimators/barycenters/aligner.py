@@ -18,8 +18,8 @@ from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_count, check_number, check_option
 from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, read_weights
-from skot.estimators.adaptation.labels import is_missing
 from skot.measures.collection import stack_clouds
+from skot.measures.labels import is_missing
 from skot.measures.measure import Measure
 from skot.solvers.barycenter.alignment import displacements, feature_scales, fit_map, tamed, thinned
 from skot.solvers.barycenter.method import Method

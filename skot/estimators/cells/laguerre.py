@@ -36,7 +36,7 @@ from skot.solvers.semidiscrete.sample import solve_sample
 from skot.solvers.semidiscrete.stream import START_ROWS, Cells, Progress
 from skot.solvers.transport import Transport
 
-_DENSITY_TOL = 1e-9
+_DENSITY_TOL, _DRAWN_TOL = 1e-9, 0.15
 
 
 @public("skot")
@@ -62,7 +62,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         Regularisation in cost units. Overrides `reg`.
     tol : float, default=None
         The L1 error of the masses: as in `skot.solve` for samples, and 1e-9 for exact cells of a density.
-        Where `fit_density` must draw points, it is checked only if it is given.
+        Where `fit_density` must draw points, it warns above this, or by default above 0.15.
     max_iter : int, default=None
         A cap on the solver's iterations.
     step : float, default=1.0
@@ -141,7 +141,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         warn_if_short(transport, cells.options, stacklevel=3)
         self._store(cells.resume(found, transport.epsilon, rows, weights, len(rows)), transport)
         if transport.converged and transport.epsilon == 0:
-            self._warn_of_copies(rows, a)
+            self._warn_of_ties(rows, a)
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
@@ -150,7 +150,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         rows = self._read(X, reset=is_first)
         weights = _read_weights(sample_weight, rows)
         if is_first:
-            self._store(self._place_sites(rows, weights).start(rows, weights))
+            self._store(self._place_sites(rows, weights, is_sample_whole=False).start(rows, weights))
         else:
             self._store(self._cells().advance(self._progress, rows, weights))
         return self
@@ -186,12 +186,15 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         if known is not None and known.has_exact_cells and not cells.options.is_entropic:
             tol, advice = (
                 self.tol or _DENSITY_TOL,
-                "Raise max_iter or tol, or merge sites that nearly coincide.",
+                "Raise max_iter or tol; sites that nearly coincide or lie far off limit the precision.",
             )
             found = solve_density(known, cells.sites, cells.capacities, tol, self.max_iter)
             progress = cells.resume(found, 0.0, rows, np.ones(len(rows)), START_ROWS * len(cells.sites))
         else:
-            tol, advice = self.tol or np.inf, "These cells were fitted to drawn points: raise n_draws or tol."
+            tol, advice = (
+                self.tol or _DRAWN_TOL,
+                "These cells were fitted to drawn points: raise n_draws or tol.",
+            )
             n_draws = None if self.n_draws is None else check_count(self.n_draws, "n_draws")
             progress = cells.from_draws(draw, n_draws, evenly_spread=known is not None)
         self._store(progress if box is None else {**progress, "bounds": box})
@@ -209,13 +212,16 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _place_sites(self, rows: Array, weights: Array) -> Cells:
+    def _place_sites(self, rows: Array, weights: Array, is_sample_whole: bool = True) -> Cells:
         if self.__sklearn_is_fitted__():
             del self.potentials_  # Should this fit fail, the old ones would not suit the new sites.
         self._seed = draw_seed(self.random_state)
         if self.sites is None:
             distinct, shares, _ = merge_equal_rows(rows.astype(np.float64), weights)
-            count = count_cells(None, self.capacities, self.n_cells, len(distinct))
+            wanted = (
+                self.n_cells if is_sample_whole else count_cells(None, self.capacities, self.n_cells, np.inf)
+            )
+            count = count_cells(None, self.capacities, wanted, len(distinct))
             self.sites_ = choose_sites(distinct, shares, count, self._seed)
         else:
             self.sites_ = read_sites(
@@ -247,12 +253,12 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             )
         self.mass_error_ = float(np.abs(self.cell_masses_ - self.capacities_).sum())
 
-    def _warn_of_copies(self, rows: Array, a: Array) -> None:
+    def _warn_of_ties(self, rows: Array, a: Array) -> None:
         misses = np.abs(np.bincount(self._cells_of(rows), a, len(self.sites_)) - self.capacities_)
         if (misses > np.maximum(1.001 * a.max(), self.capacities_ / 100)).any():
             message = (
-                f"X has many equal rows, which must share a cell, so predict misses the capacities by "
-                f"{misses.sum():.3g} in all. Set reg above 0 and use predict_proba, or use BalancedKMeans."
+                f"predict misses the capacities by {misses.sum():.3g} in all: many rows are equal, or lie on "
+                "a border to within rounding. Set reg above 0 and use predict_proba, or use BalancedKMeans."
             )
             warnings.warn(message, UserWarning, stacklevel=4)
 

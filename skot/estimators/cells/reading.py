@@ -65,7 +65,11 @@ def read_sampler(sampler: Any, bounds: Array | None, rng: np.random.Generator) -
         return sampler(size, rng) if _wants_generator(sampler) else sampler(size)
 
     def draw_once(size: int) -> Array:
-        points = as_points(call(size), "The sampler's output").astype(np.float64)
+        if np.ndim(drawn := call(size)) == 0:
+            raise ValueError(
+                "A callable density must be a sampler, which returns n rows. Give a pdf as an image."
+            )
+        points = as_points(drawn, "The sampler's output").astype(np.float64)
         if len(points) != size or (bounds is not None and points.shape[1] != len(bounds)):
             expected = f"({size}, {'n_features' if bounds is None else len(bounds)})"
             raise ValueError(f"The sampler must return shape {expected}; got {points.shape}.")

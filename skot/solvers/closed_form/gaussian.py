@@ -60,6 +60,20 @@ def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array
     return factor.T / (np.sqrt(np.maximum(squares, 0) + epsilon**2 / 16) + epsilon / 4) @ factor
 
 
+def gromov_map(source: Gaussian, target: Gaussian, signs: Array) -> Array:
+    """Return the matrix that sends each principal axis to the target's of that rank (Delon et al., 2022)."""
+    rank = len(signs)
+    scales = signs * target.deviations[:rank] / source.deviations[:rank]
+    return target.axes[:rank].T * scales @ source.axes[:rank]
+
+
+def skew_signs(gaussian: Gaussian, points: Array, weights: Array) -> Array:
+    """Return the side of each principal axis on which the points have their longer tail."""
+    return np.where(
+        weights @ ((points - gaussian.mean) @ gaussian.axes.T / gaussian.deviations) ** 3 < 0, -1, 1
+    )
+
+
 def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
     """Return the A for which `target.mean + A @ (x - source.mean)` is the optimal map.
 

@@ -14,10 +14,12 @@ class Frame:
     def __init__(self, bounds: Array, sites: Array) -> None:
         self.centre, self.unit = bounds.mean(axis=1), np.diff(bounds).max() / 2
         self.halves = np.diff(bounds)[:, 0] / 2 / self.unit
-        offsets = sites - np.median(sites, axis=0)
+        middle = np.median(sites, axis=0)
+        offsets = sites - middle
         self.site_unit = np.abs(offsets).max() or 1.0
         self.tree = SiteTree(offsets / self.site_unit)
-        self.squares = np.sum((sites - self.centre) ** 2, axis=1)
+        # The squared distances to the centre, less a constant that would drown their differences.
+        self.squares = np.sum(offsets * (offsets + 2 * (middle - self.centre)), axis=1)
 
     def potentials(self, heights: Array) -> Array:
         return self.squares - self.unit * self.site_unit * self.in_given_order(heights)

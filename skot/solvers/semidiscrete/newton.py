@@ -42,10 +42,12 @@ def solve_density(
             for step in _descend(tree, Integrator(image, frame.halves), heights, shares, goal)
         )
         n_iter = len(list(steps(islice(walk, max_iter), "Newton steps", max_iter)))
-    found = Integrator(density.image, frame.halves)(tree.lifted(heights))
+    potentials = frame.potentials(heights)  # Their rounding counts in the error.
+    found = Integrator(density.image, frame.halves)(tree.lifted(frame.heights(potentials)))
     masses, moments = frame.in_given_order(found.masses), frame.unit * frame.in_given_order(found.moments)
-    cost = density.mean_square() - 2 * np.sum(moments * (sites - frame.centre)) + masses @ frame.squares
-    return Partition(frame.potentials(heights), np.maximum(masses, 0), float(cost), max(n_iter, 1))
+    cost = density.mean_square() - 2 * np.sum(moments * (sites - frame.centre))
+    cost += masses @ np.sum((sites - frame.centre) ** 2, axis=1)
+    return Partition(potentials, np.maximum(masses, 0), float(cost), max(n_iter, 1))
 
 
 def _stages(image: Array, tol: float) -> Iterator[tuple[Array, float]]:

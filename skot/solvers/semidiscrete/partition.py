@@ -11,6 +11,7 @@ from skot.solvers.semidiscrete.tree import nearest_sites
 
 # A tree pays for its building in low dimension, with many sites and many rows.
 _MAX_TREE_DIMENSION, _MIN_TREE_SITES, _MIN_TREE_ROWS = 4, 512, 2048
+_FAR = 1e3
 
 
 class Partition(NamedTuple):
@@ -28,6 +29,11 @@ def assign(points: Array, sites: Array, potentials: Array) -> Array:
         and len(points) >= _MIN_TREE_ROWS
     ):
         return nearest_sites(points, sites.astype(np.float64), potentials)
+    centre = sites.mean(axis=0)
+    gap = centre - np.median(points[:64], axis=0)
+    if np.abs(gap).max() > _FAR * np.abs(sites - centre).max():
+        # Squaring so great a distance would round the borders away. A shift moves only the potentials.
+        points, potentials = points + gap, potentials - 2 * (sites - centre) @ gap
     return PointCloud(points, sites).cheapest(potentials, 1).columns
 
 

@@ -7,6 +7,8 @@ from skot.geometry import PointCloud
 from skot.geometry.base import EVERYTHING, Arcs
 from skot.measures.distinct import merge_equal_rows
 from skot.solvers.dispatch import run, threads_for
+from skot.solvers.entropic.sinkhorn import Start
+from skot.solvers.exact.dense import is_small
 from skot.solvers.exact.plans import exact_solution
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem, cost_spread
@@ -38,7 +40,9 @@ def _solve_exactly(
     """Merge equal rows, which must share a cell, and find potentials that leave no row on a border."""
     distinct, shares, places = merge_equal_rows(cloud.X, problem.a)
     merged = cloud.between(distinct, cloud.Y)
-    found = run(Problem(merged, shares, problem.b), merged, 0.0, options, None)
+    # With a start, small problems too take the simplex whose tolerance an outlier cannot inflate.
+    start = Start(np.zeros(len(problem.b)), 0.0) if is_small(*merged.sizes) else None
+    found = run(Problem(merged, shares, problem.b), merged, 0.0, options, start)
     plan = found._sparse()
     entries = plan[:, active].tocoo()
     labels = whole_rows(entries.data, entries.row, entries.col, shares)

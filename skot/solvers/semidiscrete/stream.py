@@ -9,12 +9,14 @@ import numpy as np
 from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
+from skot.geometry.base import fold_weights
 from skot.geometry.spread import squared_euclidean_spread
 from skot.solvers.dispatch import warn_if_short
 from skot.solvers.options import Options
+from skot.solvers.semidiscrete.ascent import adaptive_steps
 from skot.solvers.semidiscrete.partition import Partition, measure
 from skot.solvers.semidiscrete.sample import solve_sample
-from skot.solvers.stochastic.gradient import ascend
+from skot.solvers.stochastic.gradient import costs_of, tiles
 
 # A stream starts from the exact cells of its first rows, if it has this many for each cell.
 _MIN_START_ROWS, START_ROWS = 4, 64
@@ -32,7 +34,7 @@ class Progress(TypedDict):
     n_iter: int
     n_rows: int
     weight: float  # of all those rows
-    spread: float  # of the cost, as they show it
+    reaches: Array | None  # until a stream needs them
     bounds: Array
 
 
@@ -57,7 +59,7 @@ class Cells:
             n_iter=found.n_iter,
             n_rows=n_rows,
             weight=n_rows * float(weights.mean()),
-            spread=self._spread(rows, weights),
+            reaches=None,
             bounds=_box(rows),
         )
 
@@ -75,25 +77,40 @@ class Cells:
         """Measure the cells on the rows, and then make one step for each, in random order."""
         masses, cost = self._measure(state, rows, weights)
         n_rows, weight = state["n_rows"] + len(rows), state["weight"] + float(weights.sum())
-        spread, epsilon = state["spread"], state["epsilon"]
-        if len(rows) > 1:
-            spread += len(rows) / n_rows * (self._spread(rows, weights) - spread)
         order = np.random.default_rng([self.seed, n_rows]).permutation(np.flatnonzero(weights))
-        iterate, mean = state["iterate"].copy(), state["potentials"].copy()
-        step = self.step * (spread + epsilon * len(self.sites) / 4)
-        cloud, counts = PointCloud(rows, self.sites), weights[order] * (n_rows / weight)
-        ascend(cloud, order, counts, self.capacities, epsilon, step, float(state["n_rows"]), iterate, mean)
+        counts, reaches = weights * (n_rows / weight), state["reaches"]
+        ascent = np.array(
+            [
+                state["iterate"],
+                state["potentials"],
+                self._first_reaches(rows, state) if reaches is None else reaches,
+            ]
+        )
+        cloud, seen, epsilon = PointCloud(rows, self.sites), float(state["n_rows"]), state["epsilon"]
+        offsets = fold_weights(np.zeros(len(self.sites)), self.capacities, epsilon)
+        for some in (order[tile] for tile in tiles(len(order), len(self.sites))):
+            adaptive_steps(
+                costs_of(cloud, some),
+                counts[some],
+                self.capacities,
+                offsets,
+                epsilon,
+                self.step,
+                seen,
+                ascent,
+            )
+            seen += counts[some].sum()
         kept = (state["weight"] / weight) ** 3  # The estimates forget as fast as the mean does.
         return Progress(
-            potentials=mean,
-            iterate=iterate,
+            potentials=ascent[1],
+            iterate=ascent[0],
             masses=masses + kept * (state["masses"] - masses),
             cost=cost + kept * (state["cost"] - cost),
             epsilon=epsilon,
             n_iter=state["n_iter"] + 1,
             n_rows=n_rows,
             weight=weight,
-            spread=spread,
+            reaches=ascent[2],
             bounds=_box(rows, state["bounds"].T),
         )
 
@@ -105,14 +122,28 @@ class Cells:
         m = len(self.sites)
         total = total or max(_EVEN_DRAWS if evenly_spread else _RANDOM_DRAWS, _DRAWS_PER_CELL * m)
         size = total if evenly_spread else min(total, max(_DRAWS_PER_BATCH, START_ROWS * m))
-        state, starts = self._solve(draw(size), np.ones(size)), range(size, total, size)
+        first = state = self._solve(draw(size), np.ones(size))
+        starts = range(size, total, size)
         for start in steps(starts, "batches", len(starts)):
             rows = draw(min(size, total - start))
             state = self.advance(state, rows, np.ones(len(rows)))
-        masses, costs = zip(
-            *(self._measure(state, draw(size), np.ones(size)) for _ in (0, *starts)), strict=True
-        )
-        return {**state, "masses": np.mean(masses, axis=0), "cost": float(np.mean(costs))}
+        candidates = [first, state][: 1 + bool(starts)]
+        for candidate in candidates:
+            masses, costs = zip(
+                *(self._measure(candidate, draw(size), np.ones(size)) for _ in (0, *starts)), strict=True
+            )
+            candidate["masses"], candidate["cost"] = np.mean(masses, axis=0), float(np.mean(costs))
+        return min(candidates, key=lambda one: np.abs(one["masses"] - self.capacities).sum())
+
+    def _first_reaches(self, rows: Array, state: Progress) -> Array:
+        """Guess low, from the gaps between near sites: a short reach grows, while a long one does harm."""
+        if len(self.sites) == 1:
+            return np.ones(1)
+        gaps = PointCloud(self.sites, self.sites).cheapest(np.zeros(len(self.sites)), 2).costs[1::2]
+        h = fold_weights(state["potentials"], self.capacities, state["epsilon"])
+        arcs = PointCloud(rows, self.sites).cheapest(h, 2)
+        margins = np.diff((arcs.costs - h[arcs.columns]).reshape(-1, 2))
+        return np.maximum(np.minimum(gaps / np.median(gaps), 1) * np.quantile(margins, 0.15), 1e-6 * gaps)
 
     def _solve(self, rows: Array, weights: Array) -> Progress:
         transport, found = solve_sample(

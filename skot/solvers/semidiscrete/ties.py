@@ -49,11 +49,15 @@ def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
     Ties ask that one potential rise above another. Unless they form a cycle, as equal rows in two cells do,
     raising each cell by the length of the longest chain below it meets them all.
     """
+    g = g - np.median(g)
     rows, rivals, costs = cloud.cheapest(g, _RIVALS)
     own = cloud.pair_costs(np.arange(len(labels)), labels)
-    slacks, scale = costs - g[rivals] - (own - g[labels])[rows], np.median(own) + np.abs(g).max()
-    tied = (slacks <= _ROUNDING * (scale + own[rows])) & (rivals != labels[rows])
-    clear = slacks[slacks > _ROUNDING * (scale + own[rows])]
+    slacks, sizes = (
+        costs - g[rivals] - (own - g[labels])[rows],
+        costs + np.abs(g[rivals]) + (own + np.abs(g[labels]))[rows],
+    )
+    is_clear, scale = slacks > _ROUNDING * sizes, np.median(own) + np.median(np.abs(g))
+    tied, clear = ~is_clear & (rivals != labels[rows]), slacks[is_clear]
     winners, losers = labels[rows[tied]], rivals[tied]
     graph = sparse.coo_array((np.ones(len(winners)), (winners, losers)), shape=(len(g), len(g)))
     n_groups, groups = connected_components(graph, connection="strong")

@@ -16,31 +16,13 @@ _TILE_ENTRIES = 2**17
 _COLUMNS_PER_BATCH_ROW = 100
 
 
-def _costs(geometry: Geometry, rows: Array) -> Array:
+def costs_of(geometry: Geometry, rows: Array) -> Array:
     return np.require(geometry.take(rows).block(slice(0, len(rows))), np.float64, ["C", "W"])
 
 
-def _tiles(count: int, entries_each: int) -> Iterator[slice]:
+def tiles(count: int, entries_each: int) -> Iterator[slice]:
     size = max(_TILE_ENTRIES // entries_each, 1)
     return (slice(start, start + size) for start in range(0, count, size))
-
-
-def ascend(
-    geometry: Geometry,
-    rows: Array,
-    masses: Array,
-    b: Array,
-    epsilon: float,
-    step: float,
-    seen: float,
-    g: Array,
-    mean: Array,
-) -> None:
-    """Update the iterate `g` and its running `mean` in place, with the rows in turn. Epsilon may be 0."""
-    offsets = fold_weights(np.zeros(len(b)), b, epsilon)
-    for tile in _tiles(len(rows), len(b)):
-        averaged_steps(_costs(geometry, rows[tile]), masses[tile], b, offsets, epsilon, step, seen, g, mean)
-        seen += float(masses[tile].sum())
 
 
 class AveragedSGD:
@@ -53,10 +35,22 @@ class AveragedSGD:
         (n, m), a, b = self.problem.geometry.sizes, self.problem.a, self.problem.b
         g, mean, seen = g.copy(), g.copy(), float(n)
         step = self.step * epsilon * max(n, m) / np.sqrt(n)
+        offsets = fold_weights(np.zeros(m), b, epsilon)
         while True:
-            rows = self.rng.permutation(n)
-            ascend(self.problem.geometry, rows, n * a[rows], b, epsilon, step, seen, g, mean)
-            seen += n
+            order = self.rng.permutation(n)
+            for rows in (order[tile] for tile in tiles(n, m)):
+                averaged_steps(
+                    costs_of(self.problem.geometry, rows),
+                    n * a[rows],
+                    b,
+                    offsets,
+                    epsilon,
+                    step,
+                    seen,
+                    g,
+                    mean,
+                )
+                seen += n * a[rows].sum()
             yield mean.copy()
 
 
@@ -87,10 +81,10 @@ class SAG:
         step = self.step / lipschitz / count
         while True:
             drawn = self.rng.integers(count, size=count)
-            for tile in _tiles(count, size * len(b)):
+            for tile in tiles(count, size * len(b)):
                 batches = drawn[tile]
                 costs, masses = (
-                    _costs(self.problem.geometry, self.rows[batches].ravel()),
+                    costs_of(self.problem.geometry, self.rows[batches].ravel()),
                     self.masses[batches].ravel(),
                 )
                 remembering_steps(costs, masses, batches, b, offsets, epsilon, step, g, memory, gradient)

@@ -12,7 +12,7 @@ from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 
 
 @vectorised
-def _share_out(costs: Array, g: Array, offsets: Array, epsilon: float, out: Array) -> float:
+def share_out(costs: Array, g: Array, offsets: Array, epsilon: float, out: Array) -> float:
     """Write the row's shares, up to the factor that is returned. At epsilon 0, the best columns get all."""
     top, total = -np.inf, 0.0
     for j in range(len(g)):
@@ -31,6 +31,12 @@ def _share_out(costs: Array, g: Array, offsets: Array, epsilon: float, out: Arra
 
 
 @vectorised
+def averaging_rate(mass: float, seen: float) -> float:
+    """Later iterates count for more in the mean, which so forgets the start."""
+    return 3 * mass / (seen + 2 * mass)
+
+
+@vectorised
 def averaged_steps(
     costs: Array,
     masses: Array,
@@ -42,16 +48,13 @@ def averaged_steps(
     g: Array,
     mean: Array,
 ) -> None:
-    """Make one step of Algorithm 2 for each row, whose mass is 1 on average, after `seen` earlier ones.
-
-    Later iterates count for more in the mean, which so forgets the start.
-    """
+    """Make one step of Algorithm 2 for each row, whose mass is 1 on average, after `seen` earlier ones."""
     shares = np.empty(len(g))
     for i in range(len(costs)):
         seen += masses[i]
         scale, rate = (
-            _share_out(costs[i], g, offsets, epsilon, shares),
-            3 * masses[i] / (seen + 2 * masses[i]),
+            share_out(costs[i], g, offsets, epsilon, shares),
+            averaging_rate(masses[i], seen),
         )
         length = step * masses[i] / np.sqrt(max(seen, 1.0))
         for j in range(len(g)):
@@ -79,7 +82,7 @@ def remembering_steps(
         for j in range(len(g)):
             sent[j] = 0.0
         for i in range(place * size, (place + 1) * size):
-            scale = masses[i] * _share_out(costs[i], g, offsets, epsilon, shares)
+            scale = masses[i] * share_out(costs[i], g, offsets, epsilon, shares)
             total += masses[i]
             for j in range(len(g)):
                 sent[j] += scale * shares[j]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skot._typing import Array
 from skot.geometry.within_classes import UNLABELLED
@@ -59,3 +60,18 @@ def feasible_weights(a: Array, source: Array, b: Array, target: Array) -> Array:
     growth = np.divide(demand, supply, out=np.zeros(slots), where=supply > 0)
     growth[0] = 0
     return a * (growth + demand[0])[source + 1]
+
+
+def class_codes(labels: Array | None) -> Array | None:
+    """Return the labels' class indices, or None unless there are several classes and most labels repeat."""
+    try:
+        codes = None if labels is None else encode(labels, "y", {})
+    except (ValueError, TypeError):
+        return None
+    return codes if codes is not None and 2 <= codes.max() + 1 <= len(codes) / 2 else None
+
+
+def indicators(codes: Array) -> Any:
+    """Return a sparse matrix with a row for each class, and a 1 for each of its members."""
+    known = np.flatnonzero(codes != UNLABELLED)
+    return sparse.csr_array((np.ones(len(known)), (codes[known], known)), shape=(codes.max() + 1, len(codes)))

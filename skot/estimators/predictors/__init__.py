@@ -1,0 +1,1 @@
+"""Classifiers and regressors that are fitted on a labelled source, to predict on a target."""

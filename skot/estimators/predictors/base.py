@@ -1,0 +1,165 @@
+"""What the predictors share: reading the domains, and wrapping another estimator."""
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.callback import CallbackSupportMixin
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
+
+from skot._storage import Versioned
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_masses
+from skot.estimators.adaptation.domains import (
+    FLOATS,
+    Domains,
+    dense,
+    read_columns,
+    read_labels,
+    read_rows,
+    read_weights,
+)
+from skot.geometry.spread import even_positions
+from skot.measures.labels import encode
+
+
+class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
+    __metadata_request__fit: ClassVar = {"X_target": True, "target_weight": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    def _read_source(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike
+    ) -> tuple[Array, Array, Array]:
+        """Return rows, responses or class indices, and weights as they were given."""
+        classifies = is_classifier(self)
+        X, y = validate_data(
+            self,
+            X,
+            y,
+            accept_sparse="csr",
+            dtype=FLOATS,
+            multi_output=not classifies,
+            y_numeric=not classifies,
+        )
+        if classifies:
+            check_classification_targets(y)
+            self.classes_, y = np.unique(y, return_inverse=True)
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        return dense(X), dense(y), check_masses(weights, "sample_weight", len(y), f"X has shape {X.shape}")
+
+    def _read_domains(
+        self,
+        X: Array,
+        y: Array,
+        weights: Array,
+        X_target: ArrayLike,
+        y_target: ArrayLike,
+        target_weight: ArrayLike,
+    ) -> Domains | None:
+        """Known target labels are class indices, with -1 elsewhere; or responses, with NaN elsewhere."""
+        self.X_target_ = self.target_weight_ = None
+        if X_target is None:
+            if y_target is not None or target_weight is not None:
+                raise ValueError("y_target and target_weight describe X_target, which was not given.")
+            warnings.warn(
+                f"{type(self).__name__} got no X_target, so it does not adapt.", UserWarning, stacklevel=4
+            )
+            return None
+        Y = read_columns(
+            X_target, "X_target", getattr(self, "feature_names_in_", None), self.n_features_in_
+        ).copy()
+        b, known = (
+            read_weights(target_weight, "target_weight", Y, "X_target"),
+            read_labels(y_target, "y_target", len(Y)),
+        )
+        if known is not None:
+            known = self._class_indices(known) if is_classifier(self) else _responses(known, y)
+        self.X_target_, self.target_weight_ = Y, b
+        return Domains(X, weights / weights.sum(), y, Y, b, known, is_reference=False)
+
+    def _class_indices(self, labels: Array) -> Array:
+        indices = {label: index for index, label in enumerate(self.classes_.tolist())}
+        codes = encode(labels, "y_target", indices)
+        if unknown := list(indices)[len(self.classes_) :]:
+            raise ValueError(
+                f"y_target has classes that y lacks: {unknown}. Mark unlabelled rows with None or NaN."
+            )
+        return codes
+
+    def _read_new(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return read_rows(self, X, reset=False)
+
+
+def _responses(known: Array, y: Array) -> Array:
+    values = as_floats(known, "y_target")
+    if values.size != len(values) * y[0].size or np.isinf(values).any():
+        raise ValueError(f"y_target must hold rows like those of y, finite or NaN; got shape {values.shape}.")
+    return values.reshape(len(values), -1)
+
+
+def _inner_has(method: str) -> Any:
+    return lambda self: hasattr(self.estimator_ if hasattr(self, "estimator_") else self._template(), method)
+
+
+class Wrapper(MetaEstimatorMixin, DomainPredictor):
+    """Leaves predictions to a fitted clone of `estimator`."""
+
+    estimator: Any
+    estimator_: Any
+
+    def _template(self) -> Any:
+        if self.estimator is None:
+            return LogisticRegression(max_iter=1000) if is_classifier(self) else Ridge()
+        return self.estimator
+
+    def _fit_clone(self, X: Array, y: Array, weights: Array) -> Any:
+        """Fit with weights; or, if the estimator takes none, on rows repeated in proportion."""
+        if not all(hasattr(self._template(), name) for name in ("fit", "predict")):
+            raise ValueError(f"estimator must have fit and predict; got {self.estimator!r}.")
+        estimator = clone(self._template())
+        if np.allclose(weights, 1):
+            return estimator.fit(X, y)
+        if has_fit_parameter(estimator, "sample_weight"):
+            return estimator.fit(X, y, sample_weight=weights)
+        chosen = even_positions(weights / weights.sum(), int(np.count_nonzero(weights)))
+        return estimator.fit(X[chosen], y[chosen])
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict target-like rows."""
+        rows = self._read_new(X)
+        return self.estimator_.predict(rows)
+
+
+class ClassifierWrapper(Wrapper):
+    def _shares(self, rows: Array) -> Array:
+        """Return a column for every class, though the estimator may have been trained on fewer."""
+        if not hasattr(self.estimator_, "predict_proba"):
+            return 1.0 * (self.estimator_.predict(rows)[:, None] == self.classes_)
+        found = self.estimator_.predict_proba(rows)
+        shares = np.zeros((len(rows), len(self.classes_)), found.dtype)
+        shares[:, np.searchsorted(self.classes_, self.estimator_.classes_)] = found
+        return shares
+
+    @available_if(_inner_has("predict_proba"))
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probability of each of `classes_`."""
+        return self._shares(self._read_new(X))
+
+    @available_if(_inner_has("decision_function"))
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return the estimator's scores, for the classes that it was trained on."""
+        rows = self._read_new(X)
+        return self.estimator_.decision_function(rows)

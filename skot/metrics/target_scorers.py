@@ -1,0 +1,174 @@
+"""Scorers that judge an adapted model by what it predicts on the unlabelled target rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import rel_entr
+from sklearn.base import clone, is_regressor
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import has_fit_parameter
+
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import check_masses
+from skot.geometry import PointCloud
+from skot.measures.labels import encode
+from skot.metrics.scorers import flat_steps, is_adapter
+
+_NEIGHBOURS = 10
+
+
+class _Judged(NamedTuple):
+    steps: list[Any]  # from the one that adapts
+    source: Any  # as it enters that step
+    labels: Any
+    weights: Array
+    target: Any
+    target_weights: Array
+    predictions: Array  # on the target
+
+
+def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> _Judged:
+    steps = flat_steps(estimator)
+    while steps and not (is_adapter(steps[0]) or hasattr(steps[0], "X_target_")):
+        first = steps.pop(0)
+        X = first.transform(X) if steps else X
+    holder = getattr(steps[0], "mapping_", steps[0]) if steps else None
+    if holder is None or getattr(holder, "X_target_", None) is None or y is None:
+        raise ValueError("This scorer needs y, and an estimator or a step that was fitted with X_target.")
+    target, a = holder.X_target_, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
+    if hasattr(X, "columns") and hasattr(steps[0], "feature_names_in_"):
+        names = holder.get_feature_names_out() if hasattr(holder, "transform") else holder.feature_names_in_
+        target = type(X)(dict(zip(names, target.T, strict=True)))
+    if not hasattr(steps[-1], "predict"):
+        y = encode(np.asarray(y, dtype=object), "y", {})
+        a = a * (y >= 0)
+    predictions = _predict(steps, X, y, a, target)
+    return _Judged(steps, X, y, a, target, holder.target_weight_, predictions)
+
+
+def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target: Any) -> Array:
+    """Predict the target rows. Without a predictor, each takes the label of the nearest moved source row."""
+    if hasattr(steps[-1], "predict"):
+        for step in steps[:-1]:
+            target = step.transform(target) if is_adapter(step) or step is not steps[0] else target
+        return steps[-1].predict(target)
+    moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
+    return labels[kept][PointCloud(target, np.asarray(moved)[kept]).cheapest(np.zeros(len(kept)), 1).columns]
+
+
+def _neighborhood(judged: _Judged) -> float:
+    if is_regressor(judged.steps[-1]):
+        raise ValueError("This scorer needs classes. For a regression, use circular_validation_score.")
+    kept = np.flatnonzero(judged.target_weights)
+    points, b = np.asarray(judged.target)[kept], judged.target_weights[kept]
+    classes, codes = np.unique(judged.predictions[kept], return_inverse=True)
+    rows, neighbours, _ = PointCloud(points, points).cheapest(
+        np.zeros(len(points)), min(_NEIGHBOURS, len(points) // 4 + 1) + 1
+    )
+    joint = np.zeros((len(classes), len(classes)))
+    np.add.at(joint, (codes[rows], codes[neighbours]), b[rows] * (rows != neighbours))
+    joint /= joint.sum() or 1.0
+    return float(rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum())
+
+
+def _circular(judged: _Judged) -> float:
+    steps, source, labels, a, target, b, predictions = judged
+    if is_regressor(steps[-1]) or len(np.unique(predictions)) > 1:
+        reverse = [clone(step) for step in steps]
+        rows = _fit_step(reverse, 0, target, predictions, X_target=source, sample_weight=b, target_weight=a)
+        for index in range(1, len(reverse)):
+            weighs = np.ptp(b) > 0 and has_fit_parameter(reverse[index], "sample_weight")
+            rows = _fit_step(
+                reverse, index, rows, predictions, **({"sample_weight": b * len(b)} if weighs else {})
+            )
+        returned = _predict(reverse, target, predictions, b, source)
+    else:
+        returned = np.repeat(predictions[:1], len(a))
+    if is_regressor(steps[-1]):
+        return float(r2_score(labels, returned, sample_weight=a))
+    return float(np.average(returned == np.ravel(labels), weights=a))
+
+
+def _fit_step(steps: list[Any], index: int, rows: Any, labels: Array, **params: Any) -> Any:
+    step = steps[index]
+    return (step.fit if index == len(steps) - 1 else step.fit_transform)(rows, labels, **params)
+
+
+@public("skot.metrics")
+def neighborhood_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+    """Score an adapted classifier by how well its predictions follow the target's own neighbourhoods.
+
+    This is the mutual information, in nats, between the classes predicted for a target row and for its ten
+    nearest neighbours. Noisy predictions score low, and so does one class for all. It cannot see whether
+    the classes are the right way round.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted with `X_target`: an adaptation pipeline, a predictor such as `JDOTClassifier`, or a mapping.
+        A mapping alone gives each target row the label of the nearest image of `X`.
+    X : array-like of shape (n_samples, n_features)
+    y : array-like of shape (n_samples,)
+    sample_weight : array-like of shape (n_samples,), default=None
+        Source rows, with their labels and weights.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from skot import BarycentricMapping
+    >>> from skot.metrics import neighborhood_score
+    >>> X, y = [[0], [1], [2], [10], [11], [12]], [0, 0, 0, 1, 1, 1]
+    >>> round(neighborhood_score(BarycentricMapping().fit(X, X_target=X), X, y), 3)  # log 2
+    0.693
+    """
+    return _neighborhood(_judge(estimator, X, y, sample_weight))
+
+
+@public("skot.metrics")
+def circular_validation_score(
+    estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
+) -> float:
+    """Score an adapted model by a round trip (Bruzzone and Marconcini, 2010).
+
+    A clone learns from the model's predictions on the target, adapts back to the source rows `X`, and is
+    scored on `y`: by accuracy, or R² for a regressor. The arguments are those of `neighborhood_score`.
+
+    Examples
+    --------
+    >>> from skot import BarycentricMapping
+    >>> from skot.metrics import circular_validation_score
+    >>> X, y = [[0], [1], [2], [10], [11], [12]], [0, 0, 0, 1, 1, 1]
+    >>> circular_validation_score(BarycentricMapping().fit(X, X_target=X), X, y)
+    1.0
+    """
+    return _circular(_judge(estimator, X, y, sample_weight))
+
+
+@public("skot.metrics")
+def consistency_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+    """Return `neighborhood_score` times `circular_validation_score`, whose arguments it takes.
+
+    The first alone rewards any smooth labelling, and the second any map that can be undone.
+
+    Examples
+    --------
+    >>> from skot import BarycentricMapping
+    >>> from skot.metrics import consistency_score
+    >>> X, y = [[0], [1], [2], [10], [11], [12]], [0, 0, 0, 1, 1, 1]
+    >>> round(consistency_score(BarycentricMapping().fit(X, X_target=X), X, y), 3)
+    0.693
+    """
+    judged = _judge(estimator, X, y, sample_weight)
+    return _neighborhood(judged) * _circular(judged)
+
+
+TARGET_SCORERS: tuple[Callable[..., float], ...] = (
+    neighborhood_score,
+    circular_validation_score,
+    consistency_score,
+)

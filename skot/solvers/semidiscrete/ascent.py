@@ -1,0 +1,48 @@
+"""Averaged SGD on the cells' potentials, with a step that suits each cell.
+
+Where sites crowd in places and are sparse in others, no one step serves all. So each cell tracks its *reach*:
+the rise in its potential that would win it a set share more mass. That measures its curvature.
+"""
+
+import numpy as np
+
+from skot._typing import Array
+from skot.backends.compiled.intrinsics import larger, smaller
+from skot.backends.compiled.jit import vectorised
+from skot.solvers.stochastic.gradient_kernels import averaging_rate, share_out
+
+_SHARE, _ADAPTATION = 0.15, 0.15
+
+
+@vectorised
+def adaptive_steps(
+    costs: Array,
+    masses: Array,
+    b: Array,
+    offsets: Array,
+    epsilon: float,
+    step: float,
+    seen: float,
+    state: Array,
+) -> None:
+    """Make a step for each row, after `seen` others. `state` holds the iterate, its mean and the reaches."""
+    g, mean, reaches, shares = state[0], state[1], state[2], np.empty(len(b))
+    for i in range(len(costs)):
+        seen += masses[i]
+        row, top = costs[i], -np.inf
+        scale, rate = share_out(row, g, offsets, epsilon, shares), averaging_rate(masses[i], seen)
+        for j in range(len(g)):
+            top = larger(top, g[j] + offsets[j] - row[j])
+        length, pace = masses[i] / np.sqrt(max(seen, 1.0)), _ADAPTATION * min(masses[i], 3.0)
+        for j in range(len(g)):
+            lag = top - (g[j] + offsets[j] - row[j])
+            # No one row may move a cell by more than its whole mass.
+            g[j] += (
+                step
+                * smaller(length / b[j], 1.0)
+                * (reaches[j] / _SHARE + epsilon / 4)
+                * (b[j] - scale * shares[j])
+            )
+            mean[j] += rate * (g[j] - mean[j])
+            within_reach = (lag > 1e-14 * abs(top)) & (lag < reaches[j])
+            reaches[j] *= 1 + pace * (_SHARE * smaller(b[j], 1 - b[j]) - within_reach)
