@@ -88,7 +88,8 @@ def adaptation(folder):
         [name, *(f"{score:.1%}{' *' * int(score < scores[0])}" for score in scores)]
         for name, scores in zip(pairs, found[: len(shown), :, 0].T, strict=True)
     ]
-    return f"{table(['Method', 'Office-Caltech', 'Digits'], means)}\n\n{table(['Pair', *map(_name, shown)], by_pair)}"
+    header = ["Pair", *map(_name, shown)]
+    return f"{table(['Method', 'Office-Caltech', 'Digits'], means)}\n\n{table(header, by_pair)}"
 
 
 def _criteria(reg, class_reg, X, y, X_target, y_target):

@@ -41,7 +41,9 @@ def test_quickstart(tmp_path, monkeypatch):
     assert (tmp_path / "quickstart.png").stat().st_size > 0
 
 
-@pytest.mark.parametrize("name", ["shape_interpolation", "digit_clusters", "territories"])
+@pytest.mark.parametrize(
+    "name", ["shape_interpolation", "digit_clusters", "territories", "colour_transfer", "shifted_regression"]
+)
 def test_examples_draw_their_pictures(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(ROOT / "examples" / f"{name}.py")
