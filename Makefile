@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-backends lint benchmark
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest
+
+test-backends: $(VENV)/.has-test $(VENV)/.has-backends
+	SKOT_ALL_BACKENDS=1 $(BIN)/python -m pytest tests/libraries
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

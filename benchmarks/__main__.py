@@ -10,7 +10,17 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, barycenters, cells, distributions, gromov, kernels, processes, speed
+from benchmarks import (
+    accuracy,
+    barycenters,
+    cells,
+    distributions,
+    gradients,
+    gromov,
+    kernels,
+    processes,
+    speed,
+)
 from benchmarks.data import MissingDataError
 from benchmarks.papers import abid_gower, genevay, mensch_peyre
 from skot.backends.threads import thread_count
@@ -20,6 +30,7 @@ SECTIONS = [
     speed.against_pot,
     speed.small_epsilon,
     speed.against_ott,
+    gradients.gradients,
     speed.dotmark,
     speed.batches,
     speed.cross_validation,
@@ -45,7 +56,7 @@ SECTIONS = [
     abid_gower.abid_gower,
     mensch_peyre.mensch_peyre,
 ]
-_PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax")
+_PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax", "geomloss", "torch")
 _INTRODUCTION = """# Benchmarks
 
 `make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` does so for

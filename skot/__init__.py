@@ -25,6 +25,7 @@ from skot.estimators.distributions.distances import WassersteinDistances
 from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
 from skot.estimators.distributions.kernel import WassersteinKernel
 from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+from skot.estimators.minimum_kantorovich import MinimumKantorovichEstimator
 from skot.estimators.predictors.jdot import JDOTClassifier, JDOTRegressor
 from skot.estimators.predictors.label_propagation import TransportLabelPropagation
 from skot.estimators.predictors.label_shift import LabelShiftClassifier
@@ -61,6 +62,7 @@ __all__ = [
     "LaguerreAssignment",
     "LinearWassersteinEmbedding",
     "Measure",
+    "MinimumKantorovichEstimator",
     "OnlineSinkhorn",
     "SlicedMapping",
     "SlicedWassersteinEmbedding",

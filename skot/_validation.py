@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
+from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
 
 _LARGEST_COORDINATE, _LARGEST_DISTANCE = 1e150, 1e75
@@ -16,8 +17,7 @@ _LARGEST_COORDINATE, _LARGEST_DISTANCE = 1e150, 1e75
 
 def as_floats(values: ArrayLike, name: str) -> Array:
     """Return `values` as a dense float32 or float64 array, which may share their memory."""
-    if sparse.issparse(values):
-        values = values.toarray()
+    values = values.toarray() if sparse.issparse(values) else to_host(values)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill or drop them.")
     try:

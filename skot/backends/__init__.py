@@ -6,9 +6,16 @@ from skot.backends.protocol import Backend, CostRows, Formula
 
 __all__ = ["Backend", "CostRows", "Formula", "get_backend"]
 
-_BACKENDS: dict[str, Backend] = {"auto": compiled, "numba": compiled, "numpy": reference}
+_BACKENDS: dict[str, Backend] = {
+    "auto": compiled,
+    "numba": compiled,
+    "numpy": reference,
+    "torch": compiled,
+    "jax": compiled,
+}
 
 
 def get_backend(name: str) -> Backend:
+    """Return the primitives for arrays on the host. Those on a device always take the reference."""
     check_option(name, "backend", _BACKENDS)
     return _BACKENDS[name]

@@ -6,18 +6,18 @@
 import math
 from typing import Any
 
-from array_api_compat import array_namespace
-
+from skot._arrays import namespace
 from skot.backends.protocol import CostRows, Formula
 
 _MAX_DIRECT_DIMENSION = 8
 # A squared distance below this share of |x|² + |y|² has lost too many digits to cancellation.
 _CANCELLATION = 1e-4
+_TILE_ENTRIES = 2**21
 
 
 def block(rows: CostRows) -> Any:
     formula, left, right = rows
-    xp = array_namespace(left)
+    xp = namespace(left)
     if formula == Formula.STORED:
         return left
     if formula == Formula.COSINE:
@@ -29,7 +29,7 @@ def block(rows: CostRows) -> Any:
 
 
 def _squared_distances(left: Any, right: Any) -> Any:
-    xp = array_namespace(left)
+    xp = namespace(left)
     if left.shape[1] > _MAX_DIRECT_DIMENSION:
         norms = xp.sum(left**2, axis=1, keepdims=True) + xp.sum(right**2, axis=0)
         squares = norms - 2 * (left @ right)
@@ -40,42 +40,43 @@ def _squared_distances(left: Any, right: Any) -> Any:
 
 def _exponents(gains: Any, epsilon: float) -> tuple[Any, Any]:
     """Return `gains / epsilon` less each row's largest, and that largest gain."""
-    xp = array_namespace(gains)
+    xp = namespace(gains)
     top = xp.max(gains, axis=1)
     return (gains - xp.where(xp.isfinite(top), top, 0.0)[:, None]) / epsilon, top
 
 
 def _normalise(exponents: Any, top: Any, epsilon: float) -> tuple[Any, Any]:
-    xp = array_namespace(exponents)
+    xp = namespace(exponents)
     weights = xp.exp(exponents)
     totals = xp.where(xp.isfinite(top), xp.sum(weights, axis=1), 1.0)
     return -top - epsilon * xp.log(totals), weights / totals[:, None]
 
 
-def _soften(gains: Any, epsilon: float) -> tuple[Any, Any]:
+def soften(gains: Any, epsilon: float) -> tuple[Any, Any]:
+    """Return the soft-mins and the kernel, from `h - C`."""
     return _normalise(*_exponents(gains, epsilon), epsilon)
 
 
 def softmin(rows: CostRows, h: Any, epsilon: float) -> Any:
-    return _soften(h - block(rows), epsilon)[0]
+    return soften(h - block(rows), epsilon)[0]
 
 
 def sweep(rows: CostRows, h: Any, epsilon: float, mass: Any, with_cost: bool) -> tuple[Any, Any, Any]:
-    xp = array_namespace(h)
+    xp = namespace(h)
     costs = block(rows)
-    softmins, weights = _soften(h - costs, epsilon)
+    softmins, weights = soften(h - costs, epsilon)
     means = xp.sum(weights * xp.where(weights > 0, costs, 0.0), axis=1) if with_cost else xp.zeros_like(mass)
     return softmins, mass @ weights, means
 
 
 def kernel(rows: CostRows, h: Any, epsilon: float, out: Any) -> Any:
-    softmins, weights = _soften(h - block(rows), epsilon)
-    out[...] = array_namespace(h).astype(weights, out.dtype)
+    softmins, weights = soften(h - block(rows), epsilon)
+    out[...] = namespace(h).astype(weights, out.dtype)
     return softmins
 
 
 def sparse_kernel(rows: CostRows, h: Any, epsilon: float, cutoff: Any) -> tuple[Any, Any, Any, Any]:
-    xp = array_namespace(h)
+    xp = namespace(h)
     exponents, top = _exponents(h - block(rows), epsilon)
     keep = exponents > cutoff
     softmins, weights = _normalise(xp.where(keep, exponents, -math.inf), top, epsilon)
@@ -92,11 +93,11 @@ def transposed_product(kernel: Any, u: Any) -> Any:
 
 def round_trip(kernel: Any, v: Any, w: Any, divide: bool) -> tuple[Any, Any]:
     z = kernel @ v
-    return z, (w / array_namespace(z).where(z > 0, z, math.inf) if divide else w * z) @ kernel
+    return z, (w / namespace(z).where(z > 0, z, math.inf) if divide else w * z) @ kernel
 
 
 def cheapest(rows: CostRows, g: Any, k: int, ceiling: Any) -> tuple[Any, Any]:
-    xp = array_namespace(g)
+    xp = namespace(g)
     costs = block(rows)
     reduced = costs - g
     columns = xp.argsort(reduced, axis=1, stable=False)[:, :k]
@@ -105,12 +106,16 @@ def cheapest(rows: CostRows, g: Any, k: int, ceiling: Any) -> tuple[Any, Any]:
 
 
 def axis_softmin(lines: Any, costs: Any, epsilon: float) -> Any:
-    softmins = [_soften(lines - costs[i, :], epsilon)[0] for i in range(costs.shape[0])]
-    return array_namespace(lines).stack(softmins)
+    xp, (n, m), n_lines = namespace(lines), costs.shape, lines.shape[0]
+    step = max(_TILE_ENTRIES // (m * n_lines), 1)
+    tiles = (lines - costs[start : min(start + step, n), None, :] for start in range(0, n, step))
+    return xp.reshape(
+        xp.concat([soften(xp.reshape(gains, (-1, m)), epsilon)[0] for gains in tiles]), (n, n_lines)
+    )
 
 
 def axis_min(lines: Any, costs: Any) -> tuple[Any, Any]:
-    xp = array_namespace(lines)
+    xp = namespace(lines)
     minima, winners = [], []
     for i in range(costs.shape[0]):
         reduced = costs[i, :] - lines

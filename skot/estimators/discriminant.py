@@ -1,11 +1,9 @@
 """`WassersteinDiscriminantAnalysis`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, generator
+from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.adaptation.domains import FLOATS, dense, read_rows
 from skot.solvers.closed_form.gaussian import fit_gaussian
@@ -120,7 +119,7 @@ class WassersteinDiscriminantAnalysis(
             )
         if not found.converged:
             message = f"The subspace was still improving after max_iter={self.max_iter} steps."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_unconverged(message)
         components = found.basis.T @ axes
         signs = np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])
         self.components_, self.mean_, self.ratio_ = signs[:, None] * components, mean, found.ratio

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from skot._arrays import is_foreign, namespace, without_gradient
 from skot._memory import working_memory
 from skot._storage import Versioned
 from skot._typing import Array
@@ -72,6 +74,16 @@ class Geometry(Versioned, ABC):
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
         """Describe a run of rows to the backend."""
 
+    @cached_property
+    def given(self) -> dict[str, Any]:
+        """The caller's own arrays, if they are of another library. Copies and pickles do without them."""
+        return {}
+
+    def _note_given(self, **arrays: Any) -> list[Any]:
+        """Remember foreign arrays, for their gradients, and return their bare values."""
+        self.__dict__["given"] = {name: array for name, array in arrays.items() if is_foreign(array)}
+        return list(map(without_gradient, arrays.values()))
+
     @property
     def primitives(self) -> Backend:
         return get_backend(self.backend)
@@ -92,6 +104,10 @@ class Geometry(Versioned, ABC):
         twin = copy(self)
         twin.backend = backend
         return twin
+
+    def put(self, values: Array) -> Array:
+        """Return an array from the host where this cost computes."""
+        return values
 
     def for_many_passes(self) -> "Geometry":
         """Return an equal cost that is stored, if that is faster and fits the memory budget."""
@@ -126,7 +142,7 @@ class Geometry(Versioned, ABC):
         def task(rows: slice) -> tuple[Array, int]:
             return self.primitives.softmin(self.cost_rows(rows, h.dtype), h, epsilon), 0
 
-        return np.concatenate(self.map_tiles(task)[0])
+        return namespace(h).concat(self.map_tiles(task)[0])
 
     def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
         """Return the soft-mins, `mass @ Q`, and each row's mean cost under Q (zeros unless asked for)."""
@@ -137,7 +153,7 @@ class Geometry(Versioned, ABC):
             return (softmins, means), columns
 
         tiles, columns = self.map_tiles(task)
-        softmins, means = map(np.concatenate, zip(*tiles, strict=True))
+        softmins, means = map(namespace(h).concat, zip(*tiles, strict=True))
         return softmins, columns, means
 
     def kernel(self, h: Array, epsilon: float, out: Array) -> Array:
@@ -147,6 +163,11 @@ class Geometry(Versioned, ABC):
             return self.primitives.kernel(self.cost_rows(rows, h.dtype), h, epsilon, out[rows]), 0
 
         return np.concatenate(self.map_tiles(task)[0])
+
+    def kernel_matrix(self, h: Array, epsilon: float, dtype: Any) -> tuple[Array, Array]:
+        """Return the soft-mins and Q."""
+        entries = np.empty(self.sizes, dtype)
+        return self.kernel(h, epsilon, entries), entries
 
     def sparse_kernel(self, h: Array, epsilon: float, cutoff: Array) -> list[Array]:
         """Return the soft-mins, row lengths, columns and values of Q, less its negligible entries."""
@@ -201,12 +222,12 @@ class Geometry(Versioned, ABC):
 def fold_weights(potential: Array, weights: Array, epsilon: float) -> Array:
     """Return `h`: a potential with its log-weights folded in."""
     with np.errstate(divide="ignore"):
-        return potential + epsilon * np.log(weights)
+        return potential + epsilon * namespace(weights).log(weights)
 
 
 def finite(minima: Array) -> Array:
     """Give potential 0 to points with no allowed partner, which carry no mass."""
-    return np.where(minima < np.inf, minima, 0)
+    return namespace(minima).where(minima < np.inf, minima, 0.0)
 
 
 def hide_massless(potential: Array | float, masses: Array) -> Array:

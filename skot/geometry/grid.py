@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._arrays import anywhere, at_least, full, namespace
 from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number
@@ -111,30 +112,32 @@ class Grid(Geometry):
 
     def _softmin(self, h: Array, epsilon: float, axis_costs: list[Array]) -> Array:
         kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in axis_costs]
-        return -softmax_along(kernels, h[None]).ravel()
+        return -softmax_along(kernels, h[None, :])[:, 0]
 
     def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
-        softmins = self.softmin(h, epsilon)
-        columns = np.exp((h - self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)) / epsilon)
-        means = np.zeros(len(mass))
+        xp, softmins = namespace(h), self.softmin(h, epsilon)
+        columns = xp.exp((h - self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)) / epsilon)
+        means = full(mass, 0)
         for axis, costs in enumerate(self._axis_costs if with_cost else []):
             # Weighting one axis's kernel by its own cost sums that axis's share of the mean.
             weighted = list(self._axis_costs)
             weighted[axis] = -fold_weights(-costs, costs, epsilon)
-            means += np.exp((softmins - self._softmin(h, epsilon, weighted)) / epsilon)
+            means += xp.exp((softmins - self._softmin(h, epsilon, weighted)) / epsilon)
         return softmins, columns, means
 
     def average(self, h: Array, epsilon: float, values: Array) -> Array:
-        softmins = self.softmin(h, epsilon)
-        out = np.zeros((self.sizes[0], values.shape[1]))
-        for k, column in enumerate(values.T):
-            # Logarithms need the two signs apart.
-            for sign in (1, -1):
-                if (part := np.maximum(sign * column, 0)).any():
-                    out[:, k] += sign * np.exp(
-                        (softmins - self.softmin(fold_weights(h, part, epsilon), epsilon)) / epsilon
-                    )
-        return out
+        xp, softmins = namespace(h), self.softmin(h, epsilon)
+
+        def mean_of(part: Array) -> Array:
+            if not anywhere(part > 0):
+                return full(softmins, 0)
+            return xp.exp((softmins - self.softmin(fold_weights(h, part, epsilon), epsilon)) / epsilon)
+
+        # Logarithms need the two signs apart.
+        columns = (values[:, k] for k in range(values.shape[1]))
+        return xp.stack(
+            [mean_of(at_least(one, 0.0)) - mean_of(at_least(-one, 0.0)) for one in columns], axis=1
+        )
 
     def _best_columns(self, g: Array) -> tuple[Array, Array]:
         """Return each row's least `C_ij - g_j` and its j."""

@@ -31,7 +31,7 @@ class CostMatrix(Geometry):
     """
 
     def __init__(self, cost: ArrayLike) -> None:
-        self.costs = as_floats(cost, "cost")
+        self.costs = as_floats(self._note_given(cost=cost)[0], "cost")
         check_cost_shape(self.costs.shape)
         self.forbids = check_cost_values(self.costs)
         self.sizes, self.dtype = (len(self.costs), self.costs.shape[1]), self.costs.dtype

@@ -56,6 +56,7 @@ class PointCloud(Geometry):
         *,
         metric_params: Mapping[str, Any] | None = None,
     ) -> None:
+        X, Y = self._note_given(X=X, Y=Y)
         self.X, self.Y = check_points(X, "X"), check_points(Y, "Y")
         if self.X.shape[1] != self.Y.shape[1]:
             raise ValueError(

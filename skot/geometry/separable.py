@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skot._arrays import is_foreign, namespace
 from skot._typing import Array
-from skot.backends import Backend, CostRows, Formula
+from skot.backends import Backend, CostRows, Formula, reference
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 
 # Factors stay above exp(-340), so no product is denormal; a sum above exp(-300) owes nothing to that floor.
@@ -24,8 +25,9 @@ class AxisKernel:
 
     def __init__(self, costs: Array, epsilon: float, primitives: Backend) -> None:
         self.costs, self.epsilon, self.primitives = costs, epsilon, primitives
-        self.lowest = np.min(costs, initial=0)
-        self.entries = self._exp(self.lowest - costs)
+        if not is_foreign(costs):
+            self.lowest = np.min(costs, initial=0)
+            self.entries = self._exp(self.lowest - costs)
 
     def _exp(self, gains: Array) -> Array:
         gains *= 1 / self.epsilon
@@ -33,6 +35,8 @@ class AxisKernel:
 
     def softmax(self, lines: Array) -> Array:
         """Return minus the soft-mins, as (n_rows, n_lines). Lines that underflow go to the log domain."""
+        if is_foreign(lines):  # Picking those lines out would stall a device, so all go.
+            return -reference.axis_softmin(lines, self.costs, self.epsilon)
         top = lines.max(axis=1)
         empty = top == -np.inf
         out = self.entries @ self._exp(lines - np.where(empty, 0, top)[:, None]).T
@@ -55,11 +59,11 @@ class AxisKernel:
 
 def softmax_along(kernels: Sequence[AxisKernel], h: Array) -> Array:
     """Return minus the soft-mins of each row of h under the sum of the axes' costs, one column for each."""
-    n_vectors = len(h)
+    xp, n_vectors = namespace(h), h.shape[0]
     # Each step consumes the last axis and puts its result first, so the axes end in their order.
     for kernel in reversed(kernels):
-        h = kernel.softmax(h.reshape(-1, kernel.costs.shape[1]))
-    return h.reshape(-1, n_vectors)
+        h = kernel.softmax(xp.reshape(h, (-1, kernel.costs.shape[1])))
+    return xp.reshape(h, (-1, n_vectors))
 
 
 def in_parts(task: Callable[[Array], Any], costs: Array, n_lines: int) -> list[Any]:

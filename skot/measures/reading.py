@@ -1,6 +1,5 @@
 """The reader that turns histograms and point clouds, however they are held, into a `Collection`."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ from sklearn.utils import check_array
 
 from skot._typing import Array, ArrayLike
 from skot._validation import align_columns, as_floats, as_points, check_masses, check_points, column_names
+from skot._warnings import warn
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
 from skot.measures.collection import Collection, stack_clouds
@@ -156,7 +156,7 @@ def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:
     if (empty := np.flatnonzero(sizes == 0)).size:
         named = ", ".join(map(str, empty[:_MAX_NAMED])) + (", ..." if len(empty) > _MAX_NAMED else "")
         message = f"{name} has all-zero rows, which are read as uniform: sample {named}."
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
         places = np.repeat(np.cumsum(sizes)[empty], n_bins)
         atoms = np.insert(atoms, places, np.tile(np.arange(n_bins), len(empty)))
         weights, sizes[empty] = np.insert(weights, places, 1.0), n_bins

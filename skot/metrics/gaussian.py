@@ -11,6 +11,7 @@ from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection, stack_clouds
+from skot.metrics import array_forms
 from skot.metrics.distance import Distance
 from skot.metrics.wasserstein import Wasserstein
 from skot.solvers.chunks import bounded_slices
@@ -43,17 +44,22 @@ def bures_distance(A: ArrayLike, B: ArrayLike) -> float:
 
 
 @public("skot.metrics")
-def gaussian_distance(X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayLike = None) -> float:
+def gaussian_distance(
+    X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayLike = None, *, backend: str = "auto"
+) -> Any:
     """Return W2 between the Gaussians with the samples' means and covariances: a lower bound on their W2.
 
     Parameters
     ----------
     X, Y, a, b
         Two samples and their weights, as in `wasserstein_distance`.
+    backend : str, default="auto"
+        As in `skot.solve`.
 
     Returns
     -------
     float
+        For another library's arrays, a 0-d array through which gradients flow.
 
     Examples
     --------
@@ -61,7 +67,7 @@ def gaussian_distance(X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayL
     >>> round(gaussian_distance([-1, 1], [-1, 9]), 4)
     5.6569
     """
-    return GaussianFit().of_samples(X, Y, a, b)
+    return array_forms.in_callers_library(GaussianFit().of_samples, array_forms.gaussian, backend, X, Y, a, b)
 
 
 @public("skot.metrics")

@@ -1,14 +1,13 @@
 """Gromov-Wasserstein barycenters of a collection, behind the interface of `Method`."""
 
-import warnings
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from skot._typing import Array
 from skot._validation import check_count, check_number
+from skot._warnings import warn_unconverged
 from skot.measures.collection import Collection
 from skot.metrics.gromov import Gromov
 from skot.solvers.barycenter.result import Barycenter
@@ -47,5 +46,5 @@ class GromovMethod:
             message = (
                 f"The barycenter was still improving after {found.n_iter} rounds. Raise max_iter or tol."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         return found

@@ -1,10 +1,9 @@
 """Kernels from distances, and the repair of those that are not positive definite (book, 8.3)."""
 
-import warnings
-
 import numpy as np
 
 from skot._typing import Array
+from skot._warnings import warn
 from skot.measures.collection import Collection
 from skot.metrics.discrepancy import typical
 from skot.metrics.distance import Distance
@@ -23,7 +22,7 @@ def typical_distance(distance: Distance, X: Collection, n_jobs: int | None) -> f
         message = (
             f"Most {distance.name!r} distances are infinite, so the kernel is nearly 0. Try 'hellinger'."
         )
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warn(message)
     return typical(distances)
 
 

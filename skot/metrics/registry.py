@@ -1,12 +1,12 @@
 """Distances by name."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from skot._validation import check_option
+from skot._warnings import warn
 from skot.metrics.discrepancy import Energy, MeanDiscrepancy
 from skot.metrics.distance import Distance
 from skot.metrics.divergences import DIVERGENCES
@@ -57,7 +57,7 @@ def make_distance(name: str, params: Mapping[str, Any]) -> Distance:
             takes = ", ".join(known) or "none"
             raise ValueError(f"distance={name!r} has no parameter {key!r}. Its parameters: {takes}.")
         elif key not in ("metric", "random_state"):
-            warnings.warn(f"{key} has no effect with distance={name!r}.", UserWarning, stacklevel=3)
+            warn(f"{key} has no effect with distance={name!r}.")
     return DISTANCES[name](**kept)
 
 

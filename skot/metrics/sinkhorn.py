@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from skot._arrays import first_foreign, is_abstract
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
+from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
 from skot.measures.collection import Collection
 from skot.measures.pairs import Pairs, load_pair
+from skot.metrics.differentiable import divergence
 from skot.metrics.ground import GroundDistance
 from skot.metrics.wasserstein import Wasserstein
 from skot.solvers.dispatch import solve
@@ -32,7 +36,8 @@ def sinkhorn_divergence(
     reg: float = 0.1,
     epsilon: float | None = None,
     tol: float = 1e-6,
-) -> float:
+    backend: str = "auto",
+) -> Any:
     """Return `value(X, Y) - (value(X, X) + value(Y, Y)) / 2`, for the entropic `value` of `skot.solve`.
 
     It is in cost units, and runs from the exact cost at `reg=0` to half a squared energy distance at large
@@ -51,10 +56,13 @@ def sinkhorn_divergence(
         Regularisation in cost units. Overrides `reg`. Set it when values from several calls are compared.
     tol : float, default=1e-6
         The L1 error of the marginals.
+    backend : str, default="auto"
+        As in `skot.solve`.
 
     Returns
     -------
     float
+        For another library's arrays, a 0-d array through which gradients flow.
 
     Examples
     --------
@@ -62,7 +70,12 @@ def sinkhorn_divergence(
     >>> round(sinkhorn_divergence([0, 1], [0, 3], epsilon=1), 5)
     2.10811
     """
-    return Sinkhorn(metric, metric_params, reg, epsilon, tol).of_samples(X, Y, a, b)
+    distance = Sinkhorn(metric, metric_params, reg, epsilon, tol)
+    if backend in ("auto", "numba") and first_foreign(X, Y, a, b) is None:
+        return distance.of_samples(X, Y, a, b)
+    # A callback of jax.jit cannot call JAX again.
+    backend = "auto" if any(map(is_abstract, (X, Y, a, b))) else backend
+    return differentiable(partial(divergence, distance, backend), X, Y, a, b)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from skot._validation import check_count, check_number
 from skot.backends import Formula
 from skot.measures.collection import Collection
 from skot.measures.pairs import loop_over_pairs, pairs_of
+from skot.metrics import array_forms
 from skot.metrics.ascent import MAX_COMPILED_POINTS, ascend, ascent_loop
 from skot.metrics.distance import Distance, calibration
 from skot.solvers.chunks import bounded_slices
@@ -31,7 +33,8 @@ def sliced_wasserstein_distance(
     p: float = 2,
     n_projections: int = 50,
     random_state: Any = 0,
-) -> float:
+    backend: str = "auto",
+) -> Any:
     """Return the p-th root of the mean of `W_p**p` between the samples' projections on random lines.
 
     Parameters
@@ -44,10 +47,13 @@ def sliced_wasserstein_distance(
         The number of directions. They are drawn in orthogonal sets, which lowers the variance.
     random_state : int, RandomState or None, default=0
         Draws the directions. The default makes separate calls comparable.
+    backend : str, default="auto"
+        As in `skot.solve`.
 
     Returns
     -------
     float
+        For another library's arrays, a 0-d array through which gradients flow.
 
     Examples
     --------
@@ -55,7 +61,10 @@ def sliced_wasserstein_distance(
     >>> round(sliced_wasserstein_distance([[0, 0]], [[1, 1]]), 6)
     1.0
     """
-    return Sliced(p, n_projections, random_state).of_samples(X, Y, a, b)
+    form = partial(array_forms.sliced, lambda d: random_directions(n_projections, d, random_state), p)
+    return array_forms.in_callers_library(
+        Sliced(p, n_projections, random_state).of_samples, form, backend, X, Y, a, b
+    )
 
 
 @public("skot.metrics")

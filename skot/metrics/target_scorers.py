@@ -9,6 +9,7 @@ from sklearn.base import clone, is_regressor
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import has_fit_parameter
 
+from skot._arrays import to_host
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
@@ -30,7 +31,7 @@ class _Judged(NamedTuple):
 
 
 def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> _Judged:
-    steps = flat_steps(estimator)
+    steps, X, y = [getattr(step, "_on_host", step) for step in flat_steps(estimator)], to_host(X), to_host(y)
     while steps and not (is_adapter(steps[0]) or hasattr(steps[0], "X_target_")):
         first = steps.pop(0)
         X = first.transform(X) if steps else X

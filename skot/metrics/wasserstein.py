@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,11 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.backends import Formula
+from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
 from skot.measures.collection import Collection
 from skot.measures.pairs import Pairs, load_pair
+from skot.metrics.differentiable import wasserstein
 from skot.metrics.ground import GroundDistance
 from skot.solvers.closed_form.circle import circle_distances
 from skot.solvers.closed_form.quantiles import projected_distances
@@ -34,7 +37,7 @@ def wasserstein_distance(
     metric: Metric = "euclidean",
     metric_params: Mapping[str, Any] | None = None,
     period: float | None = None,
-) -> float:
+) -> Any:
     """Return the exact Wasserstein distance: the p-th root of the least `Σ metric(x_i, y_j)**p P_ij`.
 
     Parameters
@@ -56,6 +59,7 @@ def wasserstein_distance(
     Returns
     -------
     float
+        For another library's arrays, a 0-d array through which gradients flow.
 
     Examples
     --------
@@ -65,7 +69,7 @@ def wasserstein_distance(
     >>> round(wasserstein_distance([23, 1], [2, 4], period=24), 6)
     3.0
     """
-    return Wasserstein(metric, metric_params, p, period).of_samples(X, Y, a, b)
+    return differentiable(partial(wasserstein, Wasserstein(metric, metric_params, p, period)), X, Y, a, b)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,17 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
+from skot._arrays import first_foreign, template
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
+from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
 from skot.geometry.base import Geometry
 from skot.solvers.dispatch import run, threads_for, warn_if_short
 from skot.solvers.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
 from skot.solvers.entropic.sinkhorn import Start
+from skot.solvers.foreign import inputs_of, presented
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem, as_geometry, cost_spread, detached, make_problem
 from skot.solvers.transport import Transport
@@ -66,7 +69,7 @@ def solve_batch(
     [1.0, 4.0]
     """
     options = Options(reg, epsilon, solver, tol, max_iter)
-    geometry = as_geometry(cost, backend)
+    geometry, inputs = as_geometry(cost, backend), inputs_of(cost, a, b)
     geometry = detached(geometry) if options.is_entropic else geometry
     sources, targets = _histograms(a, "a", cost), _histograms(b, "b", cost)
     if 1 not in (len(sources), len(targets)) and len(sources) != len(targets):
@@ -91,13 +94,16 @@ def solve_batch(
         ),
     )
     shared = options.resolve_epsilon(lambda: cost_spread(geometry, mean))
+    like = first_foreign(*inputs.values())
     chunks = Parallel(n_jobs)(
-        delayed(_solve_chunk)(problems[chunk], geometry, shared, options)
+        delayed(_solve_chunk)(
+            problems[chunk], geometry, shared, options, backend, like if like is None else template(like)
+        )
         for chunk in row_slices(len(problems), effective_n_jobs(n_jobs))
     )
     transports = [transport for chunk in chunks for transport in chunk]
-    warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options, stacklevel=2)
-    return transports
+    warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options)
+    return [presented(transport, inputs, backend, differentiable=False) for transport in transports]
 
 
 def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
@@ -112,15 +118,17 @@ def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
 
 
 def _solve_chunk(
-    problems: list[Problem], geometry: Geometry, epsilon: float, options: Options
+    problems: list[Problem], geometry: Geometry, epsilon: float, options: Options, backend: str, like: Any
 ) -> list[Transport]:
     working = geometry.for_many_passes()
-    problems = [replace(problem, geometry=working) for problem in problems]
     starts: list[Start | None] = [None] * len(problems)
-    if epsilon > 0 and options.solver == "auto" and options.max_iter is None and can_share_kernel(problems):
-        starts = shared_kernel_potentials(problems, epsilon, options.tolerance(geometry))
-    with threads_for(problems[0]):
-        return [
-            run(problem, geometry, epsilon, options, start)
-            for problem, start in zip(problems, starts, strict=True)
-        ]
+    problems = [replace(problem, geometry=working) for problem in problems]
+    with computing_on(backend, like):
+        is_plain = options.solver == "auto" and options.max_iter is None and current_device() is None
+        if epsilon > 0 and is_plain and can_share_kernel(problems):
+            starts = shared_kernel_potentials(problems, epsilon, options.tolerance(geometry))
+        with threads_for(problems[0]):
+            return [
+                run(problem, geometry, epsilon, options, start)
+                for problem, start in zip(problems, starts, strict=True)
+            ]

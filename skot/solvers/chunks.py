@@ -17,6 +17,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skot._memory import working_memory
 from skot._progress import steps
 from skot._typing import Array
+from skot._warnings import warn
 from skot.backends.threads import row_slices, serial_blas, single_threaded
 
 _CHUNKS_PER_WORKER = 4
@@ -104,7 +105,7 @@ class _Job:
 
 def _unwrap(result: _Result, caught: list[Warning]) -> _Result:
     for warning in caught:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     return result
 
 

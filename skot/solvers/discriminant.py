@@ -16,11 +16,11 @@ from skot._typing import Array
 from skot.geometry import CostMatrix, PointCloud
 from skot.solvers.dispatch import run
 from skot.solvers.entropic.sinkhorn import Start
+from skot.solvers.gradients import plan_response
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem
 
 _OPTIONS = Options(1.0, None, "auto", 1e-7, None)
-_RIDGE = 1e-9
 
 
 class Subspace(NamedTuple):
@@ -28,16 +28,6 @@ class Subspace(NamedTuple):
     ratio: float
     n_iter: int
     converged: bool
-
-
-def _sensitivity(plan: Array, costs: Array, epsilon: float) -> Array:
-    """Return the gradient of `<plan, costs>` in the costs, as the plan follows them."""
-    a, b, spent = plan.sum(axis=1), plan.sum(axis=0), plan * costs
-    conditional = plan / a[:, None]
-    schur = np.diag(b * (1 + _RIDGE)) - plan.T @ conditional
-    beta = np.linalg.solve(schur, spent.sum(axis=0) - spent.sum(axis=1) @ conditional)
-    alpha = spent.sum(axis=1) / a - conditional @ beta
-    return plan * (1 + (alpha[:, None] + beta - costs) / epsilon)
 
 
 def _scatter(weights: Array, X: Array, Y: Array, basis: Array) -> Array:
@@ -78,7 +68,7 @@ class Discriminant:
             )
             values[within] += found.cost / count
             gradients[within] += (
-                _scatter(_sensitivity(plan, costs, epsilon) if responding else plan, X, Y, basis) / count
+                _scatter(plan_response(plan, costs, epsilon)[0] if responding else plan, X, Y, basis) / count
             )
         return values, gradients
 

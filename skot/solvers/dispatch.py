@@ -1,22 +1,23 @@
 """`solve`: check a problem, choose its solver, and say so if the answer falls short."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from sklearn.exceptions import ConvergenceWarning
-
 from skot._typing import ArrayLike
 from skot._validation import generator
+from skot._warnings import warn_unconverged
+from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
 from skot.geometry.base import Geometry
+from skot.geometry.on_device import OnDevice
 from skot.solvers.closed_form.line import as_line, solve_line
 from skot.solvers.entropic.sinkhorn import Start, solve_entropic
 from skot.solvers.exact.driver import solve_exact
 from skot.solvers.exact.lopsided import is_lopsided, solve_lopsided
+from skot.solvers.foreign import inputs_of, presented
 from skot.solvers.options import Options
 from skot.solvers.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
 from skot.solvers.stochastic.driver import METHODS, online_start, read_parameters, solve_stochastic
@@ -76,8 +77,9 @@ def solve(
     init : Transport or "online", default=None
         A result to start from, of a problem with the same m targets, or one pass of online Sinkhorn. It
         changes the time, not the answer.
-    backend : {"auto", "numba", "numpy"}, default="auto"
-        What computes the primitives. "numpy" is the slower reference.
+    backend : {"auto", "numba", "numpy", "torch", "jax"}, default="auto"
+        What iterates. "auto" is Numba for arrays on the CPU, and else the arrays' own library. "numpy" is the
+        slower reference. Exact and stochastic solvers always run on the CPU.
     solver_params : dict, default=None
         The step sizes, batch sizes and sampling rules of a stochastic solver; the manual lists them.
         `{"finish": False}` keeps the accelerated solver from taking over when it stalls.
@@ -103,7 +105,10 @@ def solve(
     0.37989
     """
     options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
-    return next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
+    inputs = inputs_of(cost, a, b)
+    with computing_on(backend, *inputs.values()):
+        transport = next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
+    return presented(transport, inputs, backend)
 
 
 def solve_path(
@@ -114,7 +119,9 @@ def solve_path(
         detached(problem.geometry) if any(options.is_entropic for options in path) else problem.geometry
     )
     with threads_for(problem):
-        working = replace(problem, geometry=geometry.for_many_passes())
+        working = replace(
+            problem, geometry=geometry.for_many_passes() if current_device() is None else geometry
+        )
     spread = cache(lambda: cost_spread(geometry, working))
     starts_online = isinstance(init, str) and init == "online"
     recent = [] if starts_online else _check_init(init, problem)
@@ -125,7 +132,8 @@ def solve_path(
             if starts_online and start is None:
                 start = online_start(working, epsilon, generator(options.random_state))
             transport = run(working, geometry, epsilon, options, start)
-        warn_if_short(transport, options, stacklevel=3)
+        warn_if_short(transport, options)
+        transport._follows_spread = options.epsilon is None and options.reg > 0
         recent = [*recent[-1:], transport]
         yield transport
 
@@ -170,6 +178,8 @@ def _solve_regularised(
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
     if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
+    if isinstance(problem.geometry, OnDevice):
+        return solution
     # An epsilon too small to reach from above is close to 0, so come at it from there.
     exact = exact or solve_exact(problem, tol, None, None)
     second = solve_entropic(problem, epsilon, solver, tol, None, Start(exact.g, 0.0, trusted=True))
@@ -195,12 +205,12 @@ def _solve_stochastically(
 def _check_init(init: Any, problem: Problem) -> list[Transport]:
     if init is None:
         return []
-    if not isinstance(init, Transport) or len(init.g) != len(problem.b):
+    if not isinstance(init, Transport) or len(init._b) != len(problem.b):
         raise ValueError(
             f"init must be the Transport of a problem with {len(problem.b)} targets, or 'online'; "
             f"got {init!r}."
         )
-    return [init]
+    return [init._host or init]
 
 
 def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
@@ -214,7 +224,7 @@ def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
     )
 
 
-def warn_if_short(transport: Transport, options: Options, stacklevel: int) -> None:
+def warn_if_short(transport: Transport, options: Options) -> None:
     """Say how far a result is from converged, and what to change."""
     if transport.converged:
         return
@@ -234,4 +244,4 @@ def warn_if_short(transport: Transport, options: Options, stacklevel: int) -> No
         f"The {transport.solver} solver did not converge: it stopped after {transport.n_iter} iterations, "
         f"with a marginal error of {transport.marginal_error:.3g}. {advice}"
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+    warn_unconverged(message)

@@ -6,6 +6,7 @@ from sklearn.linear_model import RidgeCV
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
+from skot.geometry.on_device import average
 
 _NEIGHBOURS = 8
 # The weight of the mean value. It matters only where all neighbours are as far as the next one.
@@ -15,7 +16,7 @@ _RIDGES = np.logspace(-9, 0, 10)
 
 def entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: float) -> Array:
     """Send each row of `cloud.X` to the mean of the targets under its kernel row (book, Remark 4.11)."""
-    return cloud.average(fold_weights(g, b, epsilon), epsilon, cloud.Y.astype(np.float64, copy=False))
+    return average(cloud, fold_weights(g, b, epsilon), epsilon, cloud.Y)
 
 
 def mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Array, Array]:

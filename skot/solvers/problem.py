@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._arrays import to_host, without_gradient
 from skot._memory import working_memory
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses, check_number
@@ -81,7 +82,7 @@ def detached(geometry: Geometry) -> Geometry:
 
 def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, backend: str) -> Problem:
     """Check the cost, the masses and what is asked of the marginals."""
-    geometry = as_geometry(cost, backend)
+    geometry, a, b = as_geometry(cost, backend), without_gradient(a), without_gradient(b)
     if isinstance(cost, Grid):
         a, b = _flatten(a, "a", cost), _flatten(b, "b", cost)
     owner = (
@@ -145,6 +146,10 @@ class Solution:
     optimal: bool = True  # whether an exact solver's duals certify its plan
     n_finishing_iter: int = 0
     is_penalised: bool = False  # whether the potentials belong to a cost that includes a penalty's gradient
+
+    def on_host(self) -> "Solution":
+        f, g, rows, columns = (np.array(to_host(one)) for one in (self.f, self.g, *self.marginals))
+        return replace(self, f=f, g=g, marginals=(rows, columns))
 
     @property
     def entries(self) -> tuple[Array, Array, Array]:

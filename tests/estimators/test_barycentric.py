@@ -194,3 +194,9 @@ def test_cv_takes_groups_and_a_scorer():
 def test_bad_parameters_are_named(mapping):
     with pytest.raises(ValueError, match=repr(mapping).split("(")[1].split("=")[0]):
         mapping.fit(X, X_target=Y)
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(UserWarning, match="identity") as caught:
+        BarycentricMapping().fit_transform([[0]])
+    assert caught[0].filename == __file__

@@ -48,7 +48,7 @@ def test_target_columns_are_the_sources_and_are_aligned_by_name(estimator):
 @each_estimator
 def test_target_weights_act_as_repeats(estimator):
     if isinstance(estimator, JointMapping):  # Its descent magnifies the errors of its inner solves.
-        estimator = JointMapping(tol=1e-10)
+        estimator = JointMapping(tol=1e-10, outer_tol=1e-6)
     counts = np.arange(len(Y)) % 3
     assert_allclose(
         moved(estimator, target_weight=counts), moved(estimator, X, Y.repeat(counts, axis=0)), atol=1e-4

@@ -7,9 +7,11 @@ from copy import deepcopy
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import clone
 
 import skot
 from skot.geometry import Grid, PointCloud
+from tests.estimators import PREDICTORS
 from tests.problems import awkward, clouds, dense, histograms, squared
 
 ROWS = 1000 + np.array([[0.5, -1, 2], [0, 0, 0]])
@@ -77,6 +79,19 @@ def examples():
         "online": skot.OnlineSinkhorn(n_init_rows=4).partial_fit(X, X_target=Y),
         "kernel sgd": skot.KernelSGDTransport(n_init_rows=4).partial_fit(X, X_target=Y),
         "fourier sgd": skot.KernelSGDTransport(n_components=8).partial_fit(X, X_target=Y),
+        "penalised map": skot.BarycentricMapping(class_reg=0.2, laplacian_reg=0.2).fit(
+            X, labels["y"], X_target=Y
+        ),
+        "selected map": skot.BarycentricMappingCV([1], class_reg="auto").fit(X, labels["y"], X_target=Y),
+        "joint map": skot.JointMapping("rbf").fit(X, X_target=Y),
+        "sliced map": skot.SlicedMapping(3).fit(X, X_target=Y),
+        "map of axes": skot.GaussianGromovMapping().fit(X, X_target=Y),
+        "several sources": skot.make_adaptation_pipeline(skot.DomainAdapter()).fit(
+            X, X_target=Y, groups=labels["y"]
+        ),
+        **{type(one).__name__: clone(one).fit(X, labels["y"], X_target=Y) for one in PREDICTORS},
+        "discriminant": skot.WassersteinDiscriminantAnalysis().fit(X, labels["y"]),
+        "generative model": skot.MinimumKantorovichEstimator(n_latent=8).fit(X),
         "measure": skot.Measure(Y, b),
         "metric": skot.metrics.WassersteinMetric("sinkhorn", BINS),
         "test": skot.metrics.two_sample_test(X, Y, n_permutations=5),
@@ -92,6 +107,12 @@ def behaviour(stored):
         return list(vars(stored).values())
     if isinstance(stored, skot.metrics.WassersteinMetric):
         return [stored(HISTOGRAMS[0], HISTOGRAMS[3])]
+    if isinstance(stored, skot.MinimumKantorovichEstimator):
+        return [stored.sample(2, random_state=0)]
+    if isinstance(stored, skot.WassersteinDiscriminantAnalysis):
+        return [stored.transform(ROWS)]
+    if isinstance(stored, tuple(map(type, PREDICTORS))):
+        return [getattr(stored, "predict_proba", stored.predict)(ROWS)]
     if isinstance(stored, skot.BalancedKMeans):
         return [stored.predict(ROWS), stored.transform(ROWS)]
     if isinstance(stored, skot.LaguerreAssignment):

@@ -10,6 +10,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import column_names
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import Domains, read_columns, read_rows
+from skot.estimators.array_api import returns_arrays
 from skot.geometry import PointCloud
 
 _SCORED_ROWS = 1000
@@ -39,6 +40,7 @@ class AcrossSpaces(Mapping):
         numbered = [f"{type(self).__name__.lower()}{i}" for i in range(self.X_target_.shape[1])]
         return np.array(numbered if self._target_names is None else self._target_names, dtype=object)
 
+    @returns_arrays
     def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
         """Return how well the images of `X` keep its shape and cover the target: 0 is best.
 

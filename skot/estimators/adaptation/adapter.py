@@ -8,11 +8,13 @@ from sklearn.base import OneToOneFeatureMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from skot._arrays import to_host
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.base import DomainEstimator
 from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
+from skot.estimators.array_api import fits_arrays, returns_arrays
 from skot.geometry import PointCloud
 
 # Training a model wants more smoothing than matching a distribution does: see doc/adaptation.md.
@@ -74,6 +76,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             params["mapping"] = BarycentricMapping(_DEFAULT_REG)
         return super().set_params(**params)
 
+    @fits_arrays
     def fit(
         self,
         X: ArrayLike,
@@ -130,6 +133,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         """Fit with the arguments of `fit`, and return the training rows moved to the target domain."""
         return self.fit(X, y, **params).transform_source(X, params.get("groups"))
 
+    @returns_arrays
     def transform(self, X: ArrayLike) -> Array:
         """Return target rows as they are."""
         check_is_fitted(self)
@@ -163,7 +167,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         twin = copy(self)
         twin._gets_target_rows = False
         if groups is not None:
-            names, domains = read_groups(groups, len(read_rows(self, X, reset=False)))
+            names, domains = read_groups(to_host(groups), np.shape(X)[0])
             fitted = [] if self._source_domains is None else list(self.mappings_)
             if unknown := [name for name in names if name not in fitted]:
                 raise ValueError(f"groups has {unknown}, but the adapter was fitted on the groups {fitted}.")

@@ -54,7 +54,7 @@ class BarycentricMapping(PlanMapping):
     solver : str, default="auto"
     tol : float, default=None
     max_iter : int, default=None
-    backend : {"auto", "numba", "numpy"}, default="auto"
+    backend : {"auto", "numba", "numpy", "torch", "jax"}, default="auto"
     solver_params : dict, default=None
         As in `skot.solve`.
     warm_start : bool, default=False

@@ -16,6 +16,7 @@ from skot.backends.threads import row_slices
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.plan_mapping import PlanMapping
+from skot.estimators.array_api import fits_arrays
 from skot.measures.labels import class_codes
 from skot.metrics.energy import EnergyDistanceTo
 from skot.metrics.target_scorers import TARGET_SCORERS, consistency_score
@@ -129,6 +130,7 @@ class BarycentricMappingCV(PlanMapping):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @fits_arrays
     def fit(
         self,
         X: ArrayLike,

@@ -1,6 +1,5 @@
 """What every mapping shares: reading the domains, and the methods that follow from one map."""
 
-import warnings
 from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -12,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
+from skot._warnings import warn
 from skot.estimators.adaptation.domains import (
     REFERENCES,
     Domains,
@@ -22,10 +22,11 @@ from skot.estimators.adaptation.domains import (
     reference_sample,
     refuse_target_as_y,
 )
+from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.metrics.energy import EnergyDistanceTo
 
 
-class DomainEstimator(Versioned, TransformerMixin, BaseEstimator):
+class DomainEstimator(ArrayAPIMixin, Versioned, TransformerMixin, BaseEstimator):
     """A transformer that is fitted on a source and a target."""
 
     # These mean nothing to other estimators, so routing delivers them without being asked.
@@ -56,6 +57,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     @abstractmethod
     def _move(self, rows: Array, inverse: bool) -> Array: ...
 
+    @fits_arrays
     def fit(
         self,
         X: ArrayLike,
@@ -115,7 +117,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
                 message = (
                     f"{type(self).__name__} got no X_target and has no reference, so it is the identity."
                 )
-                warnings.warn(message, UserWarning, stacklevel=3)
+                warn(message)
                 return None
             Y = reference_sample(self.reference, n_reference, X, self.random_state)
         b = read_weights(target_weight, "target_weight", Y, "X_target")
@@ -138,23 +140,27 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
             else self._move(rows, inverse).astype(rows.dtype, copy=False)
         )
 
+    @returns_arrays
     def transform(self, X: ArrayLike) -> Array:
         """Move source-like rows to the target domain. Each image depends on its row alone."""
         check_is_fitted(self)
         return self._apply(read_rows(self, X, reset=False))
 
+    @returns_arrays
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Move target-like rows to the source domain, by the same plan read the other way."""
         check_is_fitted(self)
         return self._apply(self._read_target(X, "X"), inverse=True)
 
     @available_if(lambda self: not self._changes_features)
+    @returns_arrays
     def interpolate(self, X: ArrayLike, t: float) -> Array:
         """Move rows the fraction `t` of the way, from 0 to 1, along straight lines to their images."""
         check_is_fitted(self)
         t, rows = check_number(t, "t", at_most=1), read_rows(self, X, reset=False)
         return (1 - t) * rows + t * self._apply(rows)
 
+    @returns_arrays
     def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the energy distance from the images of `X` to the target: 0 is best.
 

@@ -52,7 +52,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
     normalize : bool, default=False
         Divide each set's distances by their largest. With `reg` alone the optimum does not depend on their
         units, but with `epsilon`, `tau`, `mass` or `semi_relaxed` it does, and the search prefers like units.
-    tau, mass, semi_relaxed, n_init, tol, max_iter, n_jobs
+    tau, mass, semi_relaxed, n_init, tol, max_iter, n_jobs, backend
         As in `solve_gromov`.
     reference : {"normal", "uniform"}, default=None
     n_reference : int, default=1024
@@ -99,6 +99,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
         max_iter: int | None = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
+        backend: str = "auto",
     ) -> None:
         self.reg = reg
         self.epsilon = epsilon
@@ -116,6 +117,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.backend = backend
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -9,6 +9,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import read_labels
+from skot.estimators.array_api import returns_arrays
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode
 from skot.solvers.transport import Transport
@@ -22,6 +23,7 @@ class Propagating(Mapping):
         self.n_iter_ = 1
         self.transport_ = self.X_target_ = self.target_weight_ = None
 
+    @returns_arrays
     def propagate(self, values: ArrayLike) -> Array:
         """Carry numbers from the training source rows to the target rows.
 
@@ -46,6 +48,7 @@ class Propagating(Mapping):
         means = np.ones_like(sums) * sums.sum(axis=-1, keepdims=True) / received.sum()
         return np.divide(sums, received, out=means, where=received > 0).T
 
+    @returns_arrays
     def propagate_labels(self, y: ArrayLike) -> Array:
         """Give each target row the class from which it receives the most mass.
 

@@ -1,6 +1,5 @@
 """Mappings between two distributions that are known only through streams of rows."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import count, islice
@@ -8,15 +7,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 from sklearn.callback import CallbackSupportMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skot._progress import reports_progress, steps
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, draw_seed
+from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import Domains, read_rows
+from skot.estimators.array_api import fits_arrays, returns_arrays
 from skot.geometry import PointCloud
 from skot.measures.distinct import merge_equal_rows
 from skot.solvers.options import Options
@@ -94,8 +94,9 @@ class StreamMapping(CallbackSupportMixin, Mapping):
                 f"{type(self).__name__} ended with a marginal error of {error:.3g}, above tol={self.tol:g}. "
                 "Raise reg, max_iter or max_atoms, or use BarycentricMapping if the rows fit in memory."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn_unconverged(message)
 
+    @fits_arrays
     def partial_fit(
         self,
         X: ArrayLike,
@@ -228,11 +229,13 @@ class StreamMapping(CallbackSupportMixin, Mapping):
         if self.X_target_ is None:
             raise AttributeError("There are no potentials: no X_target was given.")
 
+    @returns_arrays
     def source_potential(self, X: ArrayLike) -> Array:
         """Return f at source-like rows. Only its sum with g is determined: either may gain a constant."""
         self._require_target()
         return self._potential(SOURCE, read_rows(self, X, reset=False).astype(np.float64))
 
+    @returns_arrays
     def target_potential(self, X: ArrayLike) -> Array:
         """Return g at target-like rows."""
         self._require_target()

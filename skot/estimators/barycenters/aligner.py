@@ -1,6 +1,5 @@
 """`BarycenterAligner`."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
@@ -17,6 +16,7 @@ from skot._progress import reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_count, check_number, check_option
+from skot._warnings import warn
 from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, read_weights
 from skot.measures.collection import stack_clouds
 from skot.measures.labels import is_missing
@@ -137,9 +137,7 @@ class BarycenterAligner(
         self.barycenter_: Any = None
         self._maps: dict[Any, dict[str, Any]] = {}
         if not members:
-            warnings.warn(
-                "BarycenterAligner got no groups, so it is the identity.", UserWarning, stacklevel=2
-            )
+            warn("BarycenterAligner got no groups, so it is the identity.")
             self.epsilon_, self.n_iter_ = 0.0, 1
             return self
         clouds = [self._stand_in(rows[at], weights[at]) for at in members.values()]

@@ -53,6 +53,8 @@ class WassersteinBarycenter(SingleCentre):
     random_state : int, RandomState or None, default=0
         Jitters the start of free points, and draws directions.
     verbose : bool, default=False
+    backend : str, default="auto"
+        As in `skot.solve`, for the entropic barycenter on bins. The others run on the CPU.
 
     Attributes
     ----------
@@ -93,6 +95,7 @@ class WassersteinBarycenter(SingleCentre):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: bool = False,
+        backend: str = "auto",
     ) -> None:
         self.support = support
         self.n_support = n_support
@@ -109,3 +112,4 @@ class WassersteinBarycenter(SingleCentre):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.backend = backend

@@ -10,6 +10,7 @@ import numpy as np
 from skot._progress import reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
+from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.graph import Graph
@@ -79,9 +80,10 @@ class CentresEstimator(CollectionEstimator):
         return float(read_sample_weight(sample_weight, costs) @ costs)
 
 
-class SingleCentre(CollectionTransformer, CentresEstimator):
+class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
     """Fits one barycenter of all the samples."""
 
+    @fits_arrays
     @reports_progress
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
         """Average the samples of a collection, weighted by `sample_weight`. `y` is ignored."""
@@ -92,11 +94,13 @@ class SingleCentre(CollectionTransformer, CentresEstimator):
         self.converged_, self._n_features_out, self.n_iter_ = bool(found.error <= method.tol), 1, found.n_iter
         return self
 
+    @returns_arrays
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return each sample's unregularised distance to the barycenter, as one column."""
         return self._distances(X)
 
+    @returns_arrays
     def score(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the sum of the unregularised costs to the barycenter."""
         return -self._total_cost(X, sample_weight)

@@ -1,17 +1,16 @@
 """`WassersteinDictionaryLearning`."""
 
-import warnings
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_masses, check_number
+from skot._warnings import warn_unconverged
 from skot.estimators.distributions.base import CollectionTransformer
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.writing import write_clouds
@@ -100,7 +99,7 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         mixtures, n_iter, converged = archetypes(vectors, k, tol, max_iter)
         if not converged:
             message = f"The atoms were still improving after {max_iter} iterations. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_unconverged(message)
         self._keep(samples.layout())
         self._atom_points = tangent.images(mixtures @ vectors)
         self.components_ = write_clouds(self._atom_points, tangent.weights, samples, samples.dtype)

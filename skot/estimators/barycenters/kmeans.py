@@ -1,16 +1,15 @@
 """`WassersteinKMeans`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_option
+from skot._warnings import warn_unconverged
 from skot.estimators.barycenters.base import CentresEstimator
 from skot.estimators.distributions.base import CollectionTransformer
 from skot.metrics.centres import distance_of
@@ -136,10 +135,10 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         )
         if not best.is_settled:
             message = f"The labels were still changing after {max_iter} iterations. Raise max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_unconverged(message)
         if len(set(map(id, best.centres))) < k:
             message = f"X has fewer than {k} distinct samples, so some centres are equal. Lower n_clusters."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_unconverged(message)
         self.cluster_centers_ = self._keep_centres(best.centres, method, samples)
         self.labels_ = np.empty(len(samples), np.int64)
         self.labels_[order] = best.labels

@@ -1,11 +1,9 @@
 """`BalancedKMeans`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -13,6 +11,7 @@ from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, generator
+from skot._warnings import warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import read_capacities, read_sites
 from skot.geometry import PointCloud
@@ -112,7 +111,7 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
             message = (
                 f"BalancedKMeans was still improving after max_iter={max_iter} steps. The sizes are met."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         self.cluster_centers_, self.labels_, self.potentials_, self.inertia_, self.n_iter_, _ = best
         self.cluster_sizes_, self._n_features_out = sizes, k
         return self

@@ -1,5 +1,6 @@
 """What the estimators with cells share."""
 
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
@@ -16,7 +17,8 @@ class CellEstimator(Versioned, CallbackSupportMixin, TransformerMixin, BaseEstim
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        # scikit-learn's checks take whatever has predict_proba and reads sparse rows for a classifier.
+        tags.input_tags.sparse = not hasattr(self, "predict_proba")
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -26,6 +28,8 @@ class CellEstimator(Versioned, CallbackSupportMixin, TransformerMixin, BaseEstim
     def _read(self, X: ArrayLike, reset: bool = False) -> Array:
         if not reset:
             check_is_fitted(self)
+        if sparse.issparse(X) and not self.__sklearn_tags__().input_tags.sparse:
+            raise TypeError(f"{type(self).__name__} takes no sparse rows: pass X.toarray().")
         rows = read_rows(self, X, reset=reset)
         check_magnitude(rows, "X")
         return rows

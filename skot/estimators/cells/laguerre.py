@@ -1,11 +1,9 @@
 """`LaguerreAssignment`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skot._memory import require_room
@@ -13,6 +11,7 @@ from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_masses, check_number, column_names, draw_seed
+from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import (
     count_cells,
@@ -138,7 +137,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         weights = _read_weights(sample_weight, rows)
         cells, a = self._place_sites(rows, weights), weights / weights.sum()
         transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
-        warn_if_short(transport, cells.options, stacklevel=3)
+        warn_if_short(transport, cells.options)
         self._store(cells.resume(found, transport.epsilon, rows, weights, len(rows)), transport)
         if transport.converged and transport.epsilon == 0:
             self._warn_of_ties(rows, a)
@@ -202,7 +201,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             message = (
                 f"The cells miss their capacities by {self.mass_error_:.3g}, above tol={tol:g}. {advice}"
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         return self
 
     def _take_columns_from_sites(self, width: int) -> None:
@@ -260,7 +259,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
                 f"predict misses the capacities by {misses.sum():.3g} in all: many rows are equal, or lie on "
                 "a border to within rounding. Set reg above 0 and use predict_proba, or use BalancedKMeans."
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
 
     def _hard_cells(self) -> tuple[Array, Array]:
         """Return the sites with capacity, and potentials under which the likeliest cell is the nearest."""

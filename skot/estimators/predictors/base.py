@@ -1,6 +1,5 @@
 """What the predictors share: reading the domains, and wrapping another estimator."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validat
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
+from skot._warnings import warn
 from skot.estimators.adaptation.domains import (
     FLOATS,
     Domains,
@@ -73,9 +73,7 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
         if X_target is None:
             if y_target is not None or target_weight is not None:
                 raise ValueError("y_target and target_weight describe X_target, which was not given.")
-            warnings.warn(
-                f"{type(self).__name__} got no X_target, so it does not adapt.", UserWarning, stacklevel=4
-            )
+            warn(f"{type(self).__name__} got no X_target, so it does not adapt.")
             return None
         Y = read_columns(
             X_target, "X_target", getattr(self, "feature_names_in_", None), self.n_features_in_

@@ -1,12 +1,10 @@
 """`JDOTClassifier` and `JDOTRegressor`."""
 
-import warnings
 from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import has_fit_parameter
 
@@ -14,6 +12,7 @@ from skot._progress import reports_progress, steps
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
+from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.predictors.base import ClassifierWrapper, Wrapper
 from skot.geometry import PointCloud
@@ -84,7 +83,7 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
             self.transport_, self.n_iter_ = None, 1
         elif not self._alternate(domains, y, options):
             message = f"{type(self).__name__} was still improving after max_iter={self.max_iter} rounds."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         return self
 
     def _alternate(self, domains: Domains, y: Array, options: Options) -> bool:

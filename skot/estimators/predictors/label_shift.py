@@ -1,15 +1,14 @@
 """`LabelShiftClassifier`."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, generator
+from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains, read_groups
 from skot.estimators.predictors.base import ClassifierWrapper
 from skot.geometry import PointCloud
@@ -152,5 +151,5 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
             message = (
                 f"The proportions had not settled after {found.n_iter} steps. Raise max_iter, tol or reg."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         return np.bincount(present, found.shares, len(self.classes_)), found.n_iter

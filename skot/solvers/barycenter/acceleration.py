@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skot._arrays import anywhere, at_least, at_most, highest, total
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.solvers.barycenter.projections import Projections, State
@@ -22,20 +23,24 @@ _STALL, _MAX_ASCENT = 0.4, 500
 def ascend(project: Projections, x: Array) -> Iterator[State]:
     """Run L-BFGS on the dual, scaled so that its first step is the plain one. `d` is held."""
     yield (current := project(x))
-    n = len(current.gradient)
+    n = project.n_atoms
     changes: deque[tuple[Array, Array, float]] = deque(maxlen=_memory(_ASCENT_MEMORY, x))
+
+    def with_d(log_v: Array) -> Array:
+        return project.xp.concat([log_v, x[n:]]) if project.debias else log_v
+
     while True:
         step = _quasi_newton_step(current, changes)
         for k in range(_SHORTENINGS if changes else 0):
-            yield (trial := project(np.append(current.x[:n] + step / 3**k, x[n:])))
+            yield (trial := project(with_d(current.x[:n] + step / 3**k)))
             if trial.objective >= current.objective - _ROUNDING * (1 + abs(current.objective)):
                 break
         else:
             changes.clear()
-            yield (trial := project(np.append(current.update[:n], x[n:])))
+            yield (trial := project(with_d(current.update[:n])))
         with np.errstate(invalid="ignore", over="ignore"):
             moved, turned = (trial.x - current.x)[:n], current.gradient - trial.gradient
-            if 0 < (curvature := moved @ turned) < np.inf:
+            if 0 < (curvature := float(moved @ turned)) < np.inf:
                 changes.append((moved, turned, curvature))
             else:
                 changes.clear()
@@ -43,11 +48,11 @@ def ascend(project: Projections, x: Array) -> Iterator[State]:
 
 
 def _quasi_newton_step(current: State, changes: deque[tuple[Array, Array, float]]) -> Array:
-    plain = (current.update - current.x)[: len(current.gradient)]
+    plain = (current.update - current.x)[: current.gradient.shape[0]]
     if not changes:
         return plain
     with np.errstate(all="ignore"):
-        step, factors = current.gradient.copy(), []
+        step, factors = 1.0 * current.gradient, []
         for moved, turned, curvature in reversed(changes):
             factors.append(moved @ step / curvature)
             step -= factors[-1] * turned
@@ -56,9 +61,9 @@ def _quasi_newton_step(current: State, changes: deque[tuple[Array, Array, float]
         for (moved, turned, curvature), factor in zip(changes, reversed(factors), strict=True):
             step += (factor - turned @ step / curvature) * moved
         # Keep the direction where the mass is. Nothing holds back the rest, so it is cut off instead.
-        leap, is_heavy = step - plain, current.curvature > _LIGHT * current.curvature.max()
-        leap *= _MAX_LEAP / np.abs(leap).max(where=is_heavy, initial=_MAX_LEAP)
-    return plain + np.clip(leap, -_MAX_LEAP, _MAX_LEAP) if np.isfinite(leap.sum()) else plain
+        leap, is_heavy = step - plain, current.curvature > _LIGHT * highest(current.curvature)
+        leap *= _MAX_LEAP / highest(abs(leap), is_heavy, _MAX_LEAP)
+    return plain + _clipped(leap) if np.isfinite(total(leap)) else plain
 
 
 def extrapolate(project: Projections, x: Array) -> Iterator[State]:
@@ -66,23 +71,27 @@ def extrapolate(project: Projections, x: Array) -> Iterator[State]:
     yield (current := project(x))
     while True:
         before = current.error
-        scale = np.sqrt(np.append(project.masses, np.exp(current.log_weights)))
+        scale = project.xp.concat([project.masses, project.xp.exp(current.log_weights)]) ** 0.5
         history = History(scale, _memory(_ANDERSON_MEMORY, x))
         for _ in range(_RESTART):
             leap = history.leap(current.update - current.x)
-            yield (trial := project(current.update + np.clip(leap, -_MAX_LEAP, _MAX_LEAP)))
-            if leap.any() and not trial.error <= _MAX_GROWTH * current.error:
+            yield (trial := project(current.update + _clipped(leap)))
+            if anywhere(leap != 0) and not trial.error <= _MAX_GROWTH * current.error:
                 yield (current := project(current.update))
                 break
             history.record(trial.x - current.x, trial.update - current.update)
             current = trial
         # At small epsilon it is the samples' plans that stall, and there the dual shows the way.
-        if (gap := np.abs(current.gradient).sum()) > max(before, current.error) * _STALL:
+        if (gap := total(abs(current.gradient))) > max(before, current.error) * _STALL:
             for current in itertools.islice(ascend(project, current.x), _MAX_ASCENT):  # noqa: B020
                 yield current
-                if np.abs(current.gradient).sum() < gap / 10:
+                if total(abs(current.gradient)) < gap / 10:
                     break
 
 
+def _clipped(leap: Array) -> Array:
+    return at_most(at_least(leap, -_MAX_LEAP), _MAX_LEAP)
+
+
 def _memory(wanted: int, x: Array) -> int:
-    return int(np.clip(working_memory() / (8 * x.nbytes), 2, wanted))
+    return int(np.clip(working_memory() / (64 * x.shape[0]), 2, wanted))

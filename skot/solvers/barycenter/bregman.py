@@ -7,8 +7,10 @@ from contextlib import closing
 
 import numpy as np
 
+from skot._arrays import beside, full, namespace, to_host
 from skot._progress import steps
 from skot._typing import Array
+from skot.backends.devices import current_device
 from skot.backends.threads import serial_blas
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.acceleration import ascend, extrapolate
@@ -33,19 +35,19 @@ def bregman_barycenter(
     max_iter: int | None,
 ) -> Barycenter:
     """Debiasing comes last: at a larger epsilon it would empty bins that are needed."""
-    pooled, log_b = shares @ X.matrix(), np.log(X.weights)
+    pooled, log_b = shares @ X.matrix(), beside(np.log(X.weights), current_device())
     larger = falling_epsilons(_FIRST_REG * costs.geometry.spread(pooled, pooled), epsilon)
-    potential, n_iter, limit = np.zeros(len(log_b)), 0, max_iter or math.inf
+    potential, n_iter, limit = full(log_b, 0), 0, max_iter or math.inf
     with serial_blas(), closing(steps(itertools.count(1), "iterations", max_iter)) as clock:
         for stage in [*larger, epsilon] if debias else larger:
             if n_iter < limit - 1:
                 states = ascend(Projections(costs, X, shares, stage, tau, False), log_b + potential / stage)
                 best, n_iter = _run(states, clock, _STAGE_TOL, limit - 1)
                 potential = stage * (best.x - log_b)
-        x = np.append(log_b + potential / epsilon, np.zeros(len(X.points) * debias))
+        x = namespace(log_b).concat([log_b + potential / epsilon, full(log_b, 0, (len(X.points) * debias,))])
         states = (extrapolate if debias else ascend)(Projections(costs, X, shares, epsilon, tau, debias), x)
         best, n_iter = _run(states, clock, tol, limit)
-    return Barycenter(X.points, np.exp(best.log_weights)[costs.positions], n_iter, best.error)
+    return Barycenter(X.points, np.exp(to_host(best.log_weights))[costs.positions], n_iter, best.error)
 
 
 def _run(states: Iterator[State], clock: Iterator[int], goal: float, limit: float) -> tuple[State, int]:

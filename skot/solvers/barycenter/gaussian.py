@@ -1,14 +1,13 @@
 """The barycenter of Gaussians (book, Remark 9.5)."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_masses
+from skot._warnings import warn_unconverged
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian
@@ -50,7 +49,7 @@ def gaussian_barycenter(
     root, _, error = mean_root(roots, shares / shares.sum(), _TOL, _MAX_ITER)
     if error > _TOL:
         message = f"The covariance still changes by {error:.3g} a step. Add a little to the diagonals."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_unconverged(message)
     return shares @ centres / shares.sum(), root @ root.T
 
 

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from skot._arrays import beside, is_foreign, namespace
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends import Formula
+from skot.backends.devices import current_device
 from skot.backends.threads import map_and_sum, row_slices, single_threaded, thread_count
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry
+from skot.geometry.on_device import placed
 from skot.geometry.separable import AxisKernel, lattice_of, softmax_along
 from skot.solvers.chunks import affordable
 
@@ -42,15 +45,21 @@ class LogKernel:
 
     def __init__(self, costs: BinCosts, epsilon: float, transposed: bool = False) -> None:
         self.geometry, self.epsilon = costs.geometry.T if transposed else costs.geometry, epsilon
-        axes = [np.ascontiguousarray(axis.T if transposed else axis) for axis in costs.axes]
+        axes = [
+            beside(np.ascontiguousarray(axis.T if transposed else axis), current_device())
+            for axis in costs.axes
+        ]
         self.kernels = [AxisKernel(axis / epsilon, 1.0, self.geometry.primitives) for axis in axes]
+        self.geometry = self.geometry if axes else placed(self.geometry)
 
     def __call__(self, table: Array) -> Array:
         if not self.kernels:
-            return (
-                np.array([self.geometry.softmin(self.epsilon * h, self.epsilon) for h in table])
-                / -self.epsilon
-            )
+            softmins = [
+                self.geometry.softmin(self.epsilon * table[k, :], self.epsilon) for k in range(table.shape[0])
+            ]
+            return namespace(table).stack(softmins) / -self.epsilon
+        if is_foreign(table):
+            return softmax_along(self.kernels, table).T
         out, n = np.empty_like(table), table.shape[1]
         longest = max(_RUN_ENTRIES // n, min(_MIN_DENSE_RUN, affordable(n)) if len(self.kernels) == 1 else 1)
         runs = row_slices(len(table), -(-len(table) // longest))

@@ -1,16 +1,15 @@
 """Choosing a barycenter solver from the input, and saying so if its answer falls short."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from skot._typing import Array, Metric
 from skot._validation import check_count, check_number, check_option
+from skot._warnings import warn, warn_unconverged
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.spread import squared_euclidean_spread
@@ -110,9 +109,7 @@ class Method:
             if applies:
                 raise ValueError(f"solver={solver!r} {complaint}.")
         if is_entropic and solver not in ("bregman", "free"):
-            warnings.warn(
-                f"reg and epsilon have no effect with solver={solver!r}.", UserWarning, stacklevel=2
-            )
+            warn(f"reg and epsilon have no effect with solver={solver!r}.")
 
     @cached_property
     def _costs(self) -> BinCosts:
@@ -136,7 +133,7 @@ class Method:
                 f"The {self.solver} barycenter did not converge: it stopped after {found.n_iter} iterations, "
                 f"with an error of {found.error:.3g}. {advice}"
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(message)
         return found
 
     def _on_bins(self, X: Collection, shares: Array) -> Barycenter:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skot._arrays import assigned, beside, full, highest, is_foreign, namespace
 from skot._typing import Array
 from skot.solvers.entropic.semidual import Iterate, SemiDual
 
@@ -19,11 +20,11 @@ def iterate_plainly(dual: SemiDual, current: Iterate) -> Iterate:
 
 def accelerate(dual: SemiDual, current: Iterate, patience: int) -> Iterate:
     """Iterate until done, or until `patience` iterations fail to cut the error tenfold."""
-    history = History(np.sqrt(current.columns.mass) / dual.epsilon)
+    history = History(current.columns.mass**0.5 / dual.epsilon)
     milestone, deadline = current.error / 10, dual.budget.used + patience
     while not dual.is_finished(current) and dual.budget.used < deadline:
         leap = history.leap(current.columns.potential - current.g)
-        longest = np.abs(leap).max() / dual.epsilon
+        longest = highest(abs(leap)) / dual.epsilon
         trial = dual.evaluate(current.columns.potential + leap * (_MAX_LEAP / max(longest, _MAX_LEAP)))
         if longest and not trial.improves_on(current):
             if dual.budget.is_spent:
@@ -42,27 +43,35 @@ class History:
 
     def __init__(self, scale: Array, memory: int = _MEMORY) -> None:
         self.scale, self.memory = scale, memory
-        self.updates, self.residuals = np.empty((2, memory, len(scale)))
-        self.gram = np.empty((memory, memory))
-        self.count = 0
+        self.updates, self.residuals = (full(scale, 0, (memory, scale.shape[0])) for _ in range(2))
+        self.forget()
 
     def forget(self) -> None:
-        self.count = 0
+        self.count, self.gram = 0, beside(np.eye(self.memory), self.scale)
+        if is_foreign(self.scale):
+            self.residuals = full(self.residuals, 0)
+
+    @property
+    def _size(self) -> int:
+        """Other libraries may compile anew for each shape, so they keep the empty slots in."""
+        return self.memory if is_foreign(self.scale) else min(self.count, self.memory)
 
     def record(self, point_change: Array, update_change: Array) -> None:
         change = (update_change - point_change) * self.scale
-        if not (length := np.sqrt(change @ change)) > 0:
+        if not (length := float(change @ change) ** 0.5) > 0:
             return
-        slot = self.count % self.memory
+        slot, change = self.count % self.memory, change / length
         self.count += 1
-        size = min(self.count, self.memory)
-        np.divide(change, length, out=self.residuals[slot])
-        np.divide(update_change, length, out=self.updates[slot])
-        self.gram[slot, :size] = self.gram[:size, slot] = self.residuals[:size] @ self.residuals[slot]
-        self.gram[slot, slot] += _RIDGE
+        self.residuals = assigned(self.residuals, (slot, ...), change)
+        self.updates = assigned(self.updates, (slot, ...), update_change / length)
+        used = slice(0, self._size)
+        products = assigned(self.residuals[used, :] @ change, slot, 1 + _RIDGE)
+        self.gram = assigned(assigned(self.gram, (slot, used), products), (used, slot), products)
 
     def leap(self, step: Array) -> Array:
         """Return what to add to the update, given the plain step, so that the predicted residual is least."""
-        size = min(self.count, self.memory)
-        mix = np.linalg.solve(self.gram[:size, :size], self.residuals[:size] @ (step * self.scale))
-        return -mix @ self.updates[:size]
+        used = slice(0, self._size)
+        mix = namespace(step).linalg.solve(
+            self.gram[used, used], self.residuals[used, :] @ (step * self.scale)
+        )
+        return -mix @ self.updates[used, :]

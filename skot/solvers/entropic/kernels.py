@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from skot._arrays import highest, is_foreign, lowest, namespace
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends import Backend
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, map_and_sum, row_slices, thread_count
 from skot.geometry import Grid, SparseCost
 from skot.geometry.base import Geometry, finite, fold_weights
+from skot.geometry.on_device import OnDevice
 from skot.solvers.entropic.marginals import Hard, Marginal, Response
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
@@ -32,26 +34,26 @@ class Matrix:
     def __init__(self, entries: Any, primitives: Backend) -> None:
         self.entries, self.primitives = entries, primitives
         self.is_sparse = sparse.issparse(entries)
-        n_threads = thread_count() if entries.size >= MIN_PARALLEL_ENTRIES else 1
+        n_threads = thread_count() if not is_foreign(entries) and entries.size >= MIN_PARALLEL_ENTRIES else 1
         self.parts = [(rows, _view(entries, rows)) for rows in row_slices(entries.shape[0], n_threads)]
 
     def _map(self, task: Callable[[slice, Any], tuple[Any, Any]]) -> tuple[list[Any], Any]:
         return map_and_sum(lambda part: task(*part), self.parts, len(self.parts))
 
     def product(self, v: Array) -> Array:
-        return np.concatenate(self._map(lambda _, part: (self.primitives.product(part, v), 0))[0])
+        return namespace(v).concat(self._map(lambda _, part: (self.primitives.product(part, v), 0))[0])
 
     def transposed_product(self, u: Array) -> Array:
         return self._map(lambda rows, part: (None, self.primitives.transposed_product(part, u[rows])))[1]
 
     def round_trip(self, v: Array, w: Array, divide: bool) -> tuple[Array, Array]:
         z, back = self._map(lambda rows, part: self.primitives.round_trip(part, v, w[rows], divide))
-        return np.concatenate(z), back
+        return namespace(v).concat(z), back
 
 
 def _view(entries: Any, rows: slice) -> Any:
     if not sparse.issparse(entries):
-        return entries[rows]
+        return entries[rows, :]
     starts = entries.indptr[rows.start : rows.stop + 1]
     kept = slice(starts[0], starts[-1])
     layout = entries.data[kept], entries.indices[kept], starts - starts[0]
@@ -70,16 +72,16 @@ class Stored:
 
     def _drift(self, g: Array) -> tuple[Array, float]:
         drift = (g - self.anchor) / self.epsilon
-        top = drift.max(where=self.active, initial=-np.inf)
-        return np.where(self.active, drift - top, 0), top
+        top = highest(drift, self.active)
+        return namespace(g).where(self.active, drift - top, 0.0), top
 
     def reaches(self, g: Array) -> bool:
-        return bool(self._drift(g)[0].min() > -self.reach)
+        return lowest(self._drift(g)[0]) > -self.reach
 
     def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
         """Return the rows' response to g, and the column sums of the plan that the two make."""
         drift, top = self._drift(g)
-        v = np.exp(drift)
+        v = namespace(g).exp(drift)
         if isinstance(source, Hard):
             z, back = self.matrix.round_trip(v, source.weights, divide=True)
             return source.respond(self._softmins(z, top), self.epsilon), v * back
@@ -88,11 +90,11 @@ class Stored:
         return rows, v * self.matrix.transposed_product(rows.mass / _nonzero(z))
 
     def _softmins(self, z: Array, top: float) -> Array:
-        return self.softmins - self.epsilon * (np.log(_nonzero(z)) + top)
+        return self.softmins - self.epsilon * (namespace(z).log(_nonzero(z)) + top)
 
     def scalings(self, g: Array) -> tuple[Array, Array]:
         """Return the u and v for which Q at g is `diag(u) matrix diag(v)`."""
-        v = np.exp(self._drift(g)[0])
+        v = namespace(g).exp(self._drift(g)[0])
         return 1 / _nonzero(self.matrix.product(v)), v
 
 
@@ -107,7 +109,7 @@ class Streamed:
         return True
 
     def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
-        centre = self.weights @ g
+        centre = float(self.weights @ g)
         h = fold_weights(g - centre, self.weights, self.epsilon)
         if self.geometry.has_fast_float32 and self._float32_suffices(h):
             h = h.astype(np.float32)
@@ -136,7 +138,9 @@ def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, t
     h = fold_weights(g, weights, epsilon)
     dtype = np.dtype(np.float32 if n * m > _SMALL and tol > _FLOAT32_ERROR else np.float64)
     fits_dense = n * m * dtype.itemsize <= working_memory() / 2
-    if n * m > _SMALL or isinstance(geometry, SparseCost):
+    if isinstance(geometry, OnDevice):  # It has neither sparse nor float32 kernels.
+        fits_dense = 8 * n * m <= working_memory() / 2 and (n * m <= _SMALL or not geometry.grid)
+    elif n * m > _SMALL or isinstance(geometry, SparseCost):
         # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
         cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
         if _is_sparse_enough(geometry, h, epsilon, cutoff):
@@ -148,8 +152,7 @@ def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, t
         fits_dense &= not isinstance(geometry, Grid)
     if not fits_dense:
         return Streamed(geometry, weights, epsilon, tol)
-    entries = np.empty((n, m), dtype)
-    softmins = geometry.kernel(h, epsilon, entries)
+    softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
     return Stored(Matrix(entries, geometry.primitives), softmins, g, weights, epsilon)
 
 
@@ -168,4 +171,4 @@ def _sample_rows(geometry: Geometry) -> Geometry:
 
 
 def _nonzero(sums: Array) -> Array:
-    return np.where(sums > 0, sums, 1)
+    return namespace(sums).where(sums > 0, sums, 1.0)

@@ -7,10 +7,9 @@ ones do, and no mass can underflow on the way.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
+from skot._arrays import at_most, highest, log_sums_to_end, lowest, namespace, total
 from skot._typing import Array
 from skot.geometry.base import fold_weights
 
@@ -20,7 +19,7 @@ class Response(NamedTuple):
 
     potential: Array
     mass: Array  # the marginal that it gives
-    softness: Array | float  # how much a mass yields to its soft-min: 0 if fixed, 1 if unconstrained
+    softness: Any  # how much a mass yields to its soft-min: 0 if fixed, 1 if unconstrained
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Hard:
 
     def error(self, potential: Array, sums: Array, epsilon: float) -> float:
         """Return the mass by which `sums` and `potential` miss their optimality condition."""
-        return float(np.abs(sums - self.weights).sum())
+        return total(abs(sums - self.weights))
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Soft:
         return self._tilt(potential, self.tau)[0]
 
     def error(self, potential: Array, sums: Array, epsilon: float) -> float:
-        return float(np.abs(sums - self.wanted(potential)).sum())
+        return total(abs(sums - self.wanted(potential)))
 
     def wanted(self, potential: Array) -> Array:
         """The marginal for which `potential` would be optimal."""
@@ -65,13 +64,13 @@ class Soft:
 
     def _tilt(self, values: Array, temperature: float) -> tuple[float, Array]:
         """Return the weighted soft-min of `values`, and the weights tilted towards the low ones."""
-        lowest = values.min(where=self.weights > 0, initial=np.inf)
-        exponents = np.minimum(lowest - values, 0) / temperature
-        tilted = self.weights * np.exp(exponents)
-        total = tilted.sum()
-        # At a high temperature the digits that matter are those that `total` rounds away.
-        logarithm = math.log1p(self.weights @ np.expm1(exponents)) if total > 0.5 else math.log(total)
-        return lowest - temperature * logarithm, tilted / total
+        xp, least = namespace(values), lowest(values, self.weights > 0)
+        exponents = at_most(least - values, 0.0) / temperature
+        tilted = self.weights * xp.exp(exponents)
+        mass = total(tilted)
+        # At a high temperature the digits that matter are those that `mass` rounds away.
+        logarithm = math.log1p(float(self.weights @ xp.expm1(exponents))) if mass > 0.5 else math.log(mass)
+        return least - temperature * logarithm, tilted / mass
 
 
 @dataclass(frozen=True)
@@ -83,27 +82,27 @@ class Capped:
 
     def respond(self, softmins: Array, epsilon: float) -> Response:
         """Fill the points in order of their soft-mins, up to the level at which the mass is 1."""
-        full = softmins + epsilon * math.log(self.capacity)
-        order = np.argsort(np.where(self.weights > 0, full, np.inf))[: np.count_nonzero(self.weights)]
-        levels, caps = full[order] / epsilon, self.capacity * self.weights[order]
-        filled = np.cumsum(caps) - caps
-        rest = np.logaddexp.accumulate((np.log(caps) - levels)[::-1])[::-1]
-        first = np.count_nonzero((filled + np.exp(levels + rest))[:-1] < 1 - 1e-13)
-        level = epsilon * (math.log(max(1 - filled[first], 1e-13)) - rest[first])
-        potential = np.minimum(full, level)
-        mass = self.capacity * self.weights * np.exp((potential - full) / epsilon)
-        return Response(potential, mass, (full >= level).astype(np.float64))
+        xp, full = namespace(softmins), softmins + epsilon * math.log(self.capacity)
+        order = xp.argsort(xp.where(self.weights > 0, full, math.inf), stable=False)
+        order = order[: int(xp.count_nonzero(self.weights))]
+        levels, caps = xp.take(full, order) / epsilon, self.capacity * xp.take(self.weights, order)
+        filled, rest = xp.cumulative_sum(caps) - caps, log_sums_to_end(xp.log(caps) - levels)
+        first = int(xp.count_nonzero((filled + xp.exp(levels + rest))[:-1] < 1 - 1e-13))
+        level = epsilon * (math.log(max(1 - float(filled[first]), 1e-13)) - float(rest[first]))
+        potential = at_most(full, level)
+        mass = self.capacity * self.weights * xp.exp((potential - full) / epsilon)
+        return Response(potential, mass, xp.astype(full >= level, xp.float64))
 
     def dual(self, potential: Array) -> float:
-        level = potential.max(where=self.weights > 0, initial=-np.inf)
+        level = highest(potential, self.weights > 0)
         return float(level + self.capacity * (self.weights @ (potential - level)))
 
     def error(self, potential: Array, sums: Array, epsilon: float) -> float:
         """No point may be overfull, and only those at the highest potential may have room left."""
-        level = potential.max(where=self.weights > 0, initial=-np.inf)
+        level = highest(potential, self.weights > 0)
         room = self.capacity * self.weights - sums
-        below_level = -np.expm1(np.minimum(potential - level, 0) / epsilon)
-        return float(np.maximum(-room, room * below_level).sum())
+        xp = namespace(room)
+        return total(xp.maximum(-room, -room * xp.expm1(at_most(potential - level, 0.0) / epsilon)))
 
 
 Marginal: TypeAlias = Hard | Soft | Capped

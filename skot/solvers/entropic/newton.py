@@ -9,6 +9,7 @@ for hard marginals. A row's softness moves its share of r out of the second term
 
 import numpy as np
 
+from skot._arrays import at_most, highest, namespace
 from skot._typing import Array
 from skot.solvers.entropic.hessian import Hessian
 from skot.solvers.entropic.marginals import Capped, Soft
@@ -26,9 +27,9 @@ def polish(dual: SemiDual, current: Iterate) -> Iterate:
     """Take Newton steps, each followed by a Sinkhorn step, until done or stalled."""
     caution, radius, idle, least_error = 0.1, _FIRST_RADIUS, 0.0, current.error
     while not dual.is_finished(current) and idle < _PATIENCE:
-        damping = np.clip(caution * current.error, _MIN_DAMPING, _MAX_DAMPING)
+        damping = min(max(caution * current.error, _MIN_DAMPING), _MAX_DAMPING)
         direction = _direction(dual, current, damping)
-        longest = np.abs(direction).max()
+        longest = highest(abs(direction))
         step = direction * (radius / max(radius, longest))
         trial, length = _search(dual, current, dual.epsilon * step)
         # Clusters whose masses differ a little must drift many epsilons apart, so success widens the steps.
@@ -59,9 +60,9 @@ def _direction(dual: SemiDual, at: Iterate, damping: float) -> Array:
         stiffness = epsilon / target.tau
     elif isinstance(target, Capped):
         free &= at.columns.softness == 0
-    diagonal = at.sums + stiffness * wanted + damping * np.maximum(at.sums, wanted)
+    diagonal = at.sums + stiffness * wanted + damping * namespace(wanted).maximum(at.sums, wanted)
     free &= diagonal > 1e-150
-    accuracy = max(min(0.1, np.sqrt(at.error)), 0.3 * dual.tol / at.error)
+    accuracy = max(min(0.1, at.error**0.5), 0.3 * dual.tol / at.error)
     return Hessian(dual, at, diagonal, free).solve(wanted - at.sums, accuracy)
 
 
@@ -69,12 +70,12 @@ def _search(dual: SemiDual, start: Iterate, direction: Array) -> tuple[Iterate, 
     """Return the first point along the direction that improves on the start, and its step length."""
     ceiling = np.inf
     if isinstance(dual.target, Capped):
-        ceiling = start.g.max(where=dual.target.weights > 0, initial=-np.inf)
+        ceiling = highest(start.g, dual.target.weights > 0)
     length = 1.0
     for _ in range(_BACKTRACKS):
         if dual.budget.is_spent:
             break
-        trial = dual.evaluate(np.minimum(start.g + length * direction, ceiling))
+        trial = dual.evaluate(at_most(start.g + length * direction, ceiling))
         if trial.improves_on(start):
             return trial, length
         length /= 3

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from skot._arrays import at_least, beside, is_foreign, namespace
 from skot._typing import Array
 from skot.backends.compiled.jit import vectorised
 
@@ -23,8 +24,11 @@ _NOISE = 1e-13
 
 def dense_inverse(diagonal: Array, gram: Array) -> Operator:
     """Invert `diag(diagonal) - gram` by factorisation."""
-    scale = 1 / np.sqrt(diagonal)
-    matrix = np.eye(len(scale)) * (1 + _NOISE) - scale[:, None] * gram * scale
+    scale = diagonal**-0.5
+    matrix = beside(np.eye(scale.shape[0]) * (1 + _NOISE), scale) - scale[:, None] * gram * scale
+    if is_foreign(matrix):  # The array API has no triangular solve.
+        values, vectors = namespace(matrix).linalg.eigh(matrix)
+        return lambda residual: scale * (vectors @ ((scale * residual) @ vectors / at_least(values, _NOISE)))
     try:
         cholesky = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
     except linalg.LinAlgError:

@@ -1,9 +1,9 @@
 """From a problem to its unit-mass form, and from the potential that solves that form back to a solution."""
 
 import math
+from dataclasses import replace
 
-import numpy as np
-
+from skot._arrays import anywhere, at_least, namespace, total
 from skot._typing import Array
 from skot.geometry.base import finite, fold_weights
 from skot.solvers.entropic.marginals import Capped, Hard, Marginal, Soft, folded
@@ -19,7 +19,13 @@ _ROUNDING = 1e-16
 def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
     """Return what the plan's shape must meet. Points with no allowed partner get no weight."""
     served = problem.without_isolated_points()
-    return _marginal(served.a, served.tau[0], served.moved), _marginal(served.b, served.tau[1], served.moved)
+    source, target = (
+        _marginal(served.a, served.tau[0], served.moved),
+        _marginal(served.b, served.tau[1], served.moved),
+    )
+    return replace(source, weights=problem.geometry.put(source.weights)), replace(
+        target, weights=problem.geometry.put(target.weights)
+    )
 
 
 def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
@@ -28,14 +34,14 @@ def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
         return Soft(weights, tau)
     weights[weights < _NEGLIGIBLE] = 0
     if moved is not None and masses.sum() > moved * (1 + 1e-12):
-        return Capped(weights, masses.sum() / moved)
+        return Capped(weights, float(masses.sum() / moved))
     return Hard(weights)
 
 
 def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     """Measure the plan that g implies, in the log domain and in float64, and restore its mass."""
     geometry, source, target, epsilon = dual.geometry, dual.source, dual.target, dual.epsilon
-    if not target.weights.all():
+    if anywhere(target.weights == 0):
         g = _extend(dual, g)
     h = folded(target, g, epsilon)
     mass = source.weights
@@ -44,12 +50,12 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     softmins, sums, row_costs = geometry.sweep(h, epsilon, mass, with_cost=True)
     f = source.respond(finite(softmins), epsilon).potential
     error = target.error(g, sums, epsilon)
-    total, shift_f, shift_g, value = _restore_mass(problem, dual, source.dual(f), target.dual(g))
+    size, shift_f, shift_g, value = map(float, _restore_mass(problem, dual, source.dual(f), target.dual(g)))
     f, g = f + shift_f, g + shift_g
     # Potentials that dwarf epsilon cannot pin the plan down, however well its sums came out here.
-    error += _ROUNDING * (mass @ np.abs(f) + sums @ np.abs(g)) / min(epsilon, *problem.tau)
+    error += _ROUNDING * float(mass @ abs(f) + sums @ abs(g)) / min(epsilon, *problem.tau)
     return Solution(
-        f, g, (total * mass, total * sums), total * (mass @ row_costs), value, error, dual.budget.used
+        f, g, (size * mass, size * sums), size * float(mass @ row_costs), value, error, dual.budget.used
     )
 
 
@@ -58,9 +64,9 @@ def _extend(dual: SemiDual, g: Array) -> Array:
     source, target, epsilon = dual.source, dual.target, dual.epsilon
     f = source.respond(finite(dual.geometry.softmin(folded(target, g, epsilon), epsilon)), epsilon).potential
     # Weightless rows count a little too, lest exp((f + g - C) / epsilon) overflow between two such points.
-    h = fold_weights(f, np.maximum(source.weights, 1e-200), epsilon)
+    h = fold_weights(f, at_least(source.weights, 1e-200), epsilon)
     extended = target.respond(finite(dual.geometry.T.softmin(h, epsilon)), epsilon).potential
-    return np.where(target.weights > 0, g, extended)
+    return namespace(g).where(target.weights > 0, g, extended)
 
 
 def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float) -> tuple[float, ...]:
@@ -68,8 +74,8 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
     epsilon, (tau_a, tau_b) = dual.epsilon, problem.tau
     # Points with no partner were left out of the unit weights, but still count in the penalties.
     a, b = problem.a.sum(), problem.b.sum()
-    log_a = math.log(problem.a.sum(where=dual.source.weights > 0))
-    log_b = math.log(problem.b.sum(where=dual.target.weights > 0))
+    log_a = math.log(total(problem.geometry.put(problem.a), dual.source.weights > 0))
+    log_b = math.log(total(problem.geometry.put(problem.b), dual.target.weights > 0))
     divergences = [(epsilon, log_a + log_b, a * b), (tau_a, log_a, a), (tau_b, log_b, b)]
     divergences = [term for term in divergences if term[0] < math.inf]
     if problem.moved is not None:
@@ -90,6 +96,6 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
         shift_f = (shift + dual_g - dual_f) / 2
     mass = math.exp(log_mass)
     penalty = sum(
-        weight * (mass * (log_mass - log_total) + (total - mass)) for weight, log_total, total in divergences
+        weight * (mass * (log_mass - log_total) + (whole - mass)) for weight, log_total, whole in divergences
     )
     return mass, shift_f, shift - shift_f, mass * (dual_f + dual_g) + penalty

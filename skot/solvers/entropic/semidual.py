@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skot._arrays import anywhere, at_least, namespace, quotient, total
 from skot._typing import Array
 from skot.geometry import Grid
 from skot.geometry.base import Geometry, finite
+from skot.geometry.on_device import OnDevice
 from skot.solvers.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.entropic.marginals import Capped, Marginal, Response, folded
 
@@ -71,27 +73,27 @@ class SemiDual:
         self.budget.used += 1
         rows, sums = self.kernel_at(g).sweep(g, self.source)
         columns = self._respond(g, rows.potential, sums)
-        if isinstance(self._kernel, Stored) and columns.mass.sum(where=sums == 0) > self.tol / 10:
+        if isinstance(self._kernel, Stored) and total(columns.mass, sums == 0) > self.tol / 10:
             self._kernel = None  # It dropped whole columns that are due some mass.
         objective = self.source.dual(rows.potential) + self.target.dual(g)
-        noise = _ROUNDING * (rows.mass @ np.abs(rows.potential) + sums @ np.abs(g) + 10 * self.epsilon)
+        noise = _ROUNDING * (float(rows.mass @ abs(rows.potential) + sums @ abs(g)) + 10 * self.epsilon)
         return Iterate(g, rows, sums, columns, self.target.error(g, sums, self.epsilon), objective, noise)
 
     def _respond(self, g: Array, f: Array, sums: Array) -> Response:
         """Return the columns' response to f, whose soft-mins can be read off the column sums."""
-        weights = self.target.weights
-        shares = np.divide(sums, weights, out=np.ones_like(g), where=weights > 0)
-        softmins = g - self.epsilon * np.log(np.maximum(shares, _FAINT))
-        faint = shares < _FAINT
-        if isinstance(self.target, Capped) and faint.any():
+        shares = quotient(sums, self.target.weights, 1.0)
+        softmins, faint = g - self.epsilon * namespace(g).log(at_least(shares, _FAINT)), shares < _FAINT
+        if isinstance(self.target, Capped) and anywhere(faint):
             # A column that stays unfilled at this lower bound is unfilled at its true soft-min too.
             faint &= self.target.respond(softmins, self.epsilon).softness == 0
-        if faint.any():
-            softmins[faint] = self._column_softmins(f, np.flatnonzero(faint))
+        if anywhere(faint):
+            softmins = self._redo(softmins, faint, f)
         return self.target.respond(softmins, self.epsilon)
 
-    def _column_softmins(self, f: Array, columns: Array) -> Array:
+    def _redo(self, softmins: Array, faint: Array, f: Array) -> Array:
+        """Compute the faint columns' soft-mins in the log domain."""
         h, transposed = folded(self.source, f, self.epsilon), self.geometry.T
-        if isinstance(transposed, Grid):
-            return transposed.softmin(h, self.epsilon)[columns]
-        return finite(transposed.take(columns).softmin(h, self.epsilon))
+        if isinstance(transposed, Grid | OnDevice):
+            return namespace(f).where(faint, finite(transposed.softmin(h, self.epsilon)), softmins)
+        softmins[faint] = finite(transposed.take(np.flatnonzero(faint)).softmin(h, self.epsilon))
+        return softmins

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skot._arrays import full
 from skot._typing import Array
 from skot.geometry.base import finite
+from skot.geometry.on_device import placed
 from skot.solvers.entropic.anderson import accelerate, iterate_plainly
 from skot.solvers.entropic.marginals import Marginal, folded
 from skot.solvers.entropic.newton import polish
@@ -37,6 +39,16 @@ class Start(NamedTuple):
 
 
 def solve_entropic(
+    problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
+) -> Solution:
+    """Iterate on the device in use. The potentials come back to where the problem's cost is."""
+    geometry = placed(problem.geometry)
+    start = start and Start(geometry.put(start.g), float(start.epsilon), start.trusted)
+    found = _solve(replace(problem, geometry=geometry), float(epsilon), solver, tol, max_iter, start)
+    return found if geometry is problem.geometry else found.on_host()
+
+
+def _solve(
     problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
 ) -> Solution:
     run = _Run(problem, solver, Budget(max_iter or (_PLAIN_MAX_ITER if solver == "sinkhorn" else math.inf)))
@@ -89,7 +101,7 @@ class _Run:
     def solve(self, dual: SemiDual, start: Start | None) -> Array:
         """Return the potential that solves `dual`, by way of the stages between it and the start."""
         if self.solver == "sinkhorn":
-            return self.converge(dual, np.zeros(len(self.problem.b)) if start is None else start.g)
+            return self.converge(dual, full(dual.target.weights, 0) if start is None else start.g)
         if start is not None and not start.trusted:
             # A start from another problem can be worse than none, so it must first prove itself.
             stages = falling_epsilons(start.epsilon / _STAGE_RATIO, dual.epsilon)
@@ -110,7 +122,10 @@ class _Run:
         n, m = self.problem.geometry.sizes
         coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
         if coarse is None:
-            return Start(np.zeros(m), min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon))
+            return Start(
+                self.problem.geometry.put(np.zeros(m)),
+                min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon),
+            )
         problem, bridge = coarse
         epsilon = max(
             epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon)

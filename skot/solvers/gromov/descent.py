@@ -10,12 +10,15 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import kl_div
 
+from skot._arrays import namespace, total
 from skot._progress import steps
 from skot._typing import Array
+from skot.backends.devices import current_device
 from skot.geometry.base import Geometry, fold_weights, hide_massless
 from skot.solvers.dispatch import run, threads_for
 from skot.solvers.entropic.sinkhorn import Start
 from skot.solvers.gromov.iterates import Dense, Iterate, LowRank
+from skot.solvers.gromov.on_device import download, upload
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem, Solution
@@ -47,6 +50,11 @@ class Descender:
         """Step until little changes, or `n_iter` reaches `max_iter`."""
         if state.step is not None and state.step.epsilon != self.epsilon:
             state = state._replace(value=np.inf, change=np.inf)
+        if self.epsilon and (like := current_device()) is not None:
+            return download(self._walk(upload(state, self.problem, like), max_iter), self.problem)
+        return self._walk(state, max_iter)
+
+    def _walk(self, state: Descent, max_iter: int) -> Descent:
         for _ in steps(range(state.n_iter, max_iter), "iterations", None):
             if self.is_finished(state):
                 break
@@ -77,7 +85,9 @@ class Descender:
         return Descent(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
 
     def _entropic_step(self, state: Descent) -> Descent:
-        whole = self._solve(state, np.clip(_INNER_SHARE * _STEP_SLACK * state.change, self.tol, _LOOSEST_TOL))
+        whole = self._solve(
+            state, min(max(_INNER_SHARE * _STEP_SLACK * state.change, self.tol), _LOOSEST_TOL)
+        )
         here: Any = state.iterate
         if state.value == np.inf:
             return whole._replace(change=1.0)
@@ -87,7 +97,7 @@ class Descender:
         # A whole step gains at least this gap, less the curvature. Where that is a loss, it could cycle.
         there: Any = whole.iterate
         curvature = there.cost - here.cost - here.slope(there)
-        gap = self.epsilon * kl_div(here.plan, there.plan + _TINY).sum() if curvature > 0 else 0.0
+        gap = self.epsilon * _divergence(here.plan, there.plan) if curvature > 0 else 0.0
         if 0 < gap < 2 * curvature:
             return whole._replace(iterate=here.toward(there, gap / (2 * curvature)))
         return whole
@@ -130,17 +140,22 @@ class Descender:
         return best, value(best)
 
 
+def _divergence(p: Array, q: Array) -> float:
+    xp = namespace(p)
+    return total(p * (xp.log(p + _TINY) - xp.log(q + _TINY)) - p + q)
+
+
 def _row_by_row(linear: Problem, epsilon: float, tol: float) -> Transport:
     """Solve a problem whose columns are free: each row goes where it likes best."""
     geometry: Geometry = linear.geometry
-    a, b, g = linear.a, linear.b, np.zeros(len(linear.b))
+    a, b, g = map(geometry.put, (linear.a, linear.b, np.zeros(len(linear.b))))
     entries: tuple[Array, Array, Array] | None = None
     if epsilon:
         f, received, means = geometry.sweep(fold_weights(g, b, epsilon), epsilon, a, True)
-        value = a @ f + epsilon * a.sum() * (b.sum() - 1)
+        value = float(a @ f) + epsilon * total(a) * (total(b) - 1)
     else:
         rows, columns, f = geometry.cheapest(hide_massless(g, b), 1)
         entries, received, means = (a[a > 0], rows[a > 0], columns[a > 0]), np.bincount(columns, a, len(b)), f
-        value = a @ f
+        value = float(a @ f)
     solution = Solution(f, g, (a, received), float(a @ means), value, 0.0, 1, entries)
     return Transport(linear, geometry, solution, epsilon, "rows", tol)

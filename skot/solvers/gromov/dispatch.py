@@ -1,19 +1,20 @@
 """`solve_gromov`: check a problem, descend from several starts, and say so if the best falls short."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count, check_finite
+from skot._warnings import warn_unconverged
+from skot.backends.devices import computing_on
 from skot.solvers.chunks import map_chunks
 from skot.solvers.entropic.sinkhorn import falling_epsilons
+from skot.solvers.foreign import inputs_of, presented
 from skot.solvers.gromov.descent import Descender, Descent
 from skot.solvers.gromov.iterates import iterate_at
 from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
@@ -57,6 +58,7 @@ def solve_gromov(
     init: Any = None,
     n_jobs: int | None = None,
     random_state: Any = 0,
+    backend: str = "auto",
 ) -> GromovTransport:
     """Match two spaces by the distances within each.
 
@@ -98,6 +100,8 @@ def solve_gromov(
         joblib workers, among which the starts are shared.
     random_state : int, RandomState or None, default=0
         Draws the starts.
+    backend : str, default="auto"
+        As in `solve`. Entropic descents run there; their starts, and exact descents, on the CPU.
 
     Returns
     -------
@@ -117,7 +121,10 @@ def solve_gromov(
     """
     problem = make_gromov_problem(D1, D2, a, b, feature_cost, alpha, tau, mass, semi_relaxed)
     options = Options(reg, epsilon, "auto", tol, max_iter)
-    return match(problem, options, n_init, _read_init(init, problem), n_jobs, random_state)
+    arrays = [*inputs_of(D1, a, b).values(), *inputs_of(D2, feature_cost, None).values()]
+    with computing_on(backend, *arrays):
+        found = match(problem, options, n_init, _read_init(init, problem), n_jobs, random_state)
+    return presented(found, {str(k): one for k, one in enumerate(arrays)}, backend, differentiable=False)
 
 
 def match(
@@ -185,7 +192,10 @@ def _trial(final: Descender, max_iter: int, plan: Any, anneals: bool = False) ->
 def _read_init(init: Any, problem: GromovProblem) -> Any:
     if init is None:
         return None
-    plan, shape = init.plan() if isinstance(init, Transport) else init, problem.linear.geometry.sizes
+    plan, shape = (
+        (init._host or init).plan() if isinstance(init, Transport) else init,
+        problem.linear.geometry.sizes,
+    )
     plan = plan if sparse.issparse(plan) else as_floats(plan, "init")
     if plan.shape != shape:
         raise ValueError(f"init must be a plan of shape {shape}; got {plan.shape}.")
@@ -207,4 +217,4 @@ def _warn_if_short(result: GromovTransport, is_at_rest: bool) -> None:
         f"The Gromov-Wasserstein solver did not converge: it stopped after {result.n_iter} iterations, "
         f"with a marginal error of {result.marginal_error:.3g}. {advice}"
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_unconverged(message)

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._arrays import is_foreign, namespace, total
 from skot._memory import require_room
 from skot._typing import Array
+from skot.backends import CostRows, Formula
+from skot.backends.devices import current_device
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import EVERYTHING, Geometry
+from skot.geometry.on_device import OnDevice
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.gromov.structure import Factored
 from skot.solvers.transport import Transport
@@ -29,6 +33,8 @@ class Dense:
 
     @property
     def geometry(self) -> Geometry:
+        if is_foreign(self.gradient):
+            return OnDevice(CostRows(Formula.STORED, self.gradient))
         return CostMatrix.standing_for(self.problem.linear.geometry, self.gradient)
 
     @property
@@ -49,7 +55,7 @@ class Dense:
             change.data[np.abs(change.data) < _NEGLIGIBLE * self.problem.total] = 0
             change.eliminate_zeros()
             return Dense(self.problem, plan, self.gradient + _quadratic_gradient(self.problem, change))
-        return _dense_at(self.problem, plan)
+        return dense_at(self.problem, plan)
 
     def slope(self, other: "Dense") -> float:
         """Return the cost's derivative along the segment to `other`."""
@@ -57,7 +63,7 @@ class Dense:
 
     def distance(self, other: "Dense", epsilon: float) -> float:
         """Return the L1 distance between the plans, over their mass."""
-        return float(abs(other.plan - self.plan).sum() / (other.plan.sum() or 1.0))
+        return total(abs(other.plan - self.plan)) / (total(other.plan) or 1.0)
 
     def toward(self, other: "Dense", t: float) -> "Dense":
         return Dense(
@@ -69,10 +75,10 @@ def inner(plan: Any, matrix: Array) -> float:
     if sparse.issparse(plan):
         rows = np.repeat(np.arange(len(matrix)), np.diff(plan.indptr))
         return float(plan.data @ matrix[rows, plan.indices])
-    return float(np.vdot(plan, matrix))
+    return total(plan * matrix) if is_foreign(plan) else float(np.vdot(plan, matrix))
 
 
-def _dense_at(problem: GromovProblem, plan: Any) -> Dense:
+def dense_at(problem: GromovProblem, plan: Any) -> Dense:
     gradient = _quadratic_gradient(problem, plan)
     if problem.features is not None:
         gradient += problem.features
@@ -80,12 +86,12 @@ def _dense_at(problem: GromovProblem, plan: Any) -> Dense:
 
 
 def _quadratic_gradient(problem: GromovProblem, plan: Any) -> Array:
-    left, right, p, q = problem.left, problem.right, plan.sum(axis=1), plan.sum(axis=0)
+    left, right, (p, q) = problem.left, problem.right, (namespace(plan).sum(plan, axis=k) for k in (1, 0))
     at = np.flatnonzero(np.diff(plan.indptr)) if sparse.issparse(plan) else EVERYTHING
     sides = [(left, right)] + [(left.T, right.T)] * (not (left.is_symmetric and right.is_symmetric))
     weight, terms = 2 * problem.alpha / len(sides), []
     for one, other in sides:
-        terms.append(one.before(other.after(plan[at] * (-2 * weight)), at))
+        terms.append(one.before(other.after(plan[at, :] * (-2 * weight)), at))
         terms[-1] += weight * one.squares_times(p)[:, None]
         terms[-1] += weight * other.squares_times(q)
     return sum(terms[1:], terms[0])
@@ -151,7 +157,7 @@ def iterate_at(problem: GromovProblem, plan: Any) -> Iterate:
     """Begin at any plan, whose marginals need not be the right ones."""
     left, right = problem.left, problem.right
     is_plain = problem.is_balanced and problem.features is None
-    if is_plain and isinstance(left, Factored) and isinstance(right, Factored):
+    if is_plain and current_device() is None and isinstance(left, Factored) and isinstance(right, Factored):
         return LowRank(problem, left, right, left.F.T @ (plan @ right.F))
     require_room("A gradient", plan.shape, 8, "A balanced problem between squared Euclidean clouds has none.")
-    return _dense_at(problem, plan)
+    return dense_at(problem, plan)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_flag, check_number
 from skot.geometry import CostMatrix
@@ -62,7 +63,9 @@ def make_gromov_problem(
     b = right.shares * left.masses.sum() if semi_relaxed else right.masses
     no_cost = CostMatrix.standing_for(CostMatrix([[0.0]]), np.broadcast_to(0.0, shape))
     linear = make_problem(no_cost, left.masses, b, tau, mass, "auto")
-    dtype = np.dtype(np.float32 if all(getattr(D, "dtype", None) == np.float32 for D in (D1, D2)) else float)
+    dtype = np.dtype(
+        np.float32 if all(getattr(to_host(D), "dtype", None) == np.float32 for D in (D1, D2)) else float
+    )
     if feature_cost is None:
         return GromovProblem(left, right, 1.0, None, linear, semi_relaxed, dtype)
     features = as_floats(feature_cost, "feature_cost").astype(np.float64)

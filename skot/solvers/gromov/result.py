@@ -46,7 +46,7 @@ class GromovTransport(Transport):
     """
 
     def __init__(self, problem: GromovProblem, found: Descent, bound: float, is_at_rest: bool) -> None:
-        self.__dict__.update(vars(found.step))
+        self.__dict__.update(vars(found.step), _relaxation=None, _cloud=None)
         if self.epsilon and not is_at_rest:  # The descent may have stopped short of the plan that is kept.
             found = found._replace(iterate=found.iterate.at(found.step))
         cost = found.iterate.cost
@@ -70,6 +70,8 @@ class GromovTransport(Transport):
 
     def matching(self) -> Array:
         """Return the column to which each row sends the most mass, or -1 if it sends none."""
+        if self._host:
+            return self._from_host("matching")
         if self._entries is not None:
             columns = self._sparse().argmax(axis=1)
         else:
@@ -79,7 +81,7 @@ class GromovTransport(Transport):
     def bounds(self) -> tuple[float, float]:
         """Return `lower_bound` and `cost`, between which the least cost lies, to the marginals' error."""
         self._require_balanced("bounds()")
-        return self.lower_bound, self.cost
+        return self.lower_bound, (self._host or self).cost
 
 
 def split_points(found: GromovTransport, rows: Array, a: Array, columns: Array, b: Array) -> GromovTransport:

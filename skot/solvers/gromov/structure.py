@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._arrays import beside
 from skot._memory import require_room
 from skot._typing import Array, ArrayLike
 from skot._validation import check_distances, check_masses, check_structure
@@ -87,6 +88,33 @@ class Stored(Structure):
 
     def squares_times(self, masses: Array) -> Array:
         return np.einsum("ik,ik,k->i", self.matrix, self.matrix, masses)
+
+
+class Uploaded:
+    """The products of a structure, on a device."""
+
+    def __init__(self, matrix: Any, is_symmetric: bool) -> None:
+        self.matrix, self.is_symmetric = matrix, is_symmetric
+
+    @classmethod
+    def of(cls, structure: Structure, like: Any) -> "Uploaded":
+        require_room(
+            "On a device, a structure", structure.geometry.sizes, 8, "backend='numba' may not need it."
+        )
+        return cls(beside(structure.geometry.matrix(), like), bool(structure.is_symmetric))
+
+    @property
+    def T(self) -> "Uploaded":
+        return Uploaded(self.matrix.T, self.is_symmetric)
+
+    def after(self, rows: Any) -> Any:
+        return rows @ self.matrix.T
+
+    def before(self, rows: Any, at: Index) -> Any:
+        return self.matrix @ rows
+
+    def squares_times(self, masses: Any) -> Any:
+        return self.matrix**2 @ masses
 
 
 class Factored(Structure):

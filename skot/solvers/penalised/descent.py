@@ -4,17 +4,17 @@ Each step adds the penalty's gradient to the cost, solves that transport problem
 and moves towards its plan. A concave penalty lies below its tangent, so it can take whole steps.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from sklearn.exceptions import ConvergenceWarning
 
 from skot._memory import require_room
 from skot._progress import steps
 from skot._typing import Array
+from skot._warnings import warn_unconverged
+from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix
 from skot.solvers.dispatch import run, threads_for, warn_if_short
 from skot.solvers.entropic.sinkhorn import Start
@@ -54,7 +54,7 @@ class Descent:
         require_room("A penalised plan", geometry.sizes, 8 * _ARRAYS_HELD, "Use fewer rows, or no penalty.")
         # Whole steps forget the errors of earlier plans.
         tol = max(self.options.tolerance(geometry), _ROUGH_TOL * (is_concave and plain.epsilon > 0))
-        with threads_for(self.problem):
+        with threads_for(self.problem), computing_on("numba"):
             self._costs, self._epsilon = geometry.matrix(), plain.epsilon
             current, last, largest, n_iter = self._observe(plain, plain.value), plain, 0.0, 0
             for _ in steps(range(self.max_iter), "steps", self.max_iter):
@@ -74,13 +74,13 @@ class Descent:
                 last = self._linearised(gradient, self.options, last)
                 current = self._observe(last, last.value, gradient)
             result = self._result(current, last, gradient, n_iter, settled)
-        warn_if_short(last, self.options, stacklevel=4)
+        warn_if_short(last, self.options)
         if not settled:
             message = (
                 f"The penalised plan was still improving after {n_iter} steps, at {gap / largest:.2g} of its "
                 "fastest pace. Raise max_outer_iter, outer_tol or reg."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warn_unconverged(message)
         return result
 
     def _linearised(self, gradient: Array, options: Options, last: Transport) -> Transport:

@@ -149,7 +149,7 @@ class Cells:
         transport, found = solve_sample(
             rows, weights / weights.sum(), self.sites, self.capacities, self.options
         )
-        warn_if_short(transport, self.options, stacklevel=4)
+        warn_if_short(transport, self.options)
         return self.resume(found, transport.epsilon, rows, weights, len(rows))
 
     def _measure(self, state: Progress, rows: Array, weights: Array) -> tuple[Array, float]:

@@ -1,0 +1,159 @@
+"""Arrays of any library: PyTorch, JAX, or whatever else follows the array API. Those are called foreign.
+
+The small operations here are those that the standard lacks. They keep NumPy's own fast forms.
+"""
+
+import math
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+
+def is_foreign(values: Any) -> bool:
+    return not isinstance(values, np.ndarray | np.generic | float | list) and (
+        is_traced(values) or compat.is_torch_array(values) or hasattr(type(values), "__array_namespace__")
+    )
+
+
+def is_traced(values: Any) -> bool:
+    """Whether JAX is transforming the function that these values are an input of."""
+    return "jax" in sys.modules and isinstance(values, sys.modules["jax"].core.Tracer)
+
+
+def is_abstract(values: Any) -> bool:
+    """Whether they have no numbers yet, as under `jax.jit`."""
+    return is_traced(without_gradient(values))
+
+
+def wants_gradient(values: Any) -> bool:
+    return is_traced(values) or (compat.is_torch_array(values) and values.requires_grad)
+
+
+def namespace(values: Any) -> Any:
+    return compat.array_namespace(values) if is_foreign(values) else np
+
+
+def first_foreign(*candidates: Any) -> Any:
+    """Return the first foreign array, or None. All must be from one library."""
+    found = [one for one in candidates if is_foreign(one)]
+    if len(names := sorted({namespace(one).__name__ for one in found})) > 1:
+        raise ValueError(f"The arrays come from different libraries: {' and '.join(names)}.")
+    return found[0] if found else None
+
+
+def without_gradient(values: Any) -> Any:
+    if is_traced(values):
+        return sys.modules["jax"].lax.stop_gradient(values)
+    return values.detach() if compat.is_torch_array(values) else values
+
+
+def to_host(values: Any) -> Any:
+    """Return a foreign array as NumPy's, sharing its memory if that is the CPU's. Leave anything else."""
+    if not is_foreign(values):
+        return values
+    if is_traced(values):
+        raise ValueError(
+            "This call cannot take a JAX tracer. jax.grad works through solve and the Sinkhorn, Wasserstein, "
+            "sliced and Gaussian distances, and jax.jit through those distances."
+        )
+    xp = namespace(values)
+    if xp.isdtype(values.dtype, "real floating") and xp.finfo(values.dtype).bits < 32:
+        values = xp.astype(values, xp.float32)
+    if compat.is_torch_array(values):
+        return values.detach().cpu().numpy()
+    if compat.is_array_api_strict_namespace(xp):
+        values = values.to_device(xp.__array_namespace_info__().default_device())
+    return np.asarray(values) if compat.is_jax_array(values) else np.from_dlpack(values, device="cpu")
+
+
+def device_of(values: Any) -> Any:
+    return None if is_traced(values) else compat.device(values)
+
+
+def beside(values: Any, like: Any, dtype: Any = None) -> Any:
+    """Return the values in the library and on the device of `like`. Without one, on the host."""
+    xp = namespace(like)
+    if xp is np:
+        return np.asarray(to_host(values), dtype)
+    if namespace(values) is not xp:
+        values = xp.asarray(np.require(to_host(values), requirements=["C", "W"]), device=device_of(like))
+    return values if dtype is None else xp.astype(values, dtype, copy=False)
+
+
+def template(like: Any) -> Any:
+    """Return an empty array that stands for a library, a device and a floating dtype."""
+    xp = namespace(like)
+    is_floating = xp.isdtype(like.dtype, "real floating")
+    dtype = like.dtype if is_floating else xp.__array_namespace_info__().default_dtypes()["real floating"]
+    return xp.zeros(0, dtype=dtype, device=device_of(like))
+
+
+def full(like: Any, value: float, shape: Any = None) -> Any:
+    if isinstance(like, np.ndarray):
+        return np.full(like.shape if shape is None else shape, value, np.float64)
+    xp = namespace(like)
+    return xp.full(
+        like.shape if shape is None else shape, float(value), dtype=xp.float64, device=device_of(like)
+    )
+
+
+def total(values: Any, where: Any = True) -> float:
+    if isinstance(values, np.ndarray):
+        return float(values.sum(where=where))
+    xp = namespace(values)
+    return float(xp.sum(values if where is True else xp.where(where, values, 0.0)))
+
+
+def highest(values: Any, where: Any = True, initial: float = -math.inf) -> float:
+    if isinstance(values, np.ndarray):
+        return float(values.max(where=where, initial=initial))
+    xp = namespace(values)
+    return max(float(xp.max(values if where is True else xp.where(where, values, initial))), initial)
+
+
+def lowest(values: Any, where: Any = True) -> float:
+    return -highest(-values, where)
+
+
+def anywhere(condition: Any) -> bool:
+    return bool(condition.any() if isinstance(condition, np.ndarray) else namespace(condition).any(condition))
+
+
+def at_least(values: Any, floor: float) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.maximum(values, floor)
+    return namespace(values).where(values < floor, floor, values)
+
+
+def at_most(values: Any, ceiling: float) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.minimum(values, ceiling)
+    return namespace(values).where(values > ceiling, ceiling, values)
+
+
+def quotient(top: Any, bottom: Any, otherwise: float) -> Any:
+    """Divide wherever `bottom` is positive."""
+    xp, is_positive = namespace(bottom), bottom > 0
+    return xp.where(is_positive, top / xp.where(is_positive, bottom, 1.0), otherwise)
+
+
+def assigned(array: Any, index: Any, values: Any) -> Any:
+    """Set entries, in place where the library allows that, and return the array."""
+    if compat.is_jax_array(array):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
+
+
+def log_sums_to_end(logarithms: Any) -> Any:
+    """Return for each entry the logarithm of the sum of the exponentials from there on."""
+    if isinstance(logarithms, np.ndarray):
+        return np.logaddexp.accumulate(logarithms[::-1])[::-1]
+    xp, size, shift = namespace(logarithms), logarithms.shape[0], 1
+    places = xp.arange(size, device=device_of(logarithms))
+    while shift < size:
+        ahead = xp.where(places + shift < size, xp.take(logarithms, (places + shift) % size), -math.inf)
+        logarithms, shift = xp.logaddexp(logarithms, ahead), 2 * shift
+    return logarithms

@@ -1,0 +1,110 @@
+"""Numbers whose gradients skot computes itself, made known to PyTorch and JAX.
+
+No iteration is recorded, so memory does not grow with their count. Gradients are computed only if asked for.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from skot._arrays import (
+    beside,
+    first_foreign,
+    is_abstract,
+    is_foreign,
+    template,
+    to_host,
+    wants_gradient,
+    without_gradient,
+)
+from skot._typing import Array
+
+Gradient = Callable[[int], Array]  # from an input's position
+
+
+def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
+    """Return the value as a 0-d array like the inputs, which their library can differentiate once."""
+    like, places = (
+        template(first_foreign(*inputs)),
+        [k for k, one in enumerate(inputs) if wants_gradient(one)],
+    )
+    number = beside(np.asarray(value), like, like.dtype)
+    if not places:
+        return number
+
+    def pull_back(scale: Any) -> tuple[Any, ...]:
+        shaped = ((gradient(k).reshape(inputs[k].shape), inputs[k].dtype) for k in places)
+        return tuple(
+            beside(scale * beside(values, like, like.dtype), like, dtype) for values, dtype in shaped
+        )
+
+    varying = [inputs[k] for k in places]
+    if compat.is_torch_array(like):
+        return _torch_function().apply(number, pull_back, *varying)
+    function = sys.modules["jax"].custom_vjp(lambda *_: number)
+    function.defvjp(lambda *_: (number, None), lambda _, scale: pull_back(scale))
+    return function(*varying)
+
+
+@cache
+def _torch_function() -> Any:
+    autograd = sys.modules["torch"].autograd
+
+    def forward(context: Any, number: Any, pull_back: Any, *_: Any) -> Any:
+        context.pull_back = pull_back
+        return number.clone()
+
+    @autograd.function.once_differentiable
+    def backward(context: Any, scale: Any) -> Any:
+        return None, None, *context.pull_back(scale)
+
+    return type(
+        "Envelope",
+        (autograd.Function,),
+        {"forward": staticmethod(forward), "backward": staticmethod(backward)},
+    )
+
+
+def differentiable(function: Callable[..., tuple[float, Gradient]], *inputs: Any) -> Any:
+    """Call a function that gives a value and its gradient. Foreign inputs get a differentiable 0-d array."""
+    if any(map(is_abstract, inputs)):
+        return _compiled_by_jax(function, inputs)
+    value, gradient = function(*map(without_gradient, inputs))
+    return value if first_foreign(*inputs) is None else attach(value, gradient, inputs)
+
+
+def _compiled_by_jax(function: Callable[..., tuple[float, Gradient]], inputs: Sequence[Any]) -> Any:
+    """Under `jax.jit` there are no numbers yet, so the function is called back on the host when there are."""
+    jax, like = sys.modules["jax"], template(first_foreign(*inputs))
+    places = [k for k, one in enumerate(inputs) if is_foreign(one)]
+
+    def call(arrays: Sequence[Any], wanted: Sequence[int]) -> Any:
+        def on_host(*given: Any) -> list[Array]:
+            known = dict(zip(places, map(to_host, given), strict=True))
+            value, gradient = function(*(known.get(k, one) for k, one in enumerate(inputs)))
+            slopes = [gradient(places[k]).reshape(given[k].shape).astype(given[k].dtype) for k in wanted]
+            return [np.asarray(value, like.dtype), *slopes]
+
+        shapes = [
+            jax.ShapeDtypeStruct((), like.dtype),
+            *(jax.ShapeDtypeStruct(arrays[k].shape, arrays[k].dtype) for k in wanted),
+        ]
+        return jax.pure_callback(on_host, shapes, *arrays, vmap_method="sequential")
+
+    def forward(*arrays: Any) -> tuple[Any, Any]:
+        wanted = [k for k, one in enumerate(arrays) if one.perturbed]
+        value, *slopes = call([one.value for one in arrays], wanted)
+        return value, dict(zip(wanted, slopes, strict=True))
+
+    def backward(slopes: Any, scale: Any) -> tuple[Any, ...]:
+        return tuple(
+            (scale * slopes[k]).astype(slopes[k].dtype) if k in slopes else None for k in range(len(places))
+        )
+
+    wrapped = jax.custom_vjp(lambda *arrays: call(arrays, [])[0])
+    wrapped.defvjp(forward, backward, symbolic_zeros=True)
+    return wrapped(*(inputs[k] for k in places))

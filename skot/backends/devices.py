@@ -1,0 +1,80 @@
+"""Where a solve iterates: on the host, or in another array library on one of its devices."""
+
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+import array_api_compat as compat
+
+from skot._arrays import device_of, first_foreign, namespace, without_gradient
+from skot._validation import check_option
+
+BACKENDS = ("auto", "numba", "numpy", "torch", "jax")
+_LIBRARIES = {"torch": "torch", "jax": "jax.numpy"}
+
+_device: ContextVar[Any] = ContextVar("skot_device", default=None)
+
+
+def current_device() -> Any:
+    """Return an empty float64 array on the device in use, or None for the host."""
+    return _device.get()
+
+
+@contextmanager
+def computing_on(backend: str, *arrays: Any) -> Iterator[None]:
+    """Choose the device for the solves inside. With only NumPy arrays, "auto" keeps the one in use."""
+    like = choose_library(backend, *arrays)
+    if like is None and backend == "auto" and first_foreign(*arrays) is None:
+        yield
+        return
+    with _with_float64(like):
+        token = _device.set(None if like is None else _float64_beside(like))
+        try:
+            yield
+        finally:
+            _device.reset(token)
+
+
+def choose_library(backend: str, *arrays: Any) -> Any:
+    """Return an array of the library that is to compute, or None if Numba or NumPy is."""
+    check_option(backend, "backend", BACKENDS)
+    like = without_gradient(first_foreign(*arrays))
+    if backend in _LIBRARIES:
+        try:
+            library = importlib.import_module(_LIBRARIES[backend])
+        except ImportError as error:
+            raise ImportError(
+                f"backend={backend!r} needs that package: pip install 'skot[{backend}]'."
+            ) from error
+        own = library.zeros(0)
+        return like if like is not None and namespace(like) is namespace(own) else own
+    return like if backend == "auto" and like is not None and not _is_on_cpu(like) else None
+
+
+def _is_on_cpu(like: Any) -> bool:
+    """Only PyTorch's and JAX's devices are known; any other library computes for itself."""
+    if compat.is_torch_array(like):
+        return bool(like.device.type == "cpu")
+    return compat.is_jax_array(like) and getattr(device_of(like), "platform", "cpu") == "cpu"
+
+
+def _with_float64(like: Any) -> AbstractContextManager[Any]:
+    if like is None or not compat.is_jax_array(like):
+        return nullcontext()
+    jax = sys.modules["jax"]
+    return (
+        jax.enable_x64(True)
+        if hasattr(jax, "enable_x64")
+        else importlib.import_module("jax.experimental").enable_x64()
+    )
+
+
+def _float64_beside(like: Any) -> Any:
+    xp = namespace(like)
+    try:
+        return xp.zeros(0, dtype=xp.float64, device=device_of(like))
+    except (TypeError, ValueError):  # Potentials need float64, so such a device leaves the work to the host.
+        return None
