@@ -10,6 +10,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from skot._warnings import warn
+
 
 def is_foreign(values: Any) -> bool:
     return not isinstance(values, np.ndarray | np.generic | float | list) and (
@@ -49,7 +51,14 @@ def without_gradient(values: Any) -> Any:
     return values.detach() if compat.is_torch_array(values) else values
 
 
-def to_host(values: Any) -> Any:
+def warn_if_gradient_is_lost(*arrays: Any) -> None:
+    if any(compat.is_torch_array(one) and one.requires_grad for one in arrays) and (
+        sys.modules["torch"].is_grad_enabled()
+    ):
+        warn("No gradient flows through this call. To silence this, pass it tensor.detach().")
+
+
+def to_host(values: Any, quietly: bool = False) -> Any:
     """Return a foreign array as NumPy's, sharing its memory if that is the CPU's. Leave anything else."""
     if not is_foreign(values):
         return values
@@ -58,6 +67,8 @@ def to_host(values: Any) -> Any:
             "This call cannot take a JAX tracer. jax.grad works through solve and the Sinkhorn, Wasserstein, "
             "sliced and Gaussian distances, and jax.jit through those distances."
         )
+    if not quietly:
+        warn_if_gradient_is_lost(values)
     xp = namespace(values)
     if xp.isdtype(values.dtype, "real floating") and xp.finfo(values.dtype).bits < 32:
         values = xp.astype(values, xp.float32)
@@ -82,11 +93,13 @@ def beside(values: Any, like: Any, dtype: Any = None) -> Any:
     return values if dtype is None else xp.astype(values, dtype, copy=False)
 
 
-def template(like: Any) -> Any:
-    """Return an empty array that stands for a library, a device and a floating dtype."""
+def template(*arrays: Any) -> Any:
+    """Return an empty array that stands for the foreign ones' library, device and widest floating dtype."""
+    like = first_foreign(*arrays)
     xp = namespace(like)
-    is_floating = xp.isdtype(like.dtype, "real floating")
-    dtype = like.dtype if is_floating else xp.__array_namespace_info__().default_dtypes()["real floating"]
+    dtypes = [one.dtype for one in arrays if is_foreign(one) and xp.isdtype(one.dtype, "real floating")]
+    usual = xp.__array_namespace_info__().default_dtypes()["real floating"]
+    dtype = max(dtypes, key=lambda one: xp.finfo(one).bits, default=usual)
     return xp.zeros(0, dtype=dtype, device=device_of(like))
 
 

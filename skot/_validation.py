@@ -88,6 +88,7 @@ def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:
 
 def check_number(value: Any, name: str, *, positive: bool = False, at_most: float | None = None) -> float:
     """Return a number that is at least (or above) 0, and finite unless `at_most` is infinite."""
+    value = to_host(value).item() if getattr(value, "shape", None) == () else value
     valid = isinstance(value, Real) and not isinstance(value, bool)
     number = float(value) if valid else math.nan
     low_enough = math.isfinite(number) if at_most is None else number <= at_most

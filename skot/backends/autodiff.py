@@ -29,7 +29,7 @@ Gradient = Callable[[int], Array]  # from an input's position
 def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
     """Return the value as a 0-d array like the inputs, which their library can differentiate once."""
     like, places = (
-        template(first_foreign(*inputs)),
+        template(*inputs),
         [k for k, one in enumerate(inputs) if wants_gradient(one)],
     )
     number = beside(np.asarray(value), like, like.dtype)
@@ -42,7 +42,7 @@ def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
             beside(scale * beside(values, like, like.dtype), like, dtype) for values, dtype in shaped
         )
 
-    varying = [inputs[k] for k in places]
+    varying = [first_order_only(inputs[k]) for k in places]
     if compat.is_torch_array(like):
         return _torch_function().apply(number, pull_back, *varying)
     function = sys.modules["jax"].custom_vjp(lambda *_: number)
@@ -50,21 +50,40 @@ def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
     return function(*varying)
 
 
+def first_order_only(values: Any) -> Any:
+    """Return the values, such that a second derivative in them is an error instead of a wrong number."""
+    if not wants_gradient(values):
+        return values
+    if compat.is_torch_array(values):
+        return _torch_function().apply(values.detach(), lambda scale: (scale,), values)
+    jax = sys.modules["jax"]
+    guard, identity = jax.custom_jvp(lambda x: x), jax.custom_vjp(lambda x: x)
+    guard.defjvp(_refuse_second_derivative)
+    # Only a second derivative differentiates the forward rule.
+    identity.defvjp(lambda x: (guard(x), None), lambda _, scale: (scale,))
+    return identity(values)
+
+
+def _refuse_second_derivative(*_: Any) -> None:
+    raise ValueError("skot has no second derivatives: do not use create_graph=True or nest jax.grad.")
+
+
 @cache
 def _torch_function() -> Any:
-    autograd = sys.modules["torch"].autograd
+    torch = sys.modules["torch"]
 
     def forward(context: Any, number: Any, pull_back: Any, *_: Any) -> Any:
         context.pull_back = pull_back
         return number.clone()
 
-    @autograd.function.once_differentiable
     def backward(context: Any, scale: Any) -> Any:
+        if torch.is_grad_enabled():
+            _refuse_second_derivative()
         return None, None, *context.pull_back(scale)
 
     return type(
         "Envelope",
-        (autograd.Function,),
+        (torch.autograd.Function,),
         {"forward": staticmethod(forward), "backward": staticmethod(backward)},
     )
 
@@ -73,13 +92,21 @@ def differentiable(function: Callable[..., tuple[float, Gradient]], *inputs: Any
     """Call a function that gives a value and its gradient. Foreign inputs get a differentiable 0-d array."""
     if any(map(is_abstract, inputs)):
         return _compiled_by_jax(function, inputs)
-    value, gradient = function(*map(without_gradient, inputs))
+    is_kept = any(map(wants_gradient, inputs))
+    value, gradient = function(*map(_snapshot if is_kept else without_gradient, inputs))
     return value if first_foreign(*inputs) is None else attach(value, gradient, inputs)
+
+
+def _snapshot(values: Any) -> Any:
+    """An optimiser may change the caller's arrays in place before the gradient is asked for."""
+    if compat.is_torch_array(values):
+        return values.detach().clone()
+    return values.copy() if isinstance(values, np.ndarray) else without_gradient(values)
 
 
 def _compiled_by_jax(function: Callable[..., tuple[float, Gradient]], inputs: Sequence[Any]) -> Any:
     """Under `jax.jit` there are no numbers yet, so the function is called back on the host when there are."""
-    jax, like = sys.modules["jax"], template(first_foreign(*inputs))
+    jax, like = sys.modules["jax"], template(*inputs)
     places = [k for k, one in enumerate(inputs) if is_foreign(one)]
 
     def call(arrays: Sequence[Any], wanted: Sequence[int]) -> Any:

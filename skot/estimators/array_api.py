@@ -6,7 +6,7 @@ Under `array_api_dispatch`, or a `backend` that names a library, results and fit
 
 from collections.abc import Callable
 from copy import copy
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -34,6 +34,10 @@ class ArrayAPIMixin:
         return tags
 
     @property
+    def _backend(self) -> str:
+        return getattr(self, "backend", "auto")
+
+    @property
     def _on_host(self) -> Any:
         if self._host_state is None:
             return self
@@ -46,14 +50,12 @@ def _call(estimator: Any, method: Callable[..., Any], arguments: Any, named: Any
     """Return the result on the host, and an array like those to be given back, if any are."""
     first = arguments[0] if arguments else named.get("X")
     like = first_foreign(*first[:1]) if isinstance(first, list | tuple) else first_foreign(first)
-    backend, dispatches = getattr(estimator, "backend", "auto"), get_config()["array_api_dispatch"]
+    backend, dispatches = estimator._backend, get_config()["array_api_dispatch"]
     with computing_on(backend, like), config_context(array_api_dispatch=False):
-        result = method(
-            estimator, *map(to_host, arguments), **{name: to_host(one) for name, one in named.items()}
-        )
-    return result, template(like) if like is not None and (
-        dispatches or backend in ("torch", "jax")
-    ) else None
+        bare = partial(to_host, quietly=True)
+        result = method(estimator, *map(bare, arguments), **{name: bare(one) for name, one in named.items()})
+    converts = like is not None and (dispatches or backend in ("torch", "jax"))
+    return result, template(like) if converts else None
 
 
 def _converted(value: Any, like: Any, backend: str) -> Any:
@@ -73,7 +75,7 @@ def fits_arrays(method: _Method) -> _Method:
         if estimator._host_state is not None:
             vars(estimator).update(estimator._host_state, _like=None, _host_state=None)
         if (like := _call(estimator, method, arguments, named)[1]) is not None:
-            backend = getattr(estimator, "backend", "auto")
+            backend = estimator._backend
             fitted = {
                 name: value
                 for name, value in vars(estimator).items()

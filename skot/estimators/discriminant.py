@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skot._arrays import to_host
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, generator
@@ -97,6 +98,7 @@ class WassersteinDiscriminantAnalysis(
             check_number(getattr(self, name), name, positive=True) for name in ("reg", "shrinkage", "tol")
         )
         limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        X, y = to_host(X, quietly=True), to_host(y)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=FLOATS, ensure_min_samples=2)
         check_magnitude(X := dense(X), "X")
         check_classification_targets(y)

@@ -125,6 +125,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         check_option(self.latent, "latent", ("normal", "uniform"))
         check_option(self.metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
         rows, a = self._read(X, sample_weight, reset=True)
+        dtype, rows = rows.dtype, rows.astype(np.float64)
         width = rows.shape[1] if self.latent_dim is None else check_count(self.latent_dim, "latent_dim")
         self._latent = reference_sample(
             self.latent, check_count(self.n_latent, "n_latent"), np.empty((0, width)), self.random_state
@@ -143,7 +144,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         if found.status == 1:
             warn_unconverged(f"The loss was still falling after max_iter={self.max_iter} steps.")
         self.params_, self.loss_, self.n_iter_ = (
-            start + unit * found.x.reshape(start.shape),
+            (start + unit * found.x.reshape(start.shape)).astype(dtype),
             float(found.fun * spread),
             max(found.nit, 1),
         )
@@ -155,7 +156,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         return self
 
     def _read(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
-        rows = read_rows(self, X, reset=reset).astype(np.float64)
+        rows = read_rows(self, X, reset=reset)
         rows, a, _ = merge_equal_rows(rows, read_weights(sample_weight, "sample_weight", rows, "X"))
         limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
         chosen, a = draw_by_weight(a, limit, generator(self.random_state))
@@ -214,10 +215,11 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         host, rng = self._on_host, check_random_state(random_state)
         shape = check_count(n_samples, "n_samples"), host._latent.shape[1]
         noise = rng.normal(size=shape) if self.latent == "normal" else rng.uniform(size=shape)
-        return beside(generate(self._generator(), host.params_, noise, self._library()), self._like)
+        rows = generate(self._generator(), host.params_.astype(np.float64), noise, self._library())
+        return beside(rows.astype(host.params_.dtype), self._like)
 
     @returns_arrays
     def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the Sinkhorn divergence from the model to the rows, at `epsilon_`."""
         check_is_fitted(self)
-        return -self._loss(self.params_, *self._read(X, sample_weight, reset=False))[0]
+        return -self._loss(self.params_.astype(np.float64), *self._read(X, sample_weight, reset=False))[0]

@@ -91,6 +91,7 @@ class PointCloud(Geometry):
     @cached_property
     def T(self) -> "PointCloud":
         twin, metric = self.between(self.Y, self.X), self.metric
+        twin.__dict__["given"] = {"Y" if name == "X" else "X": array for name, array in self.given.items()}
         if callable(metric):
             twin.metric = lambda y, x, **params: metric(x, y, **params)
         return twin

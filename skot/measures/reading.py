@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
 from skot._validation import align_columns, as_floats, as_points, check_masses, check_points, column_names
 from skot._warnings import warn
@@ -32,6 +33,7 @@ def read_collection(
     check_table: Callable[[Any], Any] | None = None,
 ) -> Collection:
     """Read a collection. With `like`, it must be of that one's kind, and takes its bins."""
+    X = to_host(X)
     grid = support if like is None else like.grid
     if like.is_histograms if like is not None else support is not None:
         X = _as_table(X, name, grid)

@@ -8,16 +8,19 @@ import numpy as np
 
 from skot._arrays import (
     beside,
+    device_of,
     first_foreign,
     is_abstract,
+    is_foreign,
     namespace,
     template,
     to_host,
     wants_gradient,
     without_gradient,
 )
+from skot.backends.autodiff import first_order_only
 from skot.backends.devices import choose_library
-from skot.measures.reading import read_samples
+from skot.measures.reading import aligned_with, read_cloud, read_samples
 
 
 def in_callers_library(
@@ -30,34 +33,37 @@ def in_callers_library(
     if library is None:
         value = on_host(*given)
     else:
-        if not any(map(is_abstract, given)):
-            read_samples(*map(without_gradient, given))  # Raises on bad input.
-        library = template(library)
-        dtype = library.dtype if namespace(like) is namespace(library) else None
-        X, Y = (
-            beside(np.asarray(one, float) if isinstance(one, list) else one, library, dtype)
-            for one in given[:2]
-        )
+        work = _most_precise(library)
+        X, Y, a, b = (beside(first_order_only(one), work, work.dtype) for one in _checked(*given))
         xp = namespace(X)
-        X, Y = (xp.reshape(points, (points.shape[0], -1)) for points in (X, beside(Y, X, X.dtype)))
-        value = form(X, Y, _shares(given[2], X), _shares(given[3], Y))
-    return float(to_host(value)) if like is None else beside(value, like, template(like).dtype)
+        X, Y = (xp.reshape(points, (points.shape[0], -1)) for points in (X, Y))
+        value = form(X, Y, _shares(a), _shares(b))
+    return float(to_host(value)) if like is None else beside(value, like, template(*given).dtype)
 
 
-def _shares(weights: Any, points: Any) -> Any:
-    xp = namespace(points)
-    weights = (
-        xp.ones_like(points[:, 0])
-        if weights is None
-        else xp.reshape(beside(weights, points, points.dtype), (-1,))
-    )
-    return weights / xp.sum(weights)
+def _most_precise(like: Any) -> Any:
+    xp = namespace(like)
+    offered = xp.__array_namespace_info__().dtypes(device=device_of(like), kind="real floating")
+    return xp.astype(template(like), offered.get("float64", xp.float32))
+
+
+def _checked(*given: Any) -> list[Any]:
+    """Raise on bad input. Under `jax.jit` only shapes can be checked, and bad numbers end in NaN."""
+    X, Y, a, b = (np.ones(one.shape) if is_abstract(one) else without_gradient(one) for one in given)
+    read_samples(X, Y, a, b)
+    (X, a), (Y, b) = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
+    return [one if is_foreign(one) else read for one, read in zip(given, (X, Y, a, b), strict=True)]
+
+
+def _shares(weights: Any) -> Any:
+    xp = namespace(weights)
+    return xp.reshape(xp.where(weights < 0, xp.nan, weights) / xp.sum(weights), (-1,))
 
 
 def _root(power: Any, p: float) -> Any:
     """Take the p-th root, whose slope at 0 counts as 0."""
     xp = namespace(power)
-    return xp.where(power > 0, xp.where(power > 0, power, 1.0) ** (1 / p), 0.0)
+    return xp.where(power <= 0, 0.0, xp.where(power <= 0, 1.0, power) ** (1 / p))
 
 
 def sliced(directions: Callable[[int], Any], p: float, X: Any, Y: Any, a: Any, b: Any) -> Any:
@@ -107,4 +113,11 @@ def gaussian(X: Any, Y: Any, a: Any, b: Any) -> Any:
     x, y = x_basis.T @ x, y_basis.T @ y
     left, _, right = xp.linalg.svd(without_gradient(x @ y.T), full_matrices=False)
     x, y = (x, left @ right @ y) if x.shape[0] >= y.shape[0] else (right.T @ left.T @ x, y)
-    return _root(xp.sum((x_mean - y_mean) ** 2) + xp.sum((x - y) ** 2), 2)
+    squared = xp.sum((x_mean - y_mean) ** 2) + xp.sum((x - y) ** 2)
+    for offsets, weights, own, other in ((X - x_mean, a, x, y), (Y - y_mean, b, y, x)):
+        if wants_gradient(weights):  # A root hides the slope at a weight of 0, so this term of 0 restores it.
+            offsets, stretch = map(without_gradient, (offsets, xp.linalg.pinv(own) @ (own - other)))
+            squared = squared + xp.where(weights == 0, weights, 0.0) @ xp.sum(
+                offsets @ stretch * offsets, axis=1
+            )
+    return _root(squared, 2)

@@ -44,6 +44,12 @@ def transported_source_score(
     (0.5, 1.0)
     """
     *transformers, predictor = flat_steps(estimator)
+    learns_on_target = getattr(predictor, "_learns_on_target", False) and predictor.X_target_ is not None
+    if learns_on_target and not any(map(is_adapter, transformers)):
+        raise ValueError(
+            f"{type(predictor).__name__} learns on the target and cannot move source rows there. Score it "
+            "with consistency_score, or with circular_validation_score for a regression."
+        )
     for step in transformers:
         X = step.transform_source(X) if is_adapter(step) else step.transform(X)
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}

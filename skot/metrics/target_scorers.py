@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import rel_entr
+from scipy.stats import entropy
 from sklearn.base import clone, is_regressor
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import has_fit_parameter
 
-from skot._arrays import to_host
+from skot._arrays import beside, first_foreign, to_host
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
@@ -31,10 +32,12 @@ class _Judged(NamedTuple):
 
 
 def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> _Judged:
-    steps, X, y = [getattr(step, "_on_host", step) for step in flat_steps(estimator)], to_host(X), to_host(y)
+    steps = flat_steps(estimator)
     while steps and not (is_adapter(steps[0]) or hasattr(steps[0], "X_target_")):
         first = steps.pop(0)
         X = first.transform(X) if steps else X
+    given, like = steps, first_foreign(X)
+    steps, X, y = [getattr(step, "_on_host", step) for step in steps], to_host(X), to_host(y)
     holder = getattr(steps[0], "mapping_", steps[0]) if steps else None
     if holder is None or getattr(holder, "X_target_", None) is None or y is None:
         raise ValueError("This scorer needs y, and an estimator or a step that was fitted with X_target.")
@@ -45,7 +48,10 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
     if not hasattr(steps[-1], "predict"):
         y = encode(np.asarray(y, dtype=object), "y", {})
         a = a * (y >= 0)
-    predictions = _predict(steps, X, y, a, target)
+    if like is not None and hasattr(steps[-1], "predict"):
+        predictions = _predict(given, X, y, a, beside(target, like))
+    else:
+        predictions = _predict(steps, X, y, a, target)
     return _Judged(steps, X, y, a, target, holder.target_weight_, predictions)
 
 
@@ -54,7 +60,7 @@ def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target:
     if hasattr(steps[-1], "predict"):
         for step in steps[:-1]:
             target = step.transform(target) if is_adapter(step) or step is not steps[0] else target
-        return steps[-1].predict(target)
+        return to_host(steps[-1].predict(target))
     moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
     return labels[kept][PointCloud(target, np.asarray(moved)[kept]).cheapest(np.zeros(len(kept)), 1).columns]
 
@@ -71,7 +77,11 @@ def _neighborhood(judged: _Judged) -> float:
     joint = np.zeros((len(classes), len(classes)))
     np.add.at(joint, (codes[rows], codes[neighbours]), b[rows] * (rows != neighbours))
     joint /= joint.sum() or 1.0
-    return float(rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum())
+    information = float(rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum())
+    # Predicting a rare class too often raises the information, though transport keeps the source's shares.
+    shares = np.bincount(np.unique(judged.labels, return_inverse=True)[1].ravel(), judged.weights)
+    known, predicted = entropy(shares), entropy(np.bincount(codes, b))
+    return information * float(known / predicted) if predicted > known else information
 
 
 def _circular(judged: _Judged) -> float:
@@ -102,8 +112,9 @@ def neighborhood_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight
     """Score an adapted classifier by how well its predictions follow the target's own neighbourhoods.
 
     This is the mutual information, in nats, between the classes predicted for a target row and for its ten
-    nearest neighbours. Noisy predictions score low, and so does one class for all. It cannot see whether
-    the classes are the right way round.
+    nearest neighbours. Noisy predictions score low, and so does one class for all. If the predicted classes
+    have more entropy than those of `y`, it is scaled down by that ratio. It cannot see whether the classes
+    are the right way round.
 
     Parameters
     ----------

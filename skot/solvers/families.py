@@ -11,7 +11,8 @@ from skot._typing import Array
 from skot._validation import as_points
 from skot.backends.devices import computing_on, current_device
 
-_RELATIVE_STEP = 1e-6
+# A parameter is stepped as if it were at least this share of the largest.
+_LEAST_SIZE = 0.1
 
 
 def location_scale(params: Array, latent: Array) -> Array:
@@ -31,7 +32,7 @@ def generate(generator: Callable[..., Any], params: Array, latent: Array, backen
     """Call a generator on arrays of the backend's library."""
     with computing_on(backend):
         found = generator(beside(params, current_device()), beside(latent, current_device()))
-    return as_points(without_gradient(found), "The generator's output").astype(np.float64)
+    return as_points(without_gradient(found), "The generator's output")
 
 
 def parameter_gradient(
@@ -50,10 +51,11 @@ def parameter_gradient(
                 grad(lambda theta: (generator(theta, z).reshape(pulls.shape) * pulls).sum())(there)
             )
     # Only the generator is differenced, which is cheap beside a solve.
-    gradient = np.empty(params.shape)
+    precision = float(np.finfo(generate(generator, params, latent, backend).dtype).eps)
+    gradient, least = np.empty(params.shape), _LEAST_SIZE * (np.abs(params).max() or 1.0)
     for index in np.ndindex(params.shape):
         step = np.zeros(params.shape)
-        step[index] = _RELATIVE_STEP * (abs(params[index]) or 1.0)
+        step[index] = precision ** (1 / 3) * max(abs(params[index]), least)
         ahead, behind = (generate(generator, params + sign * step, latent, backend) for sign in (1, -1))
         gradient[index] = np.vdot(ahead - behind, slopes) / (2 * step[index])
     return gradient

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from scipy import sparse
 
-from skot._arrays import beside, first_foreign, template
+from skot._arrays import beside, first_foreign, template, warn_if_gradient_is_lost
 from skot.backends.autodiff import attach
 from skot.geometry import CostMatrix, PointCloud
 from skot.solvers.transport import Transport
@@ -24,9 +24,11 @@ def presented(
 ) -> _Result:
     """Return the result in the library, dtype and device of the inputs, if any is foreign."""
     arrays, names = list(inputs.values()), list(inputs)
-    if (like := first_foreign(*arrays)) is None:
+    if first_foreign(*arrays) is None:
         return transport
-    shown, like = copy(transport), template(like)
+    if not differentiable:
+        warn_if_gradient_is_lost(*arrays)
+    shown, like = copy(transport), template(*arrays)
     shown._host, shown._like, shown._backend = transport, like, backend
     shown.f, shown.g, rows, columns = (
         beside(one, like, like.dtype) for one in (transport.f, transport.g, *transport.marginals)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from sklearn.covariance import oas
 
 from skot._typing import Array
 from skot.geometry import PointCloud
@@ -20,6 +21,7 @@ from skot.solvers.transport import Transport
 
 _OPTIONS = Options(1.0, None, "auto", 1e-4, None)
 _LEAST_SHARE = 1e-6
+_NEIGHBOURS, _MAX_PROJECTED_FEATURES = 10, 4096
 
 
 @dataclass
@@ -67,3 +69,29 @@ def estimate_proportions(
         )
     shares = np.maximum(found.x, 0)
     return Proportions(shares / shares.sum(), max(found.nit, 1), bool(found.success))
+
+
+def discriminants(X: Array, classes: Array) -> Array | None:
+    """Return the axes along which class means differ, in units of the spread within classes, if any."""
+    codes, counts = np.unique(classes, return_inverse=True, return_counts=True)[1:]
+    X = X - X.mean(axis=0, dtype=np.float64)
+    means = np.array([X[codes == code].mean(axis=0) for code in range(len(counts))])
+    if not 1 < len(counts) <= X.shape[1] <= _MAX_PROJECTED_FEATURES or np.allclose(X, means[codes], atol=0):
+        return None
+    variances, axes = np.linalg.eigh(oas(X - means[codes], assume_centered=True)[0])
+    whitening = axes / np.sqrt(variances)
+    return whitening @ np.linalg.svd(means @ whitening, full_matrices=False)[2][: len(counts) - 1].T
+
+
+def projecting_helps(X: Array, classes: Array) -> bool:
+    """Learn the axes on half of each class, and see if they bring the other half nearer to its own."""
+    order = np.argsort(classes, kind="stable")
+    seen, unseen = order[::2], order[1::2]
+    if (axes := discriminants(X[seen], classes[seen])) is None:
+        return False
+
+    def hits(points: Array) -> int:
+        nearest = PointCloud(points[unseen], points[seen]).cheapest(np.zeros(len(seen)), _NEIGHBOURS)
+        return int(np.sum(classes[unseen][nearest.rows] == classes[seen][nearest.columns]))
+
+    return hits(X @ axes) > hits(X)

@@ -23,15 +23,14 @@ class Flow(TypedDict):
     knots: Array  # (2, n_steps, n_directions, n_quantiles): before and after each step
 
 
-def _quantile_means(values: Array, weights: Array, count: int) -> Array:
-    """Return the mean of each of `count` equal shares of the weight, in increasing order."""
+def _quantiles(values: Array, weights: Array, count: int) -> Array:
+    """Return the middle of each of `count` equal shares. A mean would spread an outlier over many rows."""
     if weights.min() == weights.max():
         values = np.sort(values)
     else:
         order = np.argsort(values)
         values, weights = values[order], weights[order]
-    levels, sums = np.append(0, np.cumsum(weights)), np.append(0, np.cumsum(weights * values))
-    return np.diff(np.interp(np.linspace(0, levels[-1], count + 1), levels, sums)) * count / levels[-1]
+    return np.interp((np.arange(count) + 0.5) / count, np.cumsum(weights) - weights / 2, values)
 
 
 def _knots(before: Array, goal: Array, step: float) -> Array:
@@ -56,9 +55,7 @@ def fit_flow(
             for line, (source, target) in enumerate(
                 zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
             ):
-                knots[:, k, line] = _knots(
-                    _quantile_means(source, a, count), _quantile_means(target, b, count), step
-                )
+                knots[:, k, line] = _knots(_quantiles(source, a, count), _quantiles(target, b, count), step)
             _follow_in_place(X, directions[k : k + 1], *knots[:, k : k + 1])
     return Flow(centres=centres, directions=directions, knots=knots)
 

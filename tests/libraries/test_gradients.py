@@ -120,7 +120,8 @@ def test_float32_points_on_a_line_against_fixed_ones(backend):
 def test_the_graph_holds_no_iteration():
     X = require("torch").tensor(POINTS["X"], requires_grad=True)
     node = solve(PointCloud(X, POINTS["Y"]), reg=1e-3, backend="torch").value.grad_fn
-    assert [parent.variable is X for parent, _ in node.next_functions if parent] == [True]
+    (guard,) = [parent for parent, _ in node.next_functions if parent]
+    assert [parent.variable is X for parent, _ in guard.next_functions if parent] == [True]
 
 
 def test_jax_is_never_given_a_false_zero(jax):
@@ -142,3 +143,63 @@ def test_a_users_generator(backend):
         circle, init=[0, 0, 1], latent="uniform", latent_dim=1, n_latent=64, reg=0.5, backend=backend
     )
     assert_allclose(model.fit(X).params_, [3, -1, 2], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["wasserstein", "sinkhorn"])
+def test_a_step_in_place_leaves_the_gradient_of_the_forward_pass(name):
+    torch = require("torch")
+    tensors = {key: torch.tensor(value, requires_grad=True) for key, value in INPUTS.items()}
+    value = FUNCTIONS[name](**tensors)
+    with torch.no_grad():
+        for tensor in tensors.values():
+            tensor[0] *= 3
+    value.backward()
+    assert_slopes(FUNCTIONS[name], INPUTS, {key: tensor.grad.numpy() for key, tensor in tensors.items()})
+
+
+@pytest.mark.parametrize("name", ["sinkhorn", "gaussian"])
+def test_second_derivatives_are_refused(name, jax):
+    torch = require("torch")
+
+    def loss(X):
+        return FUNCTIONS[name](X=X, Y=POINTS["Y"])
+
+    X = torch.tensor(POINTS["X"], requires_grad=True)
+    with pytest.raises(ValueError, match="no second derivatives"):
+        torch.autograd.grad(loss(X), X, create_graph=True)
+    with pytest.raises(ValueError, match="no second derivatives"):
+        jax.grad(lambda X: (jax.grad(loss)(X) ** 2).sum())(POINTS["X"])
+
+
+@pytest.mark.parametrize("name", ["sliced", "gaussian"])
+def test_bad_input_under_jit_is_never_a_small_loss(name, jax):
+    loss = jax.jit(lambda X, a: FUNCTIONS[name](X, POINTS["Y"], a))
+    assert np.isnan(loss(np.where(np.eye(7, 3), np.nan, POINTS["X"]), MASSES["a"]))
+    assert np.isnan(loss(POINTS["X"], MASSES["a"] - 0.2))
+    with pytest.raises(ValueError, match="1-D or 2-D"):
+        loss(POINTS["X"][:, :, None], MASSES["a"])
+
+
+def test_a_gaussian_fit_at_a_zero_weight_in_half_precision():
+    torch = require("torch")
+    x, y, a = (
+        [0, 1, 10],
+        skot.Measure([0, 4]),
+        torch.tensor([0.5, 0.5, 0], dtype=torch.float16, requires_grad=True),
+    )
+    metrics.gaussian_distance(x, y, a).backward()
+    here, ahead = (metrics.gaussian_distance(x, y, [0.5, 0.5, step]) for step in (0, 1e-9))
+    assert a.grad[2].item() == pytest.approx((ahead - here) / 1e-9, rel=1e-2)
+
+
+def test_a_gradient_is_never_dropped_in_silence():
+    X = require("torch").tensor(POINTS["X"], requires_grad=True)
+    assert solve(PointCloud(X, POINTS["Y"]).T, epsilon=X.detach().std()).value.requires_grad
+    for call in (
+        skot.Measure,
+        lambda X: metrics.energy_distance(X, POINTS["Y"]),
+        lambda X: skot.solve_batch(X, None, None),
+        lambda X: skot.solve_gromov(X @ X.T, np.eye(2)),
+    ):
+        with pytest.warns(UserWarning, match="No gradient flows"):
+            call(X)

@@ -10,7 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_array_api_input
 
 import skot
@@ -187,7 +189,8 @@ def test_scikit_learns_check_on_tensors(model):
 def test_without_dispatch_only_a_named_backend_gives_tensors():
     tensor = Library("torch", "auto")
     assert isinstance(skot.BarycentricMapping().fit_transform(tensor(X), X_target=tensor(Y)), np.ndarray)
-    tensor.back(skot.BarycentricMapping(backend="torch").fit_transform(tensor(X), X_target=tensor(Y)))
+    for model in (named := skot.BarycentricMapping(backend="torch")), skot.DomainAdapter(named):
+        tensor.back(model.fit_transform(tensor(X), X_target=tensor(Y)))
 
 
 def test_jax_needs_no_float64_setting():
@@ -243,3 +246,26 @@ def test_a_missing_library_names_its_extra(backend, module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"skot\[{backend}\]"):
         skot.solve(C, reg=0.1, backend=backend)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [skot.BalancedKMeans(2), skot.WassersteinDiscriminantAnalysis(), skot.WassersteinKernel()],
+    ids=repr,
+)
+def test_other_estimators_read_foreign_arrays(library, model):
+    labels = np.arange(12) % 2
+    with config_context(array_api_dispatch=True):
+        found = clone(model).fit(library(X), library(labels, int)).transform(library(X))
+    assert_allclose(found, clone(model).fit(X, labels).transform(X))
+
+
+def test_scorers_on_tensors():
+    tensor, labels = Library("torch", "auto"), np.arange(12) % 2
+    model = skot.make_adaptation_pipeline(
+        StandardScaler(), skot.DomainAdapter(), LinearDiscriminantAnalysis()
+    )
+    expected = metrics.consistency_score(model.fit(X, labels, X_target=Y), X, labels)
+    with config_context(array_api_dispatch=True):
+        model.fit(tensor(X), tensor(labels, int), X_target=tensor(Y))
+        assert metrics.consistency_score(model, tensor(X), tensor(labels, int)) == pytest.approx(expected)

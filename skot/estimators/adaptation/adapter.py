@@ -68,6 +68,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             tags.input_tags.pairwise = get_tags(self.mapping).input_tags.pairwise
         return tags
 
+    @property
+    def _backend(self) -> str:
+        return getattr(self.mapping, "backend", "auto")
+
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default mapping, such as `mapping__reg`, can be set too."""
         if params.get("mapping", self.mapping) is None and any(
@@ -111,7 +115,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             for index, name in enumerate(names):
                 own = domains == index
                 source = _some_rows(X, rows, own), None if labels is None else labels[own]
-                shares = None if sample_weight is None else weights[own]
+                # A domain without weight still needs its images.
+                shares = weights[own] if sample_weight is not None and weights[own].any() else None
+                if labels is not None and y_target is not None:
+                    target["y_target"] = _known_within(y_target, labels, own)
                 self.mappings_[name] = self._fit_clone(*source, sample_weight=shares, **target)
         self.mapping_ = next(iter(self.mappings_.values()))
         self.n_iter_ = max(getattr(mapping, "n_iter_", 1) for mapping in self.mappings_.values())
@@ -173,6 +180,13 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
                 raise ValueError(f"groups has {unknown}, but the adapter was fitted on the groups {fitted}.")
             twin._source_domains = None, np.array([fitted.index(name) for name in names])[domains]
         return twin.transform(X)
+
+
+def _known_within(y_target: ArrayLike, labels: Array, own: Array) -> Array:
+    """Hide the target labels of classes that only the other domains have."""
+    elsewhere = set(labels[~own].ravel().tolist()) - set(labels[own].ravel().tolist())
+    known = np.array(y_target, dtype=object).ravel()
+    return np.where([label in elsewhere for label in known], np.array(None), known)
 
 
 def _some_rows(X: ArrayLike, rows: Array, chosen: Array) -> Any:

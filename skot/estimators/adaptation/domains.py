@@ -9,6 +9,7 @@ from scipy.stats import norm, qmc
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
+from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
 from skot._validation import align_columns, check_masses
 from skot.measures.labels import is_missing
@@ -36,6 +37,7 @@ class Domains:
 
 def read_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """Validate X as scikit-learn does. Moved rows are dense, so sparse ones are made so too."""
+    X = to_host(X, quietly=True)
     return dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
 
 
@@ -43,7 +45,7 @@ def read_columns(
     rows: ArrayLike, name: str, names: Any, width: int | None, owner: str = "the source"
 ) -> Array:
     """Validate rows that must have the owner's columns, aligned by name where both sides have names."""
-    rows = align_columns(rows, names, name, owner)
+    rows = align_columns(to_host(rows, quietly=True), names, name, owner)
     try:
         rows = check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name)
     except ValueError as error:
@@ -65,7 +67,7 @@ def read_weights(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> 
 def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
     if labels is None:
         return None
-    array = np.asarray(dense(labels))
+    array = np.asarray(dense(to_host(labels)))
     if array.dtype.kind in "US" and not hasattr(labels, "dtype"):
         array = np.array(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
     if array.shape[:1] != (n_rows,):

@@ -24,14 +24,15 @@ class SlicedMapping(CallbackSupportMixin, Mapping):
 
     This is the gradient flow of the sliced Wasserstein distance (Peyré and Cuturi, *Computational Optimal
     Transport*, equation 10.15), stored step by step. Its images follow the target closely, but it is only
-    near to the map of least cost. It suits few features, such as colours. Labels are not used.
+    near to the map of least cost. It suits few features, such as colours: with few rows for each, it fits
+    their noise, and spreads new rows too widely. `inverse_transform` undoes it, except where a target with
+    few distinct values has drawn rows together. Labels are not used.
 
     Parameters
     ----------
     n_steps : int, default=60
     step : float in (0, 1], default=0.5
-        How much of the way each step goes. Shorter steps take a more direct path, and must be more. At 1,
-        `inverse_transform` cannot part rows that were sent to one value.
+        How much of the way each step goes. Shorter steps take a more direct path, and must be more.
     n_directions : int, default=None
         The orthogonal directions of a step: by default one for each feature, up to 64.
     n_quantiles : int, default=128

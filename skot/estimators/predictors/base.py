@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
 
+from skot._arrays import to_host
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
@@ -30,6 +31,7 @@ from skot.measures.labels import encode
 
 class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"X_target": True, "target_weight": True}
+    _learns_on_target = True  # so that source rows mean nothing to it
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -44,6 +46,9 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
     ) -> tuple[Array, Array, Array]:
         """Return rows, responses or class indices, and weights as they were given."""
         classifies = is_classifier(self)
+        X, y = to_host(X, quietly=True), to_host(y, quietly=True)
+        if classifies and (labels := np.asarray(y, dtype=object)).ndim and None in labels.ravel().tolist():
+            raise ValueError(f"y has unlabelled rows, which {type(self).__name__} cannot use: drop them.")
         X, y = validate_data(
             self,
             X,
@@ -133,6 +138,10 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
         if has_fit_parameter(estimator, "sample_weight"):
             return estimator.fit(X, y, sample_weight=weights)
         chosen = even_positions(weights / weights.sum(), int(np.count_nonzero(weights)))
+        if is_classifier(self):  # A rare class keeps one row, so that the estimator knows it.
+            heaviest = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+            classes, first = np.unique(y[heaviest], return_index=True)
+            chosen = np.append(chosen, heaviest[first[~np.isin(classes, y[chosen])]])
         return estimator.fit(X[chosen], y[chosen])
 
     def predict(self, X: ArrayLike) -> Array:

@@ -195,5 +195,10 @@ class JDOTClassifier(ClassifierMixin, ClassifierWrapper, _JDOT):
         ):
             chosen, classes = np.nonzero(vectors >= _LEAST_SHARE * vectors.max(axis=1, keepdims=True))
             weights = weights[chosen] * vectors[chosen, classes]
+        # A class that wins no row keeps its best one, so that the estimator knows it.
+        absent = np.setdiff1d(np.flatnonzero(vectors.any(axis=0)), classes)
+        best = vectors[:, absent].argmax(axis=0)
+        chosen, classes = np.append(chosen, best), np.append(classes, absent)
+        weights = np.append(weights, weights.mean() * vectors[best, absent])
         self.estimator_ = self._fit_clone(rows[chosen], self.classes_[classes], weights)
         return self._shares(rows)

@@ -7,7 +7,7 @@ from sklearn.base import ClassifierMixin
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_count, generator
+from skot._validation import check_count, check_flag, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains, read_groups
 from skot.estimators.predictors.base import ClassifierWrapper
@@ -15,7 +15,7 @@ from skot.geometry import PointCloud
 from skot.geometry.spread import draw_by_weight
 from skot.solvers.options import Options
 from skot.solvers.penalised.penalties import reciprocal
-from skot.solvers.proportions import Source, estimate_proportions
+from skot.solvers.proportions import Source, discriminants, estimate_proportions, projecting_helps
 
 # Every class stays known to the estimator, however rare it is in the target.
 _LEAST_RATIO = 1e-6
@@ -37,6 +37,10 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
     reg : float, default=0.01
     epsilon, metric, metric_params
         As in `BarycentricMapping`. A large `reg` favours the classes nearest to the target's centre.
+    project : bool or "auto", default="auto"
+        Transport along the linear discriminants alone, since features that are mere noise pull the estimate
+        towards the source's proportions. "auto" does so if that makes nearest neighbours agree more on the
+        source's classes, unless `epsilon` or `metric` is set.
     max_samples : int or None, default=2500
         At most so many rows of each domain are used for the proportions, with more for rare classes than
         their share. The estimator is trained on all.
@@ -64,6 +68,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
     """
 
     __metadata_request__fit: ClassVar = {"groups": True}
+    _learns_on_target = False
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         epsilon: float | None = None,
         metric: Metric = "sqeuclidean",
         metric_params: dict[str, Any] | None = None,
+        project: bool | str = "auto",
         max_samples: int | None = 2500,
         max_iter: int = 100,
         tol: float = 1e-5,
@@ -83,6 +89,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         self.epsilon = epsilon
         self.metric = metric
         self.metric_params = metric_params
+        self.project = project
         self.max_samples = max_samples
         self.max_iter = max_iter
         self.tol = tol
@@ -120,11 +127,24 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         self.estimator_, self.n_iter_ = self._fit_clone(X, self.classes_[y], weights), n_iter
         return self
 
+    def _axes(self, X: Array, y: Array, rows: Array) -> Array | None:
+        if not (isinstance(self.project, str) and self.project == "auto"):
+            return (
+                discriminants(X[rows], y[rows])
+                if check_flag(self.project, "Unless 'auto', project")
+                else None
+            )
+        is_usual = self.epsilon is None and self.metric == "sqeuclidean"
+        return discriminants(X[rows], y[rows]) if is_usual and projecting_helps(X[rows], y[rows]) else None
+
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
         limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
         rng, a, present = generator(self.random_state), domains.a, np.flatnonzero(self.source_proportions_)
         columns, b = draw_by_weight(domains.b, limit, rng)
-        cloud = PointCloud(domains.X, domains.Y[columns], self.metric, metric_params=self.metric_params)
+        X, Y = domains.X, domains.Y[columns]
+        if (axes := self._axes(X, y, draw_by_weight(a, limit, rng)[0])) is not None:
+            X, Y = X @ axes, Y @ axes
+        cloud = PointCloud(X, Y, self.metric, metric_params=self.metric_params)
         start = self.source_proportions_[present]
         quotas = [limit and int(limit * (share + 1 / len(start)) / 2) + 1 for share in start]
         parts = []
