@@ -9,10 +9,10 @@ SEEDS = (0, 1, 2)
 _SECONDS_TO_FILL, _MAX_REPEATS = 1.0, 200
 
 
-def timed(run):
-    """Return the median time of as many runs as fill a second, and the last result."""
+def timed(run, fill=_SECONDS_TO_FILL):
+    """Return the median time of as many runs as fill a second, or `fill` of them, and the last result."""
     times = []
-    while sum(times) < _SECONDS_TO_FILL and len(times) < _MAX_REPEATS:
+    while sum(times) < fill and len(times) < _MAX_REPEATS:
         start = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - start)

@@ -25,6 +25,7 @@ from skot.estimators.distributions.distances import WassersteinDistances
 from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
 from skot.estimators.distributions.kernel import WassersteinKernel
 from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+from skot.estimators.histogram_propagation import HistogramPropagation
 from skot.estimators.minimum_kantorovich import MinimumKantorovichEstimator
 from skot.estimators.predictors.jdot import JDOTClassifier, JDOTRegressor
 from skot.estimators.predictors.label_propagation import TransportLabelPropagation
@@ -35,9 +36,23 @@ from skot.pipeline import make_adaptation_pipeline
 from skot.solvers.barycenter.gaussian import gaussian_barycenter
 from skot.solvers.barycenter.interpolation import displacement_interpolation
 from skot.solvers.batch import solve_batch
+from skot.solvers.constrained.capacity import solve_capacitated
+from skot.solvers.constrained.martingale import solve_martingale
+from skot.solvers.constrained.quadratic import solve_quadratic
 from skot.solvers.dispatch import solve
+from skot.solvers.dynamic.benamou_brenier import solve_dynamic
+from skot.solvers.dynamic.jko import gradient_flow
+from skot.solvers.dynamic.particles import particle_flow
+from skot.solvers.dynamic.result import DynamicTransport
+from skot.solvers.flows.dispatch import solve_beckmann, solve_graph
+from skot.solvers.flows.result import Flow
 from skot.solvers.gromov.dispatch import solve_gromov
 from skot.solvers.gromov.result import GromovTransport
+from skot.solvers.low_rank import LowRankTransport, solve_low_rank
+from skot.solvers.matrices.fields import interpolate_matrix_fields
+from skot.solvers.matrices.scaling import scale_operator
+from skot.solvers.multimarginal.dispatch import solve_multimarginal
+from skot.solvers.multimarginal.result import MultiTransport
 from skot.solvers.transport import Transport
 
 __version__ = "0.2.0"
@@ -48,12 +63,15 @@ __all__ = [
     "BarycentricMapping",
     "BarycentricMappingCV",
     "DomainAdapter",
+    "DynamicTransport",
+    "Flow",
     "GaussianGromovMapping",
     "GaussianMapping",
     "Graph",
     "GromovTransport",
     "GromovWassersteinBarycenter",
     "GromovWassersteinMatching",
+    "HistogramPropagation",
     "JDOTClassifier",
     "JDOTRegressor",
     "JointMapping",
@@ -61,8 +79,10 @@ __all__ = [
     "LabelShiftClassifier",
     "LaguerreAssignment",
     "LinearWassersteinEmbedding",
+    "LowRankTransport",
     "Measure",
     "MinimumKantorovichEstimator",
+    "MultiTransport",
     "OnlineSinkhorn",
     "SlicedMapping",
     "SlicedWassersteinEmbedding",
@@ -80,9 +100,21 @@ __all__ = [
     "displacement_interpolation",
     "gaussian_barycenter",
     "geometry",
+    "gradient_flow",
+    "interpolate_matrix_fields",
     "make_adaptation_pipeline",
     "metrics",
+    "particle_flow",
+    "scale_operator",
     "solve",
     "solve_batch",
+    "solve_beckmann",
+    "solve_capacitated",
+    "solve_dynamic",
+    "solve_graph",
     "solve_gromov",
+    "solve_low_rank",
+    "solve_martingale",
+    "solve_multimarginal",
+    "solve_quadratic",
 ]

@@ -1,5 +1,6 @@
 """The memory budget, which is scikit-learn's `working_memory`."""
 
+import math
 import os
 
 from sklearn import get_config
@@ -12,9 +13,9 @@ def working_memory() -> float:
     return get_config()["working_memory"] * 2**20
 
 
-def require_room(what: str, shape: tuple[int, int], itemsize: int, alternative: str) -> None:
+def require_room(what: str, shape: tuple[int, ...], itemsize: int, alternative: str) -> None:
     """Refuse at once a requested output that is larger than both the budget and half the machine."""
-    size = shape[0] * shape[1] * itemsize
+    size = math.prod(map(int, shape)) * itemsize
     if size > max(working_memory(), _physical_memory() / 2):
         raise ValueError(
             f"{what} of shape {shape} would take {size / _GIB:,.1f} GiB of memory. {alternative}"

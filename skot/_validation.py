@@ -98,6 +98,22 @@ def check_number(value: Any, name: str, *, positive: bool = False, at_most: floa
     return number
 
 
+def check_times(times: ArrayLike) -> Array:
+    moments = as_floats(times, "times").astype(np.float64)
+    if moments.ndim > 1 or not ((moments >= 0) & (moments <= 1)).all():
+        raise ValueError(f"times must be one or several numbers from 0 to 1; got {times!r}.")
+    return moments
+
+
+def check_values(values: ArrayLike, name: str, size: int) -> Array:
+    """Return a number, or a row of them, for each of `size` points."""
+    table = as_floats(values, name)
+    if table.ndim not in (1, 2) or len(table) != size:
+        raise ValueError(f"{name} must have shape ({size},) or ({size}, k); got {table.shape}.")
+    check_finite(table, name)
+    return table
+
+
 def check_count(value: Any, name: str) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}.")

@@ -51,6 +51,7 @@ class Geometry(Versioned, ABC):
     sizes: tuple[int, int]
     dtype: np.dtype  # of the user's data; costs are computed in float64 whatever it is
     backend = "numba"
+    is_approximate = False  # whether the kernel only stands for exp(-C / epsilon)
     forbids = False  # whether some pairs have an infinite cost
 
     @property

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from skot._arrays import anywhere, at_least, full, namespace
+from skot._arrays import full, namespace
 from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number
 from skot.backends import CostRows
-from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Geometry, Index, fold_weights
+from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Index, fold_weights
+from skot.geometry.convolution import Convolution
 from skot.geometry.point_cloud import PointCloud
 from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 
@@ -22,7 +23,7 @@ _MAX_SEPARABLE_AXIS = 4096
 
 
 @public("skot.geometry")
-class Grid(Geometry):
+class Grid(Convolution):
     """Squared Euclidean cost between the nodes of a regular grid, in any dimension.
 
     A pass over N nodes takes about N × sum(shape) operations, not N². Masses may be flat (C order) or
@@ -43,6 +44,8 @@ class Grid(Geometry):
     18.0
     """
 
+    _steps: list[float] | None = None  # for grids stored without them
+
     def __init__(self, shape: Sequence[int] | int, spacing: float | Sequence[float] = 1.0) -> None:
         lengths = [check_count(length, "Each entry of shape") for length in np.atleast_1d(shape).tolist()]
         steps = [check_number(step, "spacing", positive=True) for step in np.atleast_1d(spacing).tolist()]
@@ -50,7 +53,7 @@ class Grid(Geometry):
             raise ValueError(
                 f"shape needs an axis, and spacing one value or one each; got {shape} and {spacing}."
             )
-        steps *= len(lengths) // len(steps)
+        self._steps = steps = steps * (len(lengths) // len(steps))
         # The two sides differ only while potentials are carried from a coarse grid to a fine one.
         self.row_axes = self.column_axes = [
             step * np.arange(n) for n, step in zip(lengths, steps, strict=True)
@@ -58,8 +61,16 @@ class Grid(Geometry):
         self.sizes, self.dtype = (math.prod(lengths),) * 2, np.dtype(np.float64)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(map(len, self.column_axes))
+
+    @property
+    def longest_sparse_row(self) -> int:
+        return sum(self.shape)
+
+    @property
+    def steps(self) -> list[float]:
+        return self._steps or [float(nodes[1]) if len(nodes) > 1 else 1.0 for nodes in self.column_axes]
 
     def _between(self, row_axes: list[Array], column_axes: list[Array]) -> "Grid":
         twin = copy(self)
@@ -114,30 +125,14 @@ class Grid(Geometry):
         kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in axis_costs]
         return -softmax_along(kernels, h[None, :])[:, 0]
 
-    def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
-        xp, softmins = namespace(h), self.softmin(h, epsilon)
-        columns = xp.exp((h - self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)) / epsilon)
-        means = full(mass, 0)
-        for axis, costs in enumerate(self._axis_costs if with_cost else []):
+    def mean_costs(self, h: Array, epsilon: float, softmins: Array) -> Array:
+        means = full(softmins, 0)
+        for axis, costs in enumerate(self._axis_costs):
             # Weighting one axis's kernel by its own cost sums that axis's share of the mean.
             weighted = list(self._axis_costs)
             weighted[axis] = -fold_weights(-costs, costs, epsilon)
-            means += xp.exp((softmins - self._softmin(h, epsilon, weighted)) / epsilon)
-        return softmins, columns, means
-
-    def average(self, h: Array, epsilon: float, values: Array) -> Array:
-        xp, softmins = namespace(h), self.softmin(h, epsilon)
-
-        def mean_of(part: Array) -> Array:
-            if not anywhere(part > 0):
-                return full(softmins, 0)
-            return xp.exp((softmins - self.softmin(fold_weights(h, part, epsilon), epsilon)) / epsilon)
-
-        # Logarithms need the two signs apart.
-        columns = (values[:, k] for k in range(values.shape[1]))
-        return xp.stack(
-            [mean_of(at_least(one, 0.0)) - mean_of(at_least(-one, 0.0)) for one in columns], axis=1
-        )
+            means += namespace(h).exp((softmins - self._softmin(h, epsilon, weighted)) / epsilon)
+        return means
 
     def _best_columns(self, g: Array) -> tuple[Array, Array]:
         """Return each row's least `C_ij - g_j` and its j."""

@@ -122,7 +122,8 @@ class OnDevice(Geometry):
 def placed(geometry: Geometry) -> Geometry:
     """Return the cost on the device in use."""
     like = current_device()
-    return geometry if like is None or isinstance(geometry, OnDevice) else OnDevice.of(geometry, like)
+    stays = like is None or isinstance(geometry, OnDevice) or geometry.is_approximate
+    return geometry if stays else OnDevice.of(geometry, like)
 
 
 def average(geometry: Geometry, h: Array, epsilon: float, values: Array) -> Array:

@@ -32,6 +32,7 @@ class Collection:
     # For samples that share no space: a dict for each, with its "structure" or its own "points". The field
     # `points` then holds the nodes' features.
     spaces: Any = None
+    domain: Any = None  # the geometry between the bins, if they have neither coordinates nor a table
     summaries: Any = None  # what a distance needs to know of each sample, one row each
 
     def __len__(self) -> int:

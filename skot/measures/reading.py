@@ -14,6 +14,7 @@ from skot._validation import align_columns, as_floats, as_points, check_masses, 
 from skot._warnings import warn
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
+from skot.geometry.convolution import Convolution
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.graph import Graph
 from skot.measures.measure import Measure
@@ -31,10 +32,16 @@ def read_collection(
     metric: Any = None,
     like: Collection | None = None,
     check_table: Callable[[Any], Any] | None = None,
+    takes_domains: bool = False,
 ) -> Collection:
     """Read a collection. With `like`, it must be of that one's kind, and takes its bins."""
+    if isinstance(support, Convolution) and not isinstance(support, Grid) and not takes_domains:
+        raise ValueError(
+            f"Only WassersteinBarycenter takes a {type(support).__name__} as support. Pass support.matrix(), "
+            "with metric='precomputed'."
+        )
     X = to_host(X)
-    grid = support if like is None else like.grid
+    grid = support if like is None else like.grid or like.domain
     if like.is_histograms if like is not None else support is not None:
         X = _as_table(X, name, grid)
     elif like is not None or holds_clouds(X):
@@ -104,7 +111,7 @@ def _as_table(X: Any, name: str, grid: Any) -> Any:
         table = as_floats(X if getattr(X, "ndim", 1) > 1 else list(X), name)
     except ValueError:
         table = np.empty(0)
-    if isinstance(grid, Grid) and table.shape[1:] == grid.shape:
+    if isinstance(grid, Convolution) and table.shape[1:] == grid.shape:
         return table.reshape(len(table), -1)
     if table.ndim != 2:
         raise ValueError(
@@ -132,6 +139,8 @@ def _read_clouds(X: Any, name: str, like: Collection | None) -> Collection:
 
 def read_support(support: Any, metric: Any, n_bins: int) -> dict[str, Any]:
     """Return the fields of a `Collection` that locate its bins."""
+    if isinstance(support, Convolution) and not isinstance(support, Grid):
+        return {"points": np.empty((support.sizes[0], 0)), "domain": support}
     if isinstance(metric, str) and metric == "precomputed":
         table = np.empty(0) if support is None or isinstance(support, Grid) else as_floats(support, "support")
         if table.ndim != 2 or len(table) != table.shape[1] or not (table >= 0).all():
@@ -146,7 +155,7 @@ def read_support(support: Any, metric: Any, n_bins: int) -> dict[str, Any]:
 
 
 def _bins_of(collection: Collection) -> dict[str, Any]:
-    return {"points": collection.points, "grid": collection.grid, "table": collection.table}
+    return {name: getattr(collection, name) for name in ("points", "grid", "table", "domain")}
 
 
 def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:

@@ -3,6 +3,8 @@
 from skot.metrics.callable_metric import WassersteinMetric
 from skot.metrics.discrepancy import energy_distance, maximum_mean_discrepancy
 from skot.metrics.divergences import phi_divergence
+from skot.metrics.dual_norms import flat_distance, sobolev_distance
+from skot.metrics.fisher_rao import wasserstein_fisher_rao_distance
 from skot.metrics.gaussian import bures_distance, gaussian_distance, gaussian_mixture_distance
 from skot.metrics.gromov import gromov_wasserstein_distance
 from skot.metrics.hausdorff import hausdorff_distance
@@ -21,6 +23,7 @@ __all__ = [
     "circular_validation_score",
     "consistency_score",
     "energy_distance",
+    "flat_distance",
     "gaussian_distance",
     "gaussian_mixture_distance",
     "gromov_wasserstein_distance",
@@ -32,7 +35,9 @@ __all__ = [
     "phi_divergence",
     "sinkhorn_divergence",
     "sliced_wasserstein_distance",
+    "sobolev_distance",
     "transported_source_score",
     "two_sample_test",
     "wasserstein_distance",
+    "wasserstein_fisher_rao_distance",
 ]

@@ -22,6 +22,8 @@ def distance_of(method: Method | GromovMethod, X: Collection) -> Wasserstein | G
     """Return the distance that a method averages under: W2 for the squared cost, else the least cost."""
     if isinstance(method, GromovMethod):
         return method.distance
+    if X.domain:
+        return Wasserstein("precomputed", p=1)
     return (Wasserstein() if method.metric == "sqeuclidean" else Wasserstein(method.metric, p=1)).calibrated(
         X, X
     )

@@ -12,8 +12,8 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import row_slices
-from skot.geometry import Grid
 from skot.geometry.base import Geometry
+from skot.geometry.convolution import Convolution
 from skot.solvers.dispatch import run, threads_for, warn_if_short
 from skot.solvers.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
 from skot.solvers.entropic.sinkhorn import Start
@@ -112,8 +112,8 @@ def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
     table = as_floats(masses, name)
     if table.size == 0 or table.ndim == 0:
         raise ValueError(f"{name} holds no histogram; got shape {table.shape}.")
-    single = table.ndim == 1 or (isinstance(cost, Grid) and table.shape == cost.shape)
-    shaped = isinstance(cost, Grid) and table.shape[1:] == cost.shape
+    single = table.ndim == 1 or (isinstance(cost, Convolution) and table.shape == cost.shape)
+    shaped = isinstance(cost, Convolution) and table.shape[1:] == cost.shape
     return [table.ravel()] if single else list(table.reshape(len(table), -1) if shaped else table)
 
 

@@ -15,6 +15,7 @@ from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
 from skot.solvers.closed_form.line import as_line, solve_line
 from skot.solvers.entropic.sinkhorn import Start, solve_entropic
+from skot.solvers.exact.alternatives import ALTERNATIVES, solve_alternative
 from skot.solvers.exact.driver import solve_exact
 from skot.solvers.exact.lopsided import is_lopsided, solve_lopsided
 from skot.solvers.foreign import inputs_of, presented
@@ -66,9 +67,9 @@ def solve(
     mass : float, default=None
         Partial transport: the fraction of the smaller total that moves.
     solver : str, default="auto"
-        When exact, "simplex", or "sort" for balanced problems on a line. When entropic, "accelerated",
-        "log" (the same without a stored kernel) or "sinkhorn" (the plain iteration, as a baseline).
-        Balanced entropic problems also take the stochastic "sag", "asgd", "greenkhorn",
+        When exact, "simplex"; if balanced, also "auction", "dual_ascent", "proximal", or "sort" on a line.
+        When entropic, "accelerated", "log" (the same without a stored kernel) or "sinkhorn" (the plain
+        iteration, as a baseline); if balanced, also the stochastic "sag", "asgd", "greenkhorn",
         "greedy_stochastic" and "online".
     tol : float, default=None
         The L1 error of both marginals over the total mass: 1e-6, or 1e-4 for a float32 cost.
@@ -150,6 +151,8 @@ def run(
     if epsilon > 0:
         solver = "accelerated" if solver == "auto" else solver
         solution = _solve_regularised(problem, epsilon, solver, options, start)
+    elif solver in ALTERNATIVES:
+        solution = solve_alternative(problem, solver, tol, max_iter)
     elif solver != "simplex" and (line := as_line(problem)):
         solver, solution = "sort", solve_line(problem, line)
     elif solver == "sort":

@@ -116,8 +116,8 @@ def log_spread_gradient(transport: "Transport", name: str) -> Array:
     """Return the gradient of the logarithm of the cost's spread, and so of an epsilon that `reg` set."""
     geometry, masses, b, _, _ = _sides(transport, name)
     geometry = geometry.cloud if isinstance(geometry, Grid) else geometry
-    if geometry.forbids:
-        raise ValueError("With forbidden pairs, gradients need epsilon in place of reg.")
+    if geometry.forbids or geometry.is_approximate:
+        raise ValueError("With forbidden pairs or a heat kernel, gradients need epsilon in place of reg.")
     a, b = masses / masses.sum(), b / b.sum()
     scale = 1 / (geometry.spread(a, b) or math.inf) ** 2
     if isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN and name != "cost":

@@ -8,10 +8,11 @@ import numpy as np
 
 from skot._validation import check_count, check_number, check_option
 from skot.geometry.base import Geometry
+from skot.solvers.exact.alternatives import ALTERNATIVES
 from skot.solvers.stochastic.driver import METHODS, read_parameters
 
 _ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn", *METHODS)
-_EXACT_SOLVERS = ("auto", "simplex", "sort")
+_EXACT_SOLVERS = ("auto", "simplex", "sort", *ALTERNATIVES)
 
 
 @dataclass(frozen=True)

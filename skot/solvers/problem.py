@@ -13,10 +13,11 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses, check_number
 from skot.geometry import CostMatrix, Grid, PointCloud, SparseCost
 from skot.geometry.base import Geometry, hide_massless
+from skot.geometry.convolution import Convolution
 
 BALANCED = (math.inf, math.inf)
 # Totals this close differ only by rounding: that of float32, or of weights written with six digits.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def detached(geometry: Geometry) -> Geometry:
 def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, backend: str) -> Problem:
     """Check the cost, the masses and what is asked of the marginals."""
     geometry, a, b = as_geometry(cost, backend), without_gradient(a), without_gradient(b)
-    if isinstance(cost, Grid):
+    if isinstance(cost, Convolution):
         a, b = _flatten(a, "a", cost), _flatten(b, "b", cost)
     owner = (
         f"the grid has shape {cost.shape}" if isinstance(cost, Grid) else f"cost has shape {geometry.sizes}"
@@ -94,7 +95,7 @@ def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, bac
         raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
     if penalties != BALANCED:
         return Problem(geometry, a, b, tau=penalties)
-    equal = math.isclose(*totals, rel_tol=_ROUNDING)
+    equal = have_one_total(*totals)
     if mass is not None:
         fraction = check_number(mass, "mass", positive=True, at_most=1)
         if fraction < 1 or not equal:
@@ -107,7 +108,11 @@ def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, bac
     return Problem(geometry, a, b * (totals[0] / totals[1]))
 
 
-def _flatten(masses: ArrayLike, name: str, grid: Grid) -> Array | None:
+def have_one_total(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=ROUNDING)
+
+
+def _flatten(masses: ArrayLike, name: str, grid: Convolution) -> Array | None:
     if masses is None:
         return None
     masses = as_floats(masses, name)

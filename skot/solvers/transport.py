@@ -9,7 +9,7 @@ from skot._arrays import anywhere, beside
 from skot._memory import require_room
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_finite, check_option
+from skot._validation import check_option, check_values
 from skot.backends.devices import computing_on
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry, fold_weights
@@ -48,7 +48,7 @@ class Transport(Versioned):
     n_iter : int
         Passes over the cost when entropic; pivots when exact.
     n_finishing_iter : int
-        How many of those passes the accelerated solver made, after a stochastic one had stalled.
+        How many of those the default solver made, to finish what the chosen one left.
     solver : str
         The solver that ran.
 
@@ -68,6 +68,7 @@ class Transport(Versioned):
     _cloud: Any = None
     _relaxation: Any = None
     _follows_spread = False
+    _is_dense = False  # whether a plan that is listed by entries is entropic, and so has nearly all
     # A result for another library's arrays leaves the work to its NumPy twin, and converts what that gives.
     _host: Any = None
     _like: Any = None
@@ -139,7 +140,8 @@ class Transport(Versioned):
         if rounded:
             self._require_balanced("plan(rounded=True)")
         if self._entries is not None:
-            return self._sparse().astype(self._dtype)
+            listed = self._sparse().astype(self._dtype)
+            return listed.toarray() if self._is_dense else listed
         shape = self.f.shape[0], self.g.shape[0]
         require_room("A plan", shape, self._dtype.itemsize, "apply and apply_transpose do without it.")
         if not rounded:
@@ -207,9 +209,13 @@ class Transport(Versioned):
 
     def _require_balanced(self, call: str) -> None:
         if not self._balanced:
-            raise ValueError(f"{call} needs a balanced problem: one without tau, mass or a penalty.")
+            raise ValueError(
+                f"{call} needs a balanced problem: one without tau, mass, a penalty or another constraint."
+            )
 
     def _round(self) -> Rounding:
+        if self._geometry.is_approximate:
+            raise ValueError("An approximate kernel gives no bounds and no rounded plan.")
         return round_plan(self._geometry, self._a, self._b, self.g, self.epsilon, self.marginals[1])
 
     def _sparse(self) -> Any:
@@ -225,12 +231,7 @@ class Transport(Versioned):
         if self._host:
             return self._from_host("_multiply", values, name, transposed)
         potential, masses = (self.f, self._a) if transposed else (self.g, self._b)
-        values = as_floats(values, name)
-        if values.ndim not in (1, 2) or len(values) != len(masses):
-            raise ValueError(
-                f"{name} must have shape ({len(masses)},) or ({len(masses)}, k); got {values.shape}."
-            )
-        check_finite(values, name)
+        values = check_values(values, name, len(masses))
         table = values.reshape(len(values), -1)
         if self._entries is not None:
             product = (self._sparse().T if transposed else self._sparse()) @ table

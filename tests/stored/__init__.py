@@ -10,14 +10,25 @@ from scipy import sparse
 from sklearn.base import clone
 
 import skot
-from skot.geometry import Grid, PointCloud
+from skot.geometry import Grid, HeatKernel, PeriodicGrid, PointCloud
 from tests.estimators import PREDICTORS
 from tests.problems import awkward, clouds, dense, histograms, squared
 
 ROWS = 1000 + np.array([[0.5, -1, 2], [0, 0, 0]])
 HISTOGRAMS, BINS = histograms(0, 6, 6)
+PATH = np.eye(6, k=1) + np.eye(6, k=-1)
 CLOUDS = clouds(0, 4)
 GRAPHS = [skot.Graph(squared(cloud, cloud), cloud) for cloud in CLOUDS]
+
+
+PLAIN_DATA = (
+    skot.Measure
+    | skot.Graph
+    | skot.metrics.TwoSampleResult
+    | skot.Flow
+    | skot.DynamicTransport
+    | skot.LowRankTransport
+)
 
 
 def examples():
@@ -92,6 +103,19 @@ def examples():
         **{type(one).__name__: clone(one).fit(X, labels["y"], X_target=Y) for one in PREDICTORS},
         "discriminant": skot.WassersteinDiscriminantAnalysis().fit(X, labels["y"]),
         "generative model": skot.MinimumKantorovichEstimator(n_latent=8).fit(X),
+        "periodic": skot.solve(PeriodicGrid((2, 3)), b, reg=0.1),
+        "heat": skot.solve(HeatKernel(PATH), b, reg=1),
+        "barycenter on a graph": skot.WassersteinBarycenter(HeatKernel(PATH), reg=1, debias=False).fit(
+            HISTOGRAMS
+        ),
+        "quadratic": skot.solve_quadratic(cloud, a, b),
+        "capacitated": skot.solve_capacitated(cloud, capacity=0.05, reg=0.1),
+        "low rank": skot.solve_low_rank(cloud, a, b, rank=2),
+        "flow": skot.solve_graph(PATH, b),
+        "path": skot.solve_dynamic([1, 2, 3], [3, 2, 1], n_steps=2),
+        "tensor": skot.solve_multimarginal(np.arange(8).reshape(2, 2, 2) ** 2),
+        "chain": skot.solve_multimarginal({(0, 1): cloud, (1, 2): cloud.T}, free=[1], reg=0.1),
+        "propagation": skot.HistogramPropagation(3).fit(X, np.where(a > 0.1, X[:, 0], np.nan)),
         "measure": skot.Measure(Y, b),
         "metric": skot.metrics.WassersteinMetric("sinkhorn", BINS),
         "test": skot.metrics.two_sample_test(X, Y, n_permutations=5),
@@ -103,13 +127,15 @@ def behaviour(stored):
     if isinstance(stored, skot.Transport):
         scalars = [stored.cost, stored.value, stored.epsilon, stored.marginal_error, stored.n_iter]
         return [dense(stored.plan()), stored.apply(stored.g), stored.apply_transpose(stored.f), scalars]
-    if isinstance(stored, skot.Measure | skot.Graph | skot.metrics.TwoSampleResult):
+    if isinstance(stored, PLAIN_DATA):
         return list(vars(stored).values())
+    if isinstance(stored, skot.MultiTransport):
+        return [stored.plan(0, 2), stored.value, *stored.potentials]
     if isinstance(stored, skot.metrics.WassersteinMetric):
         return [stored(HISTOGRAMS[0], HISTOGRAMS[3])]
     if isinstance(stored, skot.MinimumKantorovichEstimator):
         return [stored.sample(2, random_state=0)]
-    if isinstance(stored, skot.WassersteinDiscriminantAnalysis):
+    if isinstance(stored, skot.WassersteinDiscriminantAnalysis | skot.HistogramPropagation):
         return [stored.transform(ROWS)]
     if isinstance(stored, tuple(map(type, PREDICTORS))):
         return [getattr(stored, "predict_proba", stored.predict)(ROWS)]

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from skot._typing import Array, Metric
-from skot._validation import check_magnitude
-from skot.estimators.adaptation.domains import Domains
+from skot._typing import Array, ArrayLike, Metric
+from skot._validation import check_magnitude, check_times, generator
+from skot.backends import Formula
+from skot.estimators.adaptation.domains import Domains, read_rows
 from skot.estimators.adaptation.propagation import Propagating, require_moved_mass
 from skot.estimators.adaptation.structure import Structure, check_structure_parameters
+from skot.estimators.array_api import returns_arrays
 from skot.geometry import PointCloud, WithinClasses
-from skot.geometry.base import Geometry
+from skot.geometry.base import Geometry, fold_weights
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both, feasible_weights
 from skot.solvers.dispatch import solve_path
+from skot.solvers.dynamic.bridges import brownian_bridges, draw_targets
 from skot.solvers.extension import (
     displacement_knots,
     entropic_map,
@@ -128,3 +131,37 @@ class PlanMapping(Propagating):
         return self._entropic(rows, potential, inverse) + interpolate(
             rows, knots, misses, self._cloud.backend
         )
+
+    @returns_arrays
+    def sample_paths(self, X: ArrayLike, times: ArrayLike, random_state: Any = None) -> Array:
+        """Draw a path of the Schrödinger bridge from each source-like row.
+
+        A path ends at a target row, drawn as the plan would send it, and wanders there as a Brownian bridge
+        of variance `t (1 - t) epsilon / 2`. The positions at one time are a sample of the entropic
+        interpolation, and their expectation is `interpolate`. At `reg=0` the paths are straight.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        times : float or array-like of shape (n_times,)
+            From 0 to 1.
+        random_state : int, RandomState or None, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_times, n_samples, n_features), or the shape of X for a single time
+        """
+        transport, rng = self._fitted_transport(), generator(random_state)
+        rows, moments, epsilon = read_rows(self, X, reset=False), check_times(times), transport.epsilon
+        if epsilon and (self._knots or self._corrections or self._cloud.formula != Formula.SQEUCLIDEAN):
+            raise ValueError(
+                "A bridge needs metric='sqeuclidean', and no y_target, class_reg or laplacian_reg."
+            )
+        if epsilon:
+            check_magnitude(rows, "X")
+            h = fold_weights(transport.g, self.target_weight_, epsilon)
+            ends = draw_targets(self._cloud.between(rows, self._cloud.Y), h, epsilon, rng)
+        else:
+            ends = self._apply(rows)
+        paths = brownian_bridges(rows, ends, moments.ravel(), epsilon, rng)
+        return paths.reshape(*moments.shape, *rows.shape).astype(rows.dtype, copy=False)

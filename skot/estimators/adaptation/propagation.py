@@ -71,7 +71,7 @@ class Propagating(Mapping):
     def _fitted_transport(self) -> Transport:
         check_is_fitted(self)
         if self.transport_ is None:
-            raise ValueError("There is nothing to propagate to: fit was given no X_target.")
+            raise ValueError("There is no plan: fit was given no X_target.")
         return self.transport_
 
 

@@ -18,7 +18,7 @@ class WassersteinBarycenter(SingleCentre):
     ----------
     support : array-like of shape (n_bins, d), Grid or matrix, default=None
         Where the bins of histograms are. None is 0, 1, 2, ... on a line. With `metric="precomputed"`, the
-        costs between them.
+        costs between them. A `PeriodicGrid` or a `HeatKernel` brings its own cost.
     n_support : int, default=None
         The number of free points. For clouds, None is the size of the largest, up to 1,000; on a line, it is
         as many as the exact answer has.
@@ -76,6 +76,8 @@ class WassersteinBarycenter(SingleCentre):
     >>> fitted.barycenter_.weights
     array([0., 1., 0., 0., 0.])
     """
+
+    _takes_domains = True
 
     def __init__(
         self,

@@ -1,12 +1,13 @@
 """What estimators with barycenters for centres share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from skot._memory import require_room
 from skot._progress import reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
@@ -30,6 +31,7 @@ class CentresEstimator(CollectionEstimator):
     """Fits some barycenters, and measures the exact distance from each sample to them."""
 
     metric: Any
+    _takes_domains = False
 
     def _gromov(self) -> Gromov | None:
         """Return the distance, if samples are compared by their own distances."""
@@ -38,7 +40,8 @@ class CentresEstimator(CollectionEstimator):
     @property
     def _read(self) -> Callable[..., Collection]:
         gromov = self._gromov()
-        return partial(read_collection, metric=self.metric) if gromov is None else gromov.read
+        plain = partial(read_collection, metric=self.metric, takes_domains=self._takes_domains)
+        return plain if gromov is None else gromov.read
 
     def _read_weighted(self, X: Any, sample_weight: ArrayLike) -> tuple[Collection, Array]:
         samples = self._read_training(X, self._read)
@@ -62,14 +65,21 @@ class CentresEstimator(CollectionEstimator):
         self.epsilon_, self.solver_ = method.epsilon, method.solver
         return [_public_form(centre, samples) for centre in centres]
 
-    def _distances(self, X: Any) -> Array:
-        samples = self._read_new(X, self._read)
+    def _beside_centres(self, samples: Collection) -> tuple[Collection, Collection]:
         centres = Collection(**self._centre_fields)
+        if centres.domain is None:
+            return samples, centres
+        require_room("A table of costs", centres.domain.sizes, 16, "skot.solve takes this support as it is.")
+        table = centres.domain.matrix()
+        return replace(samples, table=table), replace(centres, table=table)
+
+    def _distances(self, X: Any) -> Array:
+        samples, centres = self._beside_centres(self._read_new(X, self._read))
         return distance_matrix(unpack(self._packed_distance), samples, centres, self.n_jobs, samples.dtype)
 
     def _nearest(self, samples: Collection) -> tuple[Array, Array]:
         """Return the cost to the nearest centre, and its position."""
-        distance, centres = unpack(self._packed_distance), Collection(**self._centre_fields)
+        distance, (samples, centres) = unpack(self._packed_distance), self._beside_centres(samples)
         found, nearest = nearest_samples(
             distance, samples, centres, search_index(distance, centres), 1, self.n_jobs
         )
@@ -111,7 +121,7 @@ def _public_form(centre: Barycenter, samples: Collection) -> Measure | Graph:
     if centre.structure is not None:
         return Graph(centre.structure.astype(samples.dtype), points if points.size else None, weights)
     # Beside a matrix of costs, bins have only their numbers.
-    return Measure(points if samples.table is None else np.arange(len(points), dtype=samples.dtype), weights)
+    return Measure(points if samples.dimension else np.arange(len(points), dtype=samples.dtype), weights)
 
 
 def read_sample_weight(sample_weight: ArrayLike, samples: Any) -> Array:

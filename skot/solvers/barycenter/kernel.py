@@ -10,6 +10,7 @@ from skot.backends.devices import current_device
 from skot.backends.threads import map_and_sum, row_slices, single_threaded, thread_count
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry
+from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import placed
 from skot.geometry.separable import AxisKernel, lattice_of, softmax_along
 from skot.solvers.chunks import affordable
@@ -31,7 +32,7 @@ class BinCosts:
         is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
         lattice = lattice_of(geometry.X) if isinstance(geometry, PointCloud) and is_squared else None
         longest = n if lattice is None else max(map(len, lattice.axes))
-        if 32 * longest**2 > working_memory():
+        if 32 * longest**2 > working_memory() or isinstance(geometry, Convolution):
             return
         if lattice is None:
             self.axes = [geometry.matrix()]

@@ -9,14 +9,13 @@ from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
-
-_VARIABLE_BYTES = 600
+from skot.solvers.constrained.program import VARIABLE_BYTES
 
 
 def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Barycenter:
     """The variables are the flows from each bin to each non-empty bin of each sample, then the weights."""
     n, n_atoms = len(X.points), len(X.atoms)
-    if n * n_atoms * _VARIABLE_BYTES > working_memory():
+    if n * n_atoms * VARIABLE_BYTES > working_memory():
         raise ValueError(
             f"The exact barycenter on these bins is a linear program with {n * n_atoms:,} variables, which "
             "exceeds working_memory. Set reg above 0, or n_support for free points."

@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 from skot._typing import Array, Metric
 from skot._validation import check_count, check_number, check_option
 from skot._warnings import warn, warn_unconverged
+from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.spread import squared_euclidean_spread
@@ -66,6 +67,10 @@ class Method:
         """Choose the solver, epsilon and the number of points."""
         on_bins = X.is_histograms and self.n_support is None and self.solver not in _ON_POINTS
         on_line = X.dimension == 1 and self.metric == "sqeuclidean"
+        if X.domain and (not on_bins or self.solver == "radon" or self.metric != "sqeuclidean"):
+            raise ValueError(
+                f"A {type(X.domain).__name__} has its own cost, and no coordinates for free points."
+            )
         is_relaxed = check_tau(self.tau) != BALANCED
         wants_entropy = self.solver == "auto" and on_bins and (is_relaxed or not on_line)
         reg = _DEFAULT_REG * (wants_entropy or self.solver == "bregman") if self.reg is None else self.reg
@@ -144,7 +149,8 @@ class Method:
         if self.solver == "radon":
             return radon_image(X, shares, self.n_projections)
         settings = self.epsilon, check_tau(self.tau), self.debias, self.tol, self.max_iter
-        return bregman_barycenter(self._costs, X, shares, *settings)
+        with computing_on("numba" if self.bins.is_approximate else "auto"):
+            return bregman_barycenter(self._costs, X, shares, *settings)
 
     def _on_points(self, X: Collection, shares: Array, start: Barycenter | None) -> Barycenter:
         rng = check_random_state(self.random_state)
@@ -173,14 +179,14 @@ def _usual_size(X: Collection, solver: str) -> int | None:
 
 def _bin_costs(X: Collection, metric: Metric) -> Geometry:
     if X.table is None:
-        return PointCloud(X.points, X.points, metric)
+        return X.domain or PointCloud(X.points, X.points, metric)
     if not np.isfinite(X.table).all():
         raise ValueError("A barycenter needs a finite cost between all bins.")
     return CostMatrix(X.table)
 
 
 def _is_symmetric(X: Collection, bins: Any) -> bool:
-    if X.table is None and isinstance(bins.metric, str):
+    if X.domain or (X.table is None and isinstance(bins.metric, str)):
         return True
     costs = bins.matrix()
     return np.allclose(costs, costs.T, rtol=1e-9, atol=0)

@@ -12,8 +12,9 @@ from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends import Backend
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, map_and_sum, row_slices, thread_count
-from skot.geometry import Grid, SparseCost
+from skot.geometry import SparseCost
 from skot.geometry.base import Geometry, finite, fold_weights
+from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
 from skot.solvers.entropic.marginals import Hard, Marginal, Response
 
@@ -149,7 +150,7 @@ def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, t
             layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
             matrix = Matrix(sparse.csr_array(layout, shape=(n, m)), geometry.primitives)
             return Stored(matrix, softmins, g, weights, epsilon)
-        fits_dense &= not isinstance(geometry, Grid)
+        fits_dense &= not isinstance(geometry, Convolution)
     if not fits_dense:
         return Streamed(geometry, weights, epsilon, tol)
     softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
@@ -160,8 +161,8 @@ def _is_sparse_enough(geometry: Geometry, h: Array, epsilon: float, cutoff: Arra
     if isinstance(geometry, SparseCost):
         return True
     n, m = geometry.sizes
-    row_length = _sample_rows(geometry).sparse_kernel(h, epsilon, cutoff)[1].mean()
-    longest = sum(geometry.shape) if isinstance(geometry, Grid) else _MAX_SPARSE_DENSITY * m
+    longest = geometry.longest_sparse_row if isinstance(geometry, Convolution) else _MAX_SPARSE_DENSITY * m
+    row_length = longest and _sample_rows(geometry).sparse_kernel(h, epsilon, cutoff)[1].mean()
     return bool(row_length < longest and n * row_length * _SPARSE_ENTRY_BYTES < working_memory())
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from skot._arrays import anywhere, at_least, namespace, quotient, total
 from skot._typing import Array
-from skot.geometry import Grid
 from skot.geometry.base import Geometry, finite
+from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
 from skot.solvers.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.entropic.marginals import Capped, Marginal, Response, folded
@@ -93,7 +93,7 @@ class SemiDual:
     def _redo(self, softmins: Array, faint: Array, f: Array) -> Array:
         """Compute the faint columns' soft-mins in the log domain."""
         h, transposed = folded(self.source, f, self.epsilon), self.geometry.T
-        if isinstance(transposed, Grid | OnDevice):
+        if isinstance(transposed, Convolution | OnDevice):
             return namespace(f).where(faint, finite(transposed.softmin(h, self.epsilon)), softmins)
         softmins[faint] = finite(transposed.take(np.flatnonzero(faint)).softmin(h, self.epsilon))
         return softmins

@@ -11,7 +11,8 @@ import numpy as np
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends.threads import row_slices
-from skot.geometry import Grid, SparseCost
+from skot.geometry import SparseCost
+from skot.geometry.convolution import Convolution
 from skot.solvers.entropic.sinkhorn import Start
 from skot.solvers.problem import Problem
 
@@ -31,7 +32,7 @@ def can_share_kernel(problems: list[Problem]) -> bool:
         and all(problem.is_balanced for problem in problems)
         and 8 * problems[0].n_entries <= working_memory() / 2
         and not isinstance(geometry, SparseCost)
-        and not (isinstance(geometry, Grid) and geometry.sizes[0] > _MAX_GRID_NODES)
+        and not (isinstance(geometry, Convolution) and geometry.sizes[0] > _MAX_GRID_NODES)
     )
 
 

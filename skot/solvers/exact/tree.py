@@ -3,6 +3,7 @@
 Nodes are the n sources, then the m sinks, then a root that may supply or absorb mass. Arcs run from
 sources or the root to sinks or the root, so a node's kind tells which way the arc to its parent runs:
 up from a source, down to a sink. An arc's reduced cost is `cost - potential[tail] + potential[head]`.
+On a general graph there are no kinds, and the sign bit of a tree arc's cost is set if it runs down.
 
 Every arc without flow points up. Such a tree is *strongly feasible*, and pivots that keep it so never cycle.
 """
@@ -13,12 +14,13 @@ import numpy as np
 from numba.extending import register_jitable
 
 from skot._typing import Array
-from skot.backends.compiled.jit import strict
+from skot.backends.compiled.jit import strict, uncounted
 from skot.geometry.base import Arcs
 
 # Unsigned, which spares Numba a test for negative indices at every step along the tree.
 NODE = np.uint32
 _BURST_WORK = 2**27
+ON_GRAPH = -1  # in place of the number of sources
 
 
 class Tree(NamedTuple):
@@ -47,6 +49,11 @@ def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     )
 
 
+@uncounted
+def _runs_up(tree: Tree, node: int) -> bool:
+    return not np.signbit(tree.cost[node]) if tree.n_sources == ON_GRAPH else node < tree.n_sources
+
+
 @strict
 def refresh_potentials(tree: Tree, at_root: float) -> None:
     """Recompute the potentials from the root down, shedding the rounding that pivots gathered."""
@@ -54,7 +61,7 @@ def refresh_potentials(tree: Tree, at_root: float) -> None:
     tree.potential[root] = at_root
     node = tree.after[root]
     while node != root:
-        step = tree.cost[node] if node < tree.n_sources else -tree.cost[node]
+        step = tree.cost[node] if node < tree.n_sources or tree.n_sources == ON_GRAPH else -tree.cost[node]
         tree.potential[node] = tree.potential[tree.parent[node]] + step
         node = tree.after[node]
 
@@ -117,17 +124,17 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
 
     Returns the top of the subtree that moved, whose potentials are left out of date.
     """
-    n, parent, flow, size = tree.n_sources, tree.parent, tree.flow, tree.size
+    parent, flow, size = tree.parent, tree.flow, tree.size
     # Of the arcs that run dry, the last one met on the way round from the apex must leave.
     tail_room = head_room = np.inf
     tail_exit, head_exit, apex, other = tail, head, tail, head
     while apex != other:
         if size[apex] < size[other]:
-            if apex < n and flow[apex] < tail_room:
+            if _runs_up(tree, apex) and flow[apex] < tail_room:
                 tail_room, tail_exit = flow[apex], apex
             apex = parent[apex]
         else:
-            if other >= n and flow[other] <= head_room:
+            if not _runs_up(tree, other) and flow[other] <= head_room:
                 head_room, head_exit = flow[other], other
             other = parent[other]
     amount = min(tail_room, head_room)
@@ -135,6 +142,10 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
     if amount > 0:
         _push(tree, tail, apex, -amount)
         _push(tree, head, apex, amount)
+    if tree.n_sources == ON_GRAPH:  # Turning the subtree over turns its path's arcs round.
+        node, cost = inner, cost if inner == tail else -cost
+        while node != leaving:
+            tree.cost[node], node = -tree.cost[node], parent[node]
     cut(tree, leaving, apex)
     end = reroot(tree, inner, leaving)
     tree.flow[inner], tree.cost[inner] = amount, cost
@@ -146,7 +157,7 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
 def _push(tree: Tree, node: int, apex: int, amount: float) -> None:
     """Send `amount` up from `node` to `apex`."""
     while node != apex:
-        tree.flow[node] += amount if node < tree.n_sources else -amount
+        tree.flow[node] += amount if _runs_up(tree, node) else -amount
         node = tree.parent[node]
 
 

@@ -1,0 +1,200 @@
+"""Squared geodesic distances on a graph or a mesh, whose kernel is the spread of heat (book, Remark 4.19)."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from skot._memory import working_memory
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import check_count, check_points
+from skot.backends import CostRows, Formula
+from skot.backends.threads import row_slices
+from skot.geometry.base import EVERYTHING, Geometry, Index
+from skot.geometry.convolution import Convolution
+from skot.geometry.edges import Edges, factorise, read_edges
+from skot.geometry.matrix import CostMatrix
+from skot.geometry.part import Part
+from skot.geometry.spread import sample_by_weight
+
+_SAMPLED_NODES, _SPREAD_NODES, _RUN_ENTRIES = 8, 64, 2**21
+
+
+@public("skot.geometry")
+class HeatKernel(Convolution):
+    """The squared shortest path on a graph or a mesh, with an approximate kernel that needs no distances.
+
+    Entropic solves and barycenters replace `exp(-d² / epsilon)` by the heat that spreads in the time
+    `epsilon / 4`, for a few sparse solves a pass. That stands for d² while d is below both
+    `√(n_steps × epsilon)` and epsilon over an edge's length. Beyond, it grows only about as d does. `cost` is
+    the heat's own estimate. Exact solves use the paths along the edges.
+
+    Parameters
+    ----------
+    lengths : sparse matrix or array-like of shape (n, n)
+        The symmetric, positive edge lengths of a connected graph, as in `skot.solve_graph`. Heat runs along
+        the edges as along wires, so on a dense network it overestimates: in a plane, d² about twofold. For a
+        surface, use `from_mesh`.
+    n_steps : int, default=32
+        The implicit steps of the diffusion.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skot import WassersteinBarycenter
+    >>> from skot.geometry import HeatKernel
+    >>> path = HeatKernel(np.eye(21, k=1) + np.eye(21, k=-1))
+    >>> int(WassersteinBarycenter(path, epsilon=4).fit(np.eye(21)[[4, 16]]).barycenter_.weights.argmax())
+    10
+    """
+
+    is_approximate = True
+
+    def __init__(self, lengths: Any, n_steps: int = 32) -> None:
+        edges = read_edges(lengths)
+        edges.require_positive("HeatKernel")
+        ends, halves = np.append(edges.tails, edges.heads), np.tile(edges.lengths / 2, 2)
+        self._set(edges, 1 / edges.lengths, np.bincount(ends, halves, edges.n_nodes), n_steps)
+
+    @classmethod
+    def from_mesh(cls, vertices: ArrayLike, faces: ArrayLike, n_steps: int = 32) -> Self:
+        """Use a triangle mesh's cotangent Laplacian, with its negative weights, from obtuse angles, set to 0.
+
+        Parameters
+        ----------
+        vertices : array-like of shape (n, d)
+        faces : array-like of int, of shape (n_faces, 3)
+        n_steps : int, default=32
+        """
+        points, corners = check_points(vertices, "vertices").astype(np.float64), np.asarray(faces)
+        is_table = corners.dtype.kind in "iu" and corners.shape[1:] == (3,) and corners.size
+        if not (is_table and 0 <= corners.min() <= corners.max() < len(points)):
+            raise ValueError(f"faces must hold rows of three vertex numbers, from 0 to {len(points) - 1}.")
+        first, second, third = (np.roll(corners, -k, axis=1).ravel().astype(np.int64) for k in range(3))
+        u, v = points[second] - points[first], points[third] - points[first]
+        dots = np.sum(u * v, axis=1)
+        areas = np.sqrt(np.maximum(np.sum(u**2, axis=1) * np.sum(v**2, axis=1) - dots**2, 0)) / 2
+        if not areas.all():
+            raise ValueError(f"Face {np.argmin(areas) // 3} has no area.")
+        keys, at = np.unique(
+            np.minimum(second, third) * len(points) + np.maximum(second, third), return_inverse=True
+        )
+        tails, heads = np.divmod(keys, len(points))
+        edges, mesh = (
+            Edges(len(points), tails, heads, np.linalg.norm(points[tails] - points[heads], axis=1)),
+            cls.__new__(cls),
+        )
+        mesh._set(
+            edges,
+            np.maximum(np.bincount(at, dots / (4 * areas)), 0),
+            np.bincount(first, areas / 3, len(points)),
+            n_steps,
+        )
+        return mesh
+
+    def _set(self, edges: Edges, conductances: Array, volumes: Array, n_steps: int) -> None:
+        if edges.n_nodes < 2 or edges.components().any():
+            raise ValueError("HeatKernel needs two or more nodes, all connected.")
+        differences, self.n_steps = edges.differences(), check_count(n_steps, "n_steps")
+        self.lengths, self.volumes = edges.matrix(edges.lengths), volumes / volumes.mean()
+        self.laplacian = (differences.T * (conductances / volumes.mean())) @ differences
+        self.shape, self.sizes, self.dtype = (edges.n_nodes,), (edges.n_nodes,) * 2, np.dtype(np.float64)
+
+    @property
+    def longest_sparse_row(self) -> int:
+        return 0
+
+    @property
+    def threadable(self) -> bool:
+        return False
+
+    @property
+    def T(self) -> "HeatKernel":
+        return self
+
+    @cached_property
+    def _table(self) -> Array:
+        return dijkstra(self.lengths, directed=False) ** 2
+
+    def costs_from(self, nodes: Array) -> Array:
+        if 8 * self.sizes[0] ** 2 <= working_memory() / 2:
+            return self._table[nodes]
+        return dijkstra(self.lengths, directed=False, indices=nodes) ** 2
+
+    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
+        return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
+
+    def pair_costs(self, rows: Array, columns: Array) -> Array:
+        costs, (nodes, at) = np.empty(rows.shape), np.unique(rows, return_inverse=True)
+        for run in row_slices(len(nodes), 1 + len(nodes) * self.sizes[0] // _RUN_ENTRIES):
+            own = (run.start <= at) & (at < run.stop)
+            costs[own] = self.costs_from(nodes[run])[at[own] - run.start, columns[own]]
+        return costs
+
+    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        return CostRows(
+            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
+        )
+
+    def spread(self, a: Array, b: Array) -> float:
+        rows, shares = sample_by_weight(a, _SPREAD_NODES)
+        paths = dijkstra(self.lengths, directed=False, indices=np.arange(len(a))[rows])
+        return CostMatrix(paths**2).spread(shares, b)
+
+    @cached_property
+    def _diffusions(self) -> dict[float, "_Diffusion"]:
+        return {}
+
+    def _diffusion(self, epsilon: float) -> "_Diffusion":
+        if (found := self._diffusions.get(epsilon)) is None:
+            self._diffusions.clear()
+            found = self._diffusions[epsilon] = _Diffusion(self, epsilon)
+        return found
+
+    def softmin(self, h: Array, epsilon: float) -> Array:
+        if (top := h.max()) == -np.inf:
+            return -h
+        return -top - epsilon * np.log(self._diffusion(epsilon).spread(np.exp((h - top) / epsilon)))
+
+    def mean_costs(self, h: Array, epsilon: float, softmins: Array) -> Array:
+        """For `exp(-C / epsilon)`, the mean cost is epsilon² times the slope of the log-sum in epsilon."""
+        diffusion = self._diffusion(epsilon)
+        heat = diffusion.spread(np.exp((h - h.max()) / epsilon))
+        return epsilon * self.n_steps * np.maximum(diffusion.step(heat) / heat - diffusion.cooling, 0)
+
+    def kernel(self, h: Array, epsilon: float, out: Array) -> Array:
+        softmins, n = self.softmin(h, epsilon), len(h)
+        for rows in row_slices(n, 1 + n * n // _RUN_ENTRIES):
+            heat = self._diffusion(epsilon).spread(np.eye(n, rows.stop - rows.start, -rows.start))
+            out[rows] = np.exp(np.log(heat.T) + (softmins[rows, None] + h) / epsilon)
+        return softmins
+
+
+class _Diffusion:
+    """The heat kernel at one epsilon, scaled so that a usual node keeps 1, as it does at cost 0."""
+
+    def __init__(self, geometry: HeatKernel, epsilon: float) -> None:
+        self.volumes, self.n_steps, self.peak, n = geometry.volumes, geometry.n_steps, 1.0, geometry.sizes[0]
+        # No entry off the diagonal is positive, so even the faintest heat keeps its digits.
+        self.factor = factorise(
+            sparse.diags_array(self.volumes) + epsilon / (4 * self.n_steps) * geometry.laplacian
+        )
+        nodes = np.arange(n)[sample_by_weight(self.volumes / n, _SAMPLED_NODES)[0]]
+        heat, own = self.spread(1.0 * (np.arange(n)[:, None] == nodes)), (nodes, np.arange(len(nodes)))
+        self.peak, self.cooling = np.median(heat[own]), np.median(self.step(heat)[own] / heat[own])
+
+    def step(self, heat: Array) -> Array:
+        return self.factor.solve((heat.T * self.volumes).T)
+
+    def spread(self, values: Array) -> Array:
+        heat = self.factor.solve(values / self.peak)
+        for _ in range(self.n_steps - 1):
+            heat = self.step(heat)
+        if heat.min() < 1e-290:
+            raise ValueError(
+                "Heat cannot cross this domain in float64: raise reg or epsilon, or lower n_steps."
+            )
+        return heat

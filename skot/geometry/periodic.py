@@ -1,0 +1,148 @@
+"""A grid that wraps around, whose kernel is a circular convolution (book, Remark 4.18)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from skot._storage import public
+from skot._typing import Array
+from skot._validation import check_option
+from skot.backends import CostRows, Formula
+from skot.geometry.base import EVERYTHING, Geometry, Index
+from skot.geometry.convolution import Convolution
+from skot.geometry.grid import Grid
+from skot.geometry.part import Part
+from skot.geometry.separable import AxisKernel, softmax_along
+from skot.geometry.spread import sampled_spread
+
+# A sum is trusted if it is this many times its rounding.
+_MARGIN = 1e8
+_FEW_ROWS, _MAX_SEPARABLE_AXIS = 16, 1024
+
+
+@public("skot.geometry")
+class PeriodicGrid(Convolution):
+    """The cost between the nodes of a grid whose opposite sides are joined: a circle, or a torus.
+
+    An entropic pass over N nodes takes N log N operations, by FFT. At a small epsilon, the sums that rounding
+    would spoil are redone: by axis unless the cost is Euclidean, and else at N operations each.
+
+    Parameters
+    ----------
+    shape, spacing
+        As in `Grid`. An axis's period is its number of nodes times its spacing.
+    metric : {"sqeuclidean", "euclidean", "cityblock"}, default="sqeuclidean"
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> from skot.geometry import PeriodicGrid
+    >>> solve(PeriodicGrid(5), [1, 0, 0, 0, 0], [0, 0, 0, 0, 1]).cost
+    1.0
+    """
+
+    def __init__(
+        self, shape: Sequence[int] | int, spacing: float | Sequence[float] = 1.0, metric: str = "sqeuclidean"
+    ) -> None:
+        check_option(metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
+        grid = Grid(shape, spacing)
+        self.shape, self.steps, self.metric, self.sizes, self.dtype = (
+            grid.shape,
+            grid.steps,
+            metric,
+            grid.sizes,
+            grid.dtype,
+        )
+
+    @cached_property
+    def _gaps(self) -> list[Array]:
+        return [
+            step * np.minimum(np.arange(n), n - np.arange(n))
+            for n, step in zip(self.shape, self.steps, strict=True)
+        ]
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The cost from the first node to each."""
+        sums = sum(gap if self.metric == "cityblock" else gap**2 for gap in np.ix_(*self._gaps))
+        return np.sqrt(sums) if self.metric == "euclidean" else np.asarray(sums)
+
+    @cached_property
+    def _windows(self) -> Array:
+        """A view whose entry at a node is the costs from it."""
+        doubled = sliding_window_view(np.tile(self.offsets, [2] * len(self.shape)), self.shape)
+        return doubled[(slice(None, 0, -1),) * len(self.shape)]
+
+    @property
+    def longest_sparse_row(self) -> int:
+        return 200
+
+    @property
+    def T(self) -> "PeriodicGrid":
+        return self
+
+    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
+        return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
+
+    def pair_costs(self, rows: Array, columns: Array) -> Array:
+        return self._windows[(*np.unravel_index(rows, self.shape), *np.unravel_index(columns, self.shape))]
+
+    def costs_from(self, nodes: Array) -> Array:
+        return self._windows[np.unravel_index(nodes, self.shape)].reshape(len(nodes), -1)
+
+    def spread(self, a: Array, b: Array) -> float:
+        return sampled_spread(self, a, b)
+
+    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        return CostRows(
+            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
+        )
+
+    def _convolve(self, kernel: Array, h: Array, epsilon: float) -> tuple[Array, Array]:
+        """Return `kernel * exp((h - max h) / epsilon)`, and the rows whose sums cannot be trusted."""
+        values = np.exp((h - h.max()) / epsilon).reshape(self.shape)
+        size = kernel.sum() * np.sqrt(np.mean(values**2))
+        for dtype in (np.float64,) if self._is_separable else (np.float64, np.longdouble):
+            sums = fft.irfftn(
+                fft.rfftn(kernel.astype(dtype)) * fft.rfftn(values.astype(dtype)), self.shape
+            ).ravel()
+            doubtful = np.flatnonzero(sums <= _MARGIN * np.finfo(dtype).eps * size)
+            if len(doubtful) <= _FEW_ROWS:
+                break
+        return sums.astype(np.float64), doubtful
+
+    @property
+    def _is_separable(self) -> bool:
+        return self.metric != "euclidean" and max(self.shape) <= _MAX_SEPARABLE_AXIS
+
+    def softmin(self, h: Array, epsilon: float) -> Array:
+        if h.max() == -np.inf:
+            return -h
+        sums, doubtful = self._convolve(np.exp(self.offsets / -epsilon), h, epsilon)
+        if self._is_separable and len(doubtful) > _FEW_ROWS:
+            axes = (
+                PeriodicGrid(*axis, self.metric).matrix() for axis in zip(self.shape, self.steps, strict=True)
+            )
+            return -softmax_along([AxisKernel(costs, epsilon, self.primitives) for costs in axes], h[None])[
+                :, 0
+            ]
+        sums[doubtful] = 1
+        softmins = -h.max() - epsilon * np.log(sums)
+        if len(doubtful):
+            softmins[doubtful] = self.take(doubtful).softmin(h, epsilon)
+        return softmins
+
+    def mean_costs(self, h: Array, epsilon: float, softmins: Array) -> Array:
+        sums, doubtful = self._convolve(self.offsets * np.exp(self.offsets / -epsilon), h, epsilon)
+        sums[doubtful], exponents = 0, (softmins + h.max()) / epsilon
+        exponents[doubtful] = 0
+        means = sums * np.exp(exponents)
+        if len(doubtful):
+            means[doubtful] = self.take(doubtful).sweep(h, epsilon, np.zeros(len(doubtful)), with_cost=True)[
+                2
+            ]
+        return means

@@ -1,0 +1,112 @@
+"""Minimise `costs @ x` over `0 <= x <= caps` with `constraints @ x = totals`: exactly, or regularised."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.optimize import linprog
+from scipy.sparse.linalg import cg
+
+from skot._typing import Array
+from skot.solvers.entropic.semidual import Budget
+
+# What HiGHS or a Newton step holds for each variable.
+VARIABLE_BYTES = 600
+_MAX_FACTORISED, _MAX_STEPS, _MAX_HALVINGS = 2000, 200, 40
+_LEAST_DAMPING, _ROUNDING = 1e-10, 1e-14
+
+# From each variable's gain over epsilon: its ratio to the reference, that ratio's slope, and its integral.
+Law = Callable[[Array], tuple[Array, Array, Array]]
+
+
+class Program(NamedTuple):
+    costs: Array
+    constraints: Any
+    totals: Array
+    caps: Any = np.inf
+
+    def error(self, x: Array) -> float:
+        return float(np.abs(self.constraints @ x - self.totals).sum() / (x.sum() or 1.0))
+
+
+class Optimum(NamedTuple):
+    x: Array
+    multipliers: Array
+
+
+def marginal_constraints(indices: tuple[Array, ...], sizes: tuple[int, ...]) -> Any:
+    """Return the matrix that sums a plan's listed entries into each of its marginals in turn."""
+    count = len(indices[0])
+    places = np.stack(indices, axis=1) + np.cumsum([0, *sizes[:-1]])
+    layout = np.ones(places.size), places.ravel(), len(sizes) * np.arange(count + 1)
+    return sparse.csc_array(layout, shape=(sum(sizes), count))
+
+
+def solve_linear(program: Program, budget: Budget) -> Optimum | None:
+    """Return None if the program is infeasible."""
+    costs, constraints, totals, caps = program
+    if not len(costs):
+        return None
+    # HiGHS's tolerances are absolute, so costs and masses are brought near 1.
+    offsets = np.abs(costs - np.median(costs))
+    price, mass = np.median(offsets[offsets > 0]) if offsets.any() else 1.0, totals[totals > 0].mean()
+    found = linprog(
+        costs / price,
+        A_eq=constraints,
+        b_eq=totals / mass,
+        bounds=np.stack(np.broadcast_arrays(0 * costs, caps / mass), axis=1),
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False},
+    )
+    if found.status == 2:
+        return None
+    if found.status:
+        raise ValueError(f"HiGHS could not solve this problem, so set reg above 0. It said: {found.message}")
+    budget.used += max(found.nit, 1)
+    return Optimum(np.clip(mass * found.x, 0, caps), price * found.eqlin.marginals)
+
+
+def solve_smooth(
+    program: Program, reference: Array, law: Law, epsilon: float, start: Array, tol: float, budget: Budget
+) -> Optimum:
+    """Maximise the dual by Newton steps, damped the more for each that had to be shortened."""
+    A, totals = sparse.csr_array(program.constraints), program.totals
+    scales = np.maximum(A.power(2) @ reference, np.abs(totals))
+    scales[scales == 0] = 1
+
+    def visit(multipliers: Array) -> tuple[Array, Array, float, float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            ratios, slopes, integrals = law((multipliers @ A - program.costs) / epsilon)
+            x, spent = reference * ratios, epsilon * (reference @ integrals)
+            return x, reference * slopes, totals @ multipliers - spent, program.error(x)
+
+    multipliers, damping = start, 0.1
+    x, slopes, objective, error = visit(multipliers)
+    for _ in range(_MAX_STEPS):
+        if error <= tol or budget.is_spent:
+            break
+        budget.used += 1
+        gradient, ridge = totals - A @ x, max(damping * min(error, 1), _LEAST_DAMPING) * scales
+        step = epsilon * _solve_definite((A * slopes) @ A.T + sparse.diags_array(ridge), gradient)
+        noise = _ROUNDING * (np.abs(totals) @ np.abs(multipliers) + epsilon * x.sum())
+        for halvings in range(_MAX_HALVINGS):
+            trial = visit(multipliers + step / 2**halvings)
+            gain = trial[2] - objective
+            if gain > max(0.1 * (gradient @ step) / 2**halvings, noise) or (
+                gain >= -noise and trial[3] < error
+            ):
+                break
+        else:
+            break
+        multipliers, damping = multipliers + step / 2**halvings, damping * (2**halvings if halvings else 0.25)
+        x, slopes, objective, error = trial
+    return Optimum(x, multipliers)
+
+
+def _solve_definite(matrix: Any, vector: Array) -> Array:
+    if len(vector) <= _MAX_FACTORISED and matrix.nnz > len(vector) ** 3 / 20_000:
+        try:
+            return linalg.cho_solve(linalg.cho_factor(matrix.toarray(), check_finite=False), vector)
+        except linalg.LinAlgError:
+            pass
+    return cg(matrix, vector, rtol=1e-3, maxiter=2000, M=sparse.diags_array(1 / matrix.diagonal()))[0]

@@ -1,0 +1,1 @@
+"""Mass that moves in time: geodesics, bridges and gradient flows."""

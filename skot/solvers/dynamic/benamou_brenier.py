@@ -1,0 +1,167 @@
+"""`solve_dynamic`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from skot._memory import require_room
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import check_count, check_number
+from skot.backends.compiled.jit import vectorised
+from skot.geometry import Grid
+from skot.solvers.dispatch import solve
+from skot.solvers.dynamic.images import read_image
+from skot.solvers.dynamic.result import DynamicTransport
+from skot.solvers.dynamic.staggered import Continuity
+from skot.solvers.fixed_point import report
+from skot.solvers.problem import have_one_total
+
+_RELAXATION, _CHECK_EVERY, _STEP = 1.8, 10, 1.0
+_COPIES = 8
+
+
+@public("skot")
+def solve_dynamic(
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    spacing: float | Sequence[float] = 1.0,
+    n_steps: int = 32,
+    tau: float | None = None,
+    mobility: float = 1.0,
+    tol: float = 1e-3,
+    max_iter: int = 10_000,
+) -> DynamicTransport:
+    """Find the path of least kinetic energy between two masses on a grid.
+
+    Minimises `∫∫ |momentum|² / density` under the conservation of mass, by Douglas-Rachford splitting on a
+    staggered grid (Benamou and Brenier; Peyré and Cuturi, *Computational Optimal Transport*, 7.1 to 7.5). It
+    is accurate for masses that are smooth over a few cells, and that move less than their width in a step.
+
+    Parameters
+    ----------
+    a, b : array-like, of one shape in any dimension
+        The mass in each cell, taken as given.
+    spacing : float or sequence of float, default=1.0
+        The width of a cell, for all axes or for each.
+    n_steps : int, default=32
+    tau : float, default=None
+        Lets mass grow and shrink, at the cost `tau / 4 · source² / density`. The result is then the square of
+        `skot.metrics.wasserstein_fisher_rao_distance`, and the totals may differ. Where mass
+        grows from nearly nothing the cost converges slowly, and can be 4 % short at the default `tol`.
+    mobility : float in [0, 1], default=1.0
+        The power of the density that divides. At 0 the cost is the square of `skot.metrics.sobolev_distance`,
+        and the frames fade from one to the other.
+    tol : float, default=1e-3
+        The L1 gap between the two halves of the splitting, over the mass.
+    max_iter : int, default=10_000
+
+    Returns
+    -------
+    DynamicTransport
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skot import solve_dynamic
+    >>> a, b = (np.exp(-((np.arange(40) - centre) ** 2) / 18) for centre in (15, 25))
+    >>> path = solve_dynamic(a / a.sum(), b / b.sum(), spacing=0.1)
+    >>> round(path.cost, 1), int(path.masses[16].argmax())
+    (1.0, 20)
+    """
+    a, b = read_image(a, "a"), read_image(b, "b")
+    if a.shape != b.shape:
+        raise ValueError(f"a and b must have one shape; got {a.shape} and {b.shape}.")
+    if tau is None and not have_one_total(a.sum(), b.sum()):
+        raise ValueError(
+            f"a and b have different totals ({a.sum():.8g} and {b.sum():.8g}). Normalise, or set tau."
+        )
+    b, reach = (
+        (b * (a.sum() / b.sum()), np.inf) if tau is None else (b, check_number(tau, "tau", positive=True))
+    )
+    grid, n_steps = Grid(a.shape, spacing), check_count(n_steps, "n_steps")
+    mobility, tol = check_number(mobility, "mobility", at_most=1), check_number(tol, "tol", positive=True)
+    require_room("A path", (n_steps, *a.shape), 8 * _COPIES * (a.ndim + 2), "Use fewer cells or steps.")
+    require_room("An axis's matrix", (max(n_steps, *a.shape),) * 2, 64, "Use fewer cells or steps.")
+    # In these units the usual density and speed are 1, so one step size suits every problem.
+    density, speed = float(np.average(a + b, weights=a + b)) / 2, _usual_speed(a, b, grid, reach)
+    growth = 2 * speed / math.sqrt(reach)
+    continuity = Continuity(a / density, b / density, [step / speed for step in grid.steps], n_steps, growth)
+    centres, frames, action, error, n_iter = _split(
+        continuity, a / density, b / density, mobility, tol, check_count(max_iter, "max_iter")
+    )
+    frames = np.maximum(frames, 0)
+    frames *= density if growth else a.sum() / frames.sum(axis=tuple(range(1, frames.ndim)), keepdims=True)
+    frames[0], frames[-1] = a, b
+    return DynamicTransport(
+        float(action * speed**2 * density * (density / math.prod(grid.steps)) ** (1 - mobility)),
+        frames,
+        np.moveaxis(centres[1 : a.ndim + 1], 0, -1) * (density * speed),
+        centres[-1] * (density * growth),
+        error,
+        report("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol."),
+        n_iter,
+    )
+
+
+def _usual_speed(a: Array, b: Array, grid: Grid, tau: float) -> float:
+    """Estimate the distance for a unit of mass, from the shadows on the axes and from the change in place."""
+    a, b, moved = a / a.sum(), b / b.sum(), 0.0
+    for axis, line in enumerate(map(Grid, grid.shape, grid.steps)):
+        moved += solve(line, *(np.einsum(side, range(a.ndim), [axis]) for side in (a, b))).cost
+    least = min(grid.steps) * max(np.abs(a - b).sum(), 1e-6)
+    return min(max(math.sqrt(moved), least), math.sqrt(tau))
+
+
+def _split(
+    continuity: Continuity, a: Array, b: Array, mobility: float, tol: float, max_iter: int
+) -> tuple[Array, Array, float, float, int]:
+    """Alternate between the continuity equation and the action, with frames that are not negative."""
+    frames = np.linspace(a, b, continuity.shape[0] + 1)
+    centres = np.zeros((1 + a.ndim + bool(continuity.growth), *continuity.shape))
+    centres[0] = (frames[:-1] + frames[1:]) / 2
+    projected, eased, mass, error = np.empty_like(centres), np.empty_like(centres), centres[0].sum(), math.inf
+    for n_iter in range(1, max_iter + 1):
+        conserving = continuity.project(centres, frames, projected)[0]
+        _relax(*(one.reshape(len(centres), -1) for one in (centres, projected, eased)), mobility)
+        gaps = np.maximum(2 * conserving - frames, 0) - conserving
+        frames += _RELAXATION * gaps
+        if n_iter % _CHECK_EVERY == 0 or n_iter == max_iter:
+            error = float((np.abs(eased - projected).sum() + np.abs(gaps).sum()) / mass)
+            if error <= tol:
+                break
+    # The Lagrangian's error is of second order. The state's lead on the projection is the multiplier.
+    action = np.sum(np.sum(eased[1:] ** 2, axis=0) / eased[0] ** mobility)
+    action += (np.vdot(centres - projected, eased - projected) + np.vdot(frames - conserving, gaps)) / _STEP
+    return eased, conserving, max(action, 0) / continuity.shape[0], error, n_iter
+
+
+@vectorised
+def _relax(state: Array, projected: Array, eased: Array, mobility: float) -> None:
+    """Apply the action's proximal map to the reflected state, and move the state by the gap."""
+    for cell in range(state.shape[1]):
+        wanted, squares = 2 * projected[0, cell] - state[0, cell], 0.0
+        for k in range(1, len(state)):
+            eased[k, cell] = 2 * projected[k, cell] - state[k, cell]
+            squares += eased[k, cell] ** 2
+        density = eased[0, cell] = _eased_density(wanted, squares, mobility)
+        weight = density if mobility == 1 else density**mobility
+        for k in range(len(state)):
+            eased[k, cell] *= weight / (weight + 2 * _STEP) if k else 1.0
+            state[k, cell] += _RELAXATION * (eased[k, cell] - projected[k, cell])
+
+
+@vectorised
+def _eased_density(wanted: float, squares: float, mobility: float) -> float:
+    """The pull on the density is convex and falls, so Newton's method rises to the root from below."""
+    density = max(wanted, 1e-12)
+    for _ in range(60):
+        weight = density if mobility == 1 else density**mobility
+        pull = _STEP * mobility * squares * weight / (density * (weight + 2 * _STEP) ** 2)
+        rise = wanted + pull - density
+        if rise <= 1e-9 * density:
+            break
+        density += rise / (1 + pull / density * (1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP)))
+    return density

@@ -1,0 +1,162 @@
+"""`gradient_flow`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import wrightomega
+
+from skot._memory import require_room
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_count, check_finite, check_number
+from skot.geometry import Grid
+from skot.geometry.base import Geometry, fold_weights
+from skot.solvers.dynamic.images import read_image
+from skot.solvers.entropic.semidual import Budget
+from skot.solvers.entropic.sinkhorn import STAGE_TOL
+from skot.solvers.fixed_point import Round, anneal, budget_of, iterate, report
+from skot.solvers.problem import as_geometry
+
+_TRIAL_ITER, _MAX_SHIFTS = 50, 20
+
+
+@public("skot")
+def gradient_flow(
+    masses: ArrayLike,
+    time: float,
+    *,
+    spacing: float | Sequence[float] = 1.0,
+    n_steps: int = 20,
+    diffusion: float = 1.0,
+    exponent: float = 1.0,
+    potential: ArrayLike = None,
+    max_density: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+) -> Array:
+    """Let masses on a grid run down an energy, by steps of Jordan, Kinderlehrer and Otto.
+
+    The density ρ follows `∂t ρ = diffusion Δ(ρ^exponent) + div(ρ ∇potential)`, with no flux through the
+    border. Each step minimises the energy plus `W2² / (2 dt)` from the last frame (Peyré and Cuturi,
+    *Computational Optimal Transport*, 9.3), so it is stable for any `dt = time / n_steps`, with an error of
+    that order.
+
+    Steps are entropic, at an epsilon of one cell's squared width, and the diffusion that this would add is
+    taken off again. Features should span a few cells.
+
+    Parameters
+    ----------
+    masses : array-like, in any dimension
+        The mass in each cell at time 0. The density is that over the cell's volume.
+    time : float
+    spacing : float or sequence of float, default=1.0
+        The width of a cell, for all axes or for each.
+    n_steps : int, default=20
+    diffusion : float, default=1.0
+    exponent : float, default=1.0
+        1 is the heat equation, and more is a porous medium.
+    potential : array-like with the shape of `masses`, default=None
+        Mass drifts down it.
+    max_density : float, default=None
+        Congestion: no later frame is denser than this.
+    tol : float, default=1e-6
+        The L1 error of each step's marginals, over the mass.
+    max_iter : int, default=None
+        A cap on each step's iterations.
+
+    Returns
+    -------
+    ndarray of shape (n_steps + 1, *masses.shape)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skot import gradient_flow
+    >>> x = np.arange(-50, 51)
+    >>> last = gradient_flow(np.exp(-(x**2) / 50), time=10)[-1]
+    >>> round(np.average(x**2, weights=last))  # 25 + 2 × 10
+    45
+    """
+    first, n_steps = read_image(masses, "masses"), check_count(n_steps, "n_steps")
+    grid, tol = Grid(first.shape, spacing), check_number(tol, "tol", positive=True)
+    require_room("A flow", (n_steps + 1, *first.shape), 8, "Use fewer cells or steps.")
+    epsilon, unit = (
+        max(grid.steps) ** 2,
+        first.sum() / math.prod(grid.steps),
+    )  # the density of all in one cell
+    weight = 2 * check_number(time, "time") / n_steps
+    if check_number(exponent, "exponent") < 1:
+        raise ValueError(f"exponent must be at least 1; got {exponent!r}.")
+    cap = math.inf if max_density is None else check_number(max_density, "max_density", positive=True) / unit
+    if cap * first.size < 1 - 1e-12:
+        raise ValueError(f"max_density is too small: the mean density is {unit / first.size:.6g}.")
+    heights = np.zeros(first.shape) if potential is None else as_floats(potential, "potential").astype(float)
+    if heights.shape != first.shape:
+        raise ValueError(f"potential has shape {heights.shape}, but masses has shape {first.shape}.")
+    check_finite(heights, "potential")
+    pressure = weight * check_number(diffusion, "diffusion") * unit ** (exponent - 1)
+    energy = _Energy(pressure, exponent, weight * (heights - heights.min()).ravel(), math.log(cap))
+    frames, x, error, n_iter = [first.ravel() / first.sum()], np.zeros(first.size), 0.0, 0
+    geometry, span = as_geometry(grid, "auto"), float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
+    for _ in range(n_steps):
+        step, budget = partial(_round, geometry, energy, frames[-1]), budget_of(max_iter)
+        # The last step's scaling is a good start unless the flow changes fast.
+        trial = Budget(min(budget.limit, _TRIAL_ITER))
+        best = iterate(partial(step, epsilon), x, tol, trial)
+        budget.used = trial.used
+        if best.error > tol and not budget.is_spent:
+            is_near = best.error < STAGE_TOL
+            best = (
+                iterate(partial(step, epsilon), best.update, tol, budget)
+                if is_near
+                else anneal(step, first.size, span / 10, epsilon, tol, budget)
+            )
+        frames.append(best.found / best.found.sum())
+        x, (error, n_iter) = best.update, max((error, n_iter), (best.error, budget.used))
+    report("A step of the flow", error, tol, n_iter, "Raise n_steps, max_iter or tol.")
+    return first.sum() * np.reshape(frames, (-1, *first.shape))
+
+
+@dataclass(frozen=True)
+class _Energy:
+    """Twice the time step times the energy, for shares q of the mass."""
+
+    pressure: float
+    exponent: float
+    heights: Array
+    log_cap: float
+
+    def respond(self, log_offers: Array, epsilon: float) -> tuple[Array, Array]:
+        """Minimise the energy plus `epsilon (KL(q | offers) - Σ q log q / 2)`; give log q and its slope."""
+        gains, power, pressure = (
+            log_offers - self.heights / epsilon,
+            self.exponent - 1,
+            self.pressure / epsilon,
+        )
+        if power and pressure:
+            # This solves `log q / 2 + pressure × exponent / power × q^power = gains`.
+            level = wrightomega(2 * power * gains + math.log(2 * pressure * self.exponent))
+            log_q, slopes = 2 * gains - level / power, 2 / (1 + level)
+        else:
+            log_q, slopes = gains / (0.5 + pressure), 1 / (0.5 + pressure)
+        return np.minimum(log_q, self.log_cap), slopes * (log_q < self.log_cap)
+
+
+def _round(geometry: Geometry, energy: _Energy, last: Array, epsilon: float, log_v: Array) -> Round:
+    f = geometry.softmin(epsilon * log_v, epsilon)
+    log_offers = geometry.softmin(fold_weights(f, last, epsilon), epsilon) / -epsilon
+    # A constant in log v changes no plan, so the one that gives q a total of 1 is found first.
+    shift = 0.0
+    for _ in range(_MAX_SHIFTS):
+        log_q, slopes = energy.respond(log_offers - shift, epsilon)
+        log_mass = log_q.max() + math.log(np.exp(log_q - log_q.max()).sum())
+        if abs(log_mass) < 1e-13:
+            break
+        shift += log_mass / max(np.exp(log_q - log_mass) @ slopes, abs(log_mass) / (1 + abs(shift)))
+    q, received = np.exp(log_q), np.exp(log_v + log_offers)
+    # Where q answers more than in proportion, a whole step would swing to and fro.
+    update = log_v + shift + (log_q - log_offers - log_v) / np.maximum(slopes, 1)
+    return Round(update, float(np.abs(q - received).sum()), received + last, q)

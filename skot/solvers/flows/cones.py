@@ -1,0 +1,43 @@
+"""Flows that pay the Euclidean norms of groups of their entries, by an interior-point method.
+
+The problem is `min Σ_g |s_g|` with `G.T @ s = excess`. Its dual maximises `excess @ f` with `|(G f)_g| <= 1`.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._typing import Array
+from skot.geometry.edges import factorise
+
+_MAX_STEPS, _CENTRING, _KEPT = 200, 0.2, 0.2
+
+
+def least_norms(
+    G: Any, groups: Array, excess: Array, tol: float, max_iter: float
+) -> tuple[Array, Array, int]:
+    """Return s, f and the number of steps. `groups` numbers the rows of G, whose rank must be full."""
+    sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    f = np.zeros(G.shape[1])
+    # The flow of least squares sets the scale of the multipliers.
+    s = G @ factorise(G.T @ G).solve(excess)
+    multipliers, centring, n_iter = np.full(sums.shape[0], np.sqrt(sums @ s**2).mean()), 1.0, 0
+    while n_iter < min(max_iter, _MAX_STEPS) and (1 - tol) * np.sqrt(sums @ s**2).sum() > excess @ f:
+        slopes, n_iter = G @ f, n_iter + 1
+        room = 1 - sums @ slopes**2
+        barrier, normals = centring * np.mean(multipliers * room), 2 * (sums * slopes) @ G
+        hessian = (G.T * (2 * multipliers[groups])) @ G + (normals.T * (multipliers / room)) @ normals
+        step = factorise(hessian).solve(excess - (barrier / room) @ normals)
+        turn, outward = G @ step, normals @ step
+        wanted = (barrier + multipliers * outward) / room
+        s = 2 * (wanted[groups] * slopes + multipliers[groups] * turn)
+        # Each group keeps a share of its room, which is a parabola along the step.
+        spare = (1 - _KEPT) * room
+        length = 1 / max(
+            np.max((outward + np.sqrt(outward**2 + 4 * (sums @ turn**2) * spare)) / (2 * spare)), 1
+        )
+        f += length * step
+        multipliers = np.maximum(multipliers + length * (wanted - multipliers), _KEPT * multipliers)
+        centring = max(_CENTRING, 1 - length)
+    return s, f, n_iter

@@ -1,0 +1,1 @@
+"""Transport whose masses are positive matrices."""

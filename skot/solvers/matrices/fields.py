@@ -1,0 +1,137 @@
+"""`interpolate_matrix_fields`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skot._memory import require_room
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import check_number, check_points, check_times
+from skot.geometry import Grid, PointCloud
+from skot.solvers.closed_form.gaussian import covariance_root
+from skot.solvers.fixed_point import Round, anneal, budget_of, report
+from skot.solvers.matrices.spectral import read_positive, spectral
+
+# Eigenvalues below this share of a matrix's largest would be lost in its sums.
+_FLATTEST = 1e-7
+# Pairs this far below a point's best, in the logarithm, add nothing to its sum.
+_CUTOFF = 40.0
+
+
+@public("skot")
+def interpolate_matrix_fields(
+    A: ArrayLike,
+    B: ArrayLike,
+    times: ArrayLike,
+    *,
+    support: Any = None,
+    reg: float = 0.01,
+    tau: float | None = None,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+) -> Array:
+    """Interpolate between two fields of positive matrices, which move as well as turn and stretch.
+
+    Each pair of points shares a positive matrix, at the cost of its trace times their squared distance, under
+    quantum relative entropies on the two marginals (Peyré, Chizat, Vialard and Solomon, 2019; Peyré and
+    Cuturi, *Computational Optimal Transport*, 10.5). Each share travels in a straight line, and is given to
+    the nearest point. Every pair takes an eigendecomposition, so this suits up to about a thousand points.
+
+    Parameters
+    ----------
+    A, B : array-like of shape (..., k, k)
+        A symmetric positive semi-definite matrix at each point.
+    times : float or array-like of shape (n_times,)
+        From 0, which gives A, to 1, which gives B.
+    support : array-like of shape (n_points, d) or Grid, default=None
+        Where the matrices are. None is a grid of unit cells with the shape of the leading axes.
+    reg : float, default=0.01
+        Regularisation without units, by the spread of the support against itself.
+    tau : float, default=None
+        The price of changing a matrix in place, in squared lengths. None is that spread.
+    tol : float, default=1e-4
+        The mean error of the marginals' logarithms.
+    max_iter : int, default=None
+
+    Returns
+    -------
+    ndarray of shape (n_times, *A.shape), or A's shape for a single time
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skot import interpolate_matrix_fields
+    >>> A, B = np.zeros((2, 5, 2, 2))
+    >>> A[0], B[4] = np.diag([3, 1]), np.diag([1, 3])
+    >>> interpolate_matrix_fields(A, B, 0.5)[2].round(3)
+    array([[2., 0.],
+           [0., 2.]])
+    """
+    A, B, moments = read_positive(A, "A"), read_positive(B, "B"), check_times(times)
+    if A.shape != B.shape or A.ndim < 3:
+        raise ValueError(f"A and B must have one shape (..., k, k); got {A.shape} and {B.shape}.")
+    support = Grid(A.shape[:-2]) if support is None else support
+    points = support.cloud.X if isinstance(support, Grid) else check_points(support, "support").astype(float)
+    fields, n, k = np.reshape([A, B], (2, -1, *A.shape[-2:])), len(points), A.shape[-1]
+    if fields.shape[1] != n:
+        raise ValueError(f"A has {fields.shape[1]} matrices, but the support has {n} points.")
+    spread = PointCloud(points, points).spread(*np.full((2, n), 1 / n)) or 1.0
+    epsilon, tol = spread * check_number(reg, "reg", positive=True), check_number(tol, "tol", positive=True)
+    tau = spread if tau is None else check_number(tau, "tau", positive=True)
+    unit = np.trace(fields.sum(axis=(0, 1))) / 2
+    kept = [np.flatnonzero(np.trace(field, axis1=1, axis2=2) > 1e-15 * unit) for field in fields]
+    require_room("A plan of matrices", (*map(len, kept), k, k), 64, "Use fewer points.")
+    ends, budget = [field[at] / unit for field, at in zip(fields, kept, strict=True)], budget_of(max_iter)
+    step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, tau)
+    best = anneal(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
+    report("The matrix transport", best.error, tol, budget.used)
+    frames, tree = np.zeros((moments.size, n, k, k)), KDTree(points)
+    for side, (own, other, shares) in enumerate(best.found):
+        # Congruence makes a point's shares add up to its own matrix, whatever the marginal was.
+        sums = np.add.reduceat(shares, np.searchsorted(own, np.arange(len(ends[side]))))
+        fit = (covariance_root(ends[side]) @ spectral(lambda values: _floored(values) ** -0.5, sums))[own]
+        shares, start, goal = (
+            unit * fit @ shares @ fit.mT,
+            points[kept[side][own]],
+            points[kept[1 - side][other]],
+        )
+        for frame, t in zip(frames, np.abs(moments.ravel() - side), strict=True):
+            np.add.at(frame, tree.query(start + t * (goal - start))[1], (1 - t) * shares)
+    return frames.reshape(*moments.shape, *A.shape)
+
+
+def _floored(values: Array, least: float = 1e-15) -> Array:
+    return np.maximum(values, least * values[..., -1:])
+
+
+def _log_sums(costs: Array, own: Array, other: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Return `log Σ_j exp(own_i + other_j - C_ij)`, and its terms that count, each row's at its own scale."""
+    highest = np.linalg.eigvalsh(other)[:, -1] - costs
+    width = np.ptp(np.linalg.eigvalsh(own), axis=1)
+    rows, columns = np.nonzero(highest >= (highest.max(axis=1) - width - _CUTOFF)[:, None])
+    starts = np.searchsorted(rows, np.arange(len(own)))
+    values, axes = np.linalg.eigh(own[rows] + other[columns])
+    values -= costs[rows, columns, None]
+    tops = np.maximum.reduceat(values[:, -1], starts)
+    terms = axes * np.exp(values - tops[rows, None])[:, None, :] @ axes.mT
+    logs = spectral(lambda sums: np.log(_floored(sums)) + tops[:, None], np.add.reduceat(terms, starts))
+    return logs, (rows, columns, terms)
+
+
+def _round(costs: Array, ends: list[Array], tau: float, epsilon: float, x: Array) -> Round:
+    """Move each potential u towards `log marginal = log end - u epsilon / tau`. The first moves first."""
+    potentials = [part.reshape(-1, *ends[0].shape[1:]) for part in np.split(x, [ends[0].size])]
+    weights, error, found = [np.trace(end, axis1=1, axis2=2) for end in ends], 0.0, []
+    for side, table in enumerate((costs / epsilon, costs.T / epsilon)):
+        logs, terms = _log_sums(table, potentials[side], potentials[1 - side])
+        wanted = spectral(lambda values: np.log(_floored(values, _FLATTEST)), ends[side])
+        gaps = wanted - potentials[side] * (epsilon / tau) - logs
+        potentials[side] = potentials[side] + gaps * (tau / (tau + epsilon))
+        error += weights[side] @ np.linalg.norm(gaps, axis=(1, 2)) / weights[side].sum()
+        found.append(terms)
+    return Round(
+        np.concatenate(potentials).ravel(), error, np.repeat(np.concatenate(weights), ends[0][0].size), found
+    )

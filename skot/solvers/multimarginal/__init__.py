@@ -1,0 +1,1 @@
+"""Couplings of more than two marginals."""

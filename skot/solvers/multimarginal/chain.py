@@ -1,0 +1,88 @@
+"""Costs that link each marginal to the next. The coupling is then a Markov chain, and needs no tensor."""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import logsumexp
+
+from skot._typing import Array
+from skot.geometry.base import Geometry, finite, fold_weights
+from skot.solvers.dispatch import run
+from skot.solvers.entropic.semidual import Budget
+from skot.solvers.fixed_point import Round, anneal
+from skot.solvers.multimarginal.result import MultiTransport
+from skot.solvers.options import Options
+from skot.solvers.problem import Problem, Solution
+from skot.solvers.transport import Transport
+
+
+def solve_fixed_chain(
+    links: list[Geometry], masses: list[Array], epsilon: float, tol: float, max_iter: int | None
+) -> MultiTransport:
+    """With every marginal fixed, each link is a problem of its own."""
+    options = Options(0.0, epsilon, "auto", tol / len(links), max_iter)
+    steps = [
+        run(Problem(link, masses[k], masses[k + 1]), link, epsilon, options, None)
+        for k, link in enumerate(links)
+    ]
+    potentials = [steps[0].f, *(one.g + other.f for one, other in pairwise(steps)), steps[-1].g]
+    return _joined(steps, potentials, max(step.n_iter for step in steps))
+
+
+def solve_chain(
+    links: list[Geometry],
+    masses: list[Array],
+    fixed: list[int],
+    spread: float,
+    epsilon: float,
+    tol: float,
+    budget: Budget,
+) -> MultiTransport:
+    step = partial(_round, [link.for_many_passes() for link in links], masses, fixed)
+    potentials, before, after = anneal(step, sum(map(len, masses)), spread, epsilon, tol, budget).found
+    steps = []
+    for k, link in enumerate(links):
+        f, g = potentials[k] + before[k], potentials[k + 1] + after[k + 1]
+        sent = np.exp(fold_weights(f + after[k], masses[k], epsilon) / epsilon)
+        _, received, means = link.sweep(
+            fold_weights(g, masses[k + 1], epsilon), epsilon, sent, with_cost=True
+        )
+        solution = Solution(f, g, (sent, received), float(sent @ means), np.nan, 0.0, 1)
+        steps.append(
+            Transport(Problem(link, masses[k], masses[k + 1]), link, solution, epsilon, "chain", tol)
+        )
+    return _joined(steps, potentials, budget.used)
+
+
+def _joined(steps: list[Transport], potentials: list[Array], n_iter: int) -> MultiTransport:
+    marginals = [steps[0].marginals[0], *(step.marginals[1] for step in steps)]
+    return MultiTransport(steps, potentials, marginals, sum(t.cost for t in steps), steps[0].epsilon, n_iter)
+
+
+def _round(links: list[Geometry], masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
+    """Pass messages back along the chain, then forth: once to measure, and once to rescale."""
+    potentials, total = np.split(epsilon * x, np.cumsum([*map(len, masses)])[:-1]), masses[fixed[0]].sum()
+
+    def message(link: Geometry, k: int, incoming: Array) -> Array:
+        return -link.softmin(fold_weights(potentials[k] + incoming, masses[k], epsilon), epsilon)
+
+    def log_marginal(k: int, incoming: Array) -> Array:
+        return fold_weights(potentials[k] + incoming + after[k], masses[k], epsilon) / epsilon
+
+    after, before = [np.zeros(len(masses[-1]))], [np.zeros(len(masses[0]))]
+    for k in reversed(range(len(links))):
+        after.insert(0, message(links[k], k + 1, after[0]))
+    if (excess := epsilon * (logsumexp(log_marginal(0, before[0])) - np.log(total))) == -np.inf:
+        raise ValueError("No feasible plan: cost forbids every path that has mass.")
+    potentials[fixed[0]] = potentials[fixed[0]] - excess
+    after[: fixed[0]] = [one - excess for one in after[: fixed[0]]]
+    for k, link in enumerate(links):
+        before.append(message(link.T, k, before[k]))
+    error = sum(np.abs(np.exp(log_marginal(k, before[k])) - masses[k]).sum() for k in fixed) / total
+    objective = sum(potentials[k] @ masses[k] for k in fixed) / (total * epsilon)
+    found, incoming = (potentials.copy(), before, after), before[fixed[0]]
+    for k in range(fixed[0], fixed[-1] + 1):
+        potentials[k] = finite(-incoming - after[k]) if k in fixed else potentials[k]
+        incoming = message(links[k].T, k, incoming) if k < fixed[-1] else incoming
+    return Round(np.concatenate(potentials) / epsilon, error, np.concatenate(masses), found, objective)

@@ -1,0 +1,148 @@
+"""`solve_multimarginal`."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from skot._memory import require_room
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_masses
+from skot.geometry.base import Geometry
+from skot.geometry.matrix import check_cost_values
+from skot.solvers.fixed_point import budget_of, report
+from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
+from skot.solvers.multimarginal.result import MultiTransport
+from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_spread
+from skot.solvers.options import Options
+from skot.solvers.problem import as_geometry, detached, have_one_total
+
+_TENSOR_BYTES = 48  # for each entry, with the copies that a round makes
+
+
+@public("skot")
+def solve_multimarginal(
+    cost: Any,
+    masses: Sequence[ArrayLike] | None = None,
+    *,
+    free: Collection[int] = (),
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+) -> MultiTransport:
+    """Couple several marginals at once.
+
+    Minimises `<C, P> + epsilon KL(P | ⊗ masses)` over tensors P with these marginals (Peyré and Cuturi,
+    *Computational Optimal Transport*, 10.1).
+
+    Parameters
+    ----------
+    cost : array-like of shape (n_0, ..., n_S-1), or dict
+        The cost of each tuple, with `inf` to forbid it. Or a sum of pairwise costs, `{(s, t): cost}`, each as
+        in `solve`. If the pairs are (0, 1), (1, 2) and so on, it is a chain, and an iteration takes O(S n²)
+        with no tensor.
+    masses : sequence of S array-likes, default=None
+        The marginals, whose totals must agree. None, for one or for all, is uniform with total 1.
+    free : collection of int, default=()
+        Marginals that are left to the solver. Their `masses` only weigh the entropy. An exact problem with
+        free marginals always builds the tensor.
+    reg, epsilon, tol, max_iter
+        As in `solve`. The error is summed over the fixed marginals.
+
+    Returns
+    -------
+    MultiTransport
+
+    Examples
+    --------
+    >>> from skot import solve_multimarginal
+    >>> from skot.geometry import Grid
+    >>> links = {(0, 1): Grid(3), (1, 2): Grid(3)}
+    >>> solve_multimarginal(links, [[1, 0, 0], None, [0, 0, 1]], free=[1], epsilon=0.1).marginals[1].round(3)
+    array([0., 1., 0.])
+    """
+    options, budget = Options(reg, epsilon, "auto", tol, max_iter), budget_of(max_iter)
+    pairs = _read_pairs(cost) if isinstance(cost, Mapping) else {}
+    shape = _shape_of(pairs) if pairs else np.shape(cost)
+    sides, fixed = _read_marginals(masses, free, shape)
+    is_chain = sorted(pairs) == [(k, k + 1) for k in range(len(shape) - 1)]
+    if is_chain and (options.is_entropic or len(fixed) == len(shape)):
+        links, shares = [detached(pairs[key]) for key in sorted(pairs)], [one / one.sum() for one in sides]
+        spread = math.hypot(*(link.spread(*shares[k : k + 2]) for k, link in enumerate(links))) or 1.0
+        epsilon = options.resolve_epsilon(lambda: spread)
+        if len(fixed) == len(shape):
+            found = solve_fixed_chain(links, sides, epsilon, tol, max_iter)
+        else:
+            found = solve_chain(links, sides, fixed, spread, epsilon, tol, budget)
+    else:
+        costs = _tensor(cost, pairs, shape)
+        spread = tensor_spread(costs, sides) or 1.0
+        epsilon = options.resolve_epsilon(lambda: spread)
+        found = solve_tensor(costs, sides, fixed, spread, epsilon, tol, budget)
+    total = sides[fixed[0]].sum()
+    if epsilon:
+        spent = sum(f @ marginal for f, marginal in zip(found.potentials, found.marginals, strict=True))
+        found.value = float(spent + epsilon * (math.prod(side.sum() for side in sides) - total))
+    found.marginal_error = float(sum(np.abs(found.marginals[k] - sides[k]).sum() for k in fixed) / total)
+    is_optimal = (
+        not is_chain or isinstance(found._coupling, np.ndarray) or all(t.converged for t in found._coupling)
+    )
+    error = found.marginal_error if is_optimal or found.marginal_error > tol else math.inf
+    found.converged = report("The multimarginal solver", error, tol, found.n_iter)
+    return found
+
+
+def _read_pairs(cost: Mapping[Any, Any]) -> dict[tuple[int, int], Geometry]:
+    pairs = {}
+    for key, value in cost.items():
+        is_pair = isinstance(key, tuple) and len(key) == 2 and all(isinstance(k, Integral) for k in key)
+        if not is_pair or not 0 <= key[0] < key[1]:
+            raise ValueError(f"Each key of cost must be two marginals (s, t) with 0 <= s < t; got {key!r}.")
+        pairs[key] = as_geometry(value, "auto")
+    return pairs
+
+
+def _shape_of(pairs: dict[tuple[int, int], Geometry]) -> tuple[int, ...]:
+    sizes: dict[int, int] = {}
+    for key, geometry in pairs.items():
+        for axis, size in zip(key, geometry.sizes, strict=True):
+            if sizes.setdefault(axis, size) != size:
+                raise ValueError(f"The costs give marginal {axis} both {sizes[axis]} and {size} points.")
+    if max(sizes) >= len(sizes):
+        raise ValueError(f"Every marginal must appear in some key of cost; got only {sorted(sizes)}.")
+    return tuple(sizes[axis] for axis in range(len(sizes)))
+
+
+def _read_marginals(
+    masses: Any, free: Collection[int], shape: tuple[int, ...]
+) -> tuple[list[Array], list[int]]:
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"cost must have two or more axes, none of them empty; got shape {shape}.")
+    masses = [None] * len(shape) if masses is None else list(masses)
+    if len(masses) != len(shape):
+        raise ValueError(f"masses holds {len(masses)} marginals, but cost has shape {shape}.")
+    if not np.iterable(free) or not set(free) < set(range(len(shape))):
+        raise ValueError(
+            f"free must list some of the marginals 0 to {len(shape) - 1}, not all; got {free!r}."
+        )
+    fixed, sides = [k for k in range(len(shape)) if k not in free], []
+    for k, (side, size) in enumerate(zip(masses, shape, strict=True)):
+        flat = side if side is None else as_floats(side, f"masses[{k}]").ravel()
+        sides.append(check_masses(flat, f"masses[{k}]", size, f"cost has shape {shape}"))
+    totals = [float(sides[k].sum()) for k in fixed]
+    if not have_one_total(min(totals), max(totals)):
+        raise ValueError(f"The fixed marginals have different totals: {totals}. Normalise them.")
+    return [side * (totals[0] / side.sum() if k in fixed else 1) for k, side in enumerate(sides)], fixed
+
+
+def _tensor(cost: Any, pairs: dict[tuple[int, int], Geometry], shape: tuple[int, ...]) -> Array:
+    require_room("A tensor", shape, _TENSOR_BYTES, "A chain of pairwise costs with reg above 0 needs none.")
+    costs = np.zeros(shape) if pairs else as_floats(cost, "cost").astype(np.float64, copy=False)
+    for key, geometry in pairs.items():
+        costs += along(geometry.matrix(), key, len(shape))
+    check_cost_values(costs)
+    return costs

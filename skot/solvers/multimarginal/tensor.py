@@ -1,0 +1,98 @@
+"""Multimarginal transport on a stored cost tensor (book, 10.1)."""
+
+from functools import partial
+
+import numpy as np
+
+from skot._memory import require_room
+from skot._typing import Array
+from skot.geometry.base import fold_weights
+from skot.solvers.constrained.program import VARIABLE_BYTES, Program, marginal_constraints, solve_linear
+from skot.solvers.entropic.semidual import Budget
+from skot.solvers.fixed_point import Round, anneal
+from skot.solvers.multimarginal.result import MultiTransport
+
+_TINY = 1e-200
+
+
+def along(values: Array, axes: tuple[int, ...], ndim: int) -> Array:
+    """Lay an array along some ascending axes of a tensor."""
+    return np.expand_dims(values, [axis for axis in range(ndim) if axis not in axes])
+
+
+def _marginal(plan: Array, axis: int) -> Array:
+    return np.einsum(plan, range(plan.ndim), [axis])
+
+
+def tensor_spread(costs: Array, masses: list[Array]) -> float:
+    """Return the weighted deviation of the allowed costs, once each marginal's own means are removed."""
+    weights = 1.0 * (costs < np.inf)
+    for axis, side in enumerate(masses):
+        weights *= along(side / side.sum(), (axis,), costs.ndim)
+    rest = np.where(weights > 0, costs, 0)
+    size = np.vdot(weights, np.abs(rest))
+    for axis in range(costs.ndim):
+        rest -= along(
+            _marginal(weights * rest, axis) / (_marginal(weights, axis) + _TINY), (axis,), costs.ndim
+        )
+    deviation = float(np.sqrt(np.vdot(weights, rest**2) / (weights.sum() or 1)))
+    return deviation if deviation > 1e-14 * size else 0.0
+
+
+def solve_tensor(
+    costs: Array,
+    masses: list[Array],
+    fixed: list[int],
+    spread: float,
+    epsilon: float,
+    tol: float,
+    budget: Budget,
+) -> MultiTransport:
+    if epsilon:
+        size = sum(costs.shape)
+        plan, potentials = anneal(
+            partial(_round, costs, masses, fixed), size, spread, epsilon, tol, budget
+        ).found
+    else:
+        plan, potentials = _exact(costs, masses, fixed, budget)
+    marginals = [_marginal(plan, axis) for axis in range(plan.ndim)]
+    return MultiTransport(plan, potentials, marginals, plan[plan > 0] @ costs[plan > 0], epsilon, budget.used)
+
+
+def _exact(costs: Array, masses: list[Array], fixed: list[int], budget: Budget) -> tuple[Array, list[Array]]:
+    require_room("A linear program", costs.shape, VARIABLE_BYTES, "Set reg above 0.")
+    allowed, sizes = np.nonzero(costs < np.inf), tuple(costs.shape[axis] for axis in fixed)
+    constraints = marginal_constraints(tuple(allowed[axis] for axis in fixed), sizes)
+    found = solve_linear(
+        Program(costs[allowed], constraints, np.concatenate([masses[k] for k in fixed])), budget
+    )
+    if found is None:
+        raise ValueError("No feasible plan: cost forbids too many tuples to meet the masses.")
+    plan, duals = (
+        np.zeros(costs.shape),
+        dict(zip(fixed, np.split(found.multipliers, np.cumsum(sizes)), strict=False)),
+    )
+    plan[allowed] = found.x
+    return plan, [duals.get(axis, np.zeros(size)) for axis, size in enumerate(costs.shape)]
+
+
+def _round(costs: Array, masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
+    """Build the plan at the right total, then rescale each fixed marginal in turn."""
+    logs, total = np.split(x.copy(), np.cumsum(costs.shape)[:-1]), masses[fixed[0]].sum()
+    plan = costs / -epsilon
+    for axis, side in enumerate(masses):
+        plan += along(fold_weights(logs[axis], side, 1.0), (axis,), plan.ndim)
+    if (top := plan.max()) == -np.inf:
+        raise ValueError("No feasible plan: cost forbids every tuple that has mass.")
+    np.exp(plan - top, out=plan)
+    excess = plan.sum() / total
+    plan /= excess
+    logs[fixed[0]] -= top + np.log(excess)
+    error = sum(np.abs(_marginal(plan, axis) - masses[axis]).sum() for axis in fixed) / total
+    objective = sum(logs[axis] @ masses[axis] for axis in fixed) / total
+    found, scaled = (plan, [epsilon * one for one in logs]), plan.copy()
+    for axis in fixed:
+        ratios = np.where(masses[axis] > 0, masses[axis] / (_marginal(scaled, axis) + _TINY * total), 1)
+        scaled *= along(ratios, (axis,), plan.ndim)
+        logs[axis] += np.log(ratios)
+    return Round(np.concatenate(logs), error, np.concatenate(masses), found, objective)
