@@ -1,17 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-backends lint benchmark
+.PHONY: demo test test-backends test-bounds test-oldest test-package lint doc benchmark
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 test-backends: $(VENV)/.has-test $(VENV)/.has-backends
-	SKOT_ALL_BACKENDS=1 $(BIN)/python -m pytest tests/libraries
+	SKOT_ALL_BACKENDS=1 $(PYTEST) tests/libraries
+
+# Numba's cache does not tell checked kernels from unchecked ones, so these get their own.
+test-bounds: $(VENV)/.has-test
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/checked-kernels $(PYTEST) tests/test_hardening.py
+
+test-oldest:
+	$(PYTHON) tests/packaging/oldest.py
+
+test-package:
+	$(PYTHON) tests/packaging/installs.py
+
+doc: $(VENV)/.has-doc
+	rm -rf doc/api
+	$(BIN)/sphinx-build -W --keep-going -q -d build/doctrees doc build/html
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,9 @@
-"""Give each of scikit-learn's two sample photographs the colours of the other."""
+"""
+Colour transfer
+===============
+
+Give each of scikit-learn's two sample photographs the colours of the other.
+"""
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_sample_images

@@ -1,6 +1,11 @@
-"""Cluster digits as distributions of ink, and save the centres as digit_clusters.png."""
+"""
+Clustering digits
+=================
 
-from matplotlib.figure import Figure
+Cluster digits as distributions of ink.
+"""
+
+import matplotlib.pyplot as plt
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
@@ -15,7 +20,7 @@ results = {
     "Euclidean": (euclidean.labels_, euclidean.cluster_centers_),
 }
 
-figure = Figure(figsize=(9, 2.6), layout="constrained")
+figure = plt.figure(figsize=(9, 2.6), layout="constrained")
 for row, (name, (labels, centres)) in zip(figure.subfigures(2), results.items(), strict=True):
     title = f"{name} k-means: adjusted Rand index {adjusted_rand_score(y, labels):.2f}"
     print(title)

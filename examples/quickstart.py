@@ -1,7 +1,12 @@
-"""Adapt a digit classifier to another scanner, without a single label from that scanner."""
+"""
+Adapting a classifier
+=====================
 
+Adapt a digit classifier to another scanner, without a single label from that scanner.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter, shift
 from sklearn.datasets import load_digits
 from sklearn.model_selection import GridSearchCV, train_test_split
@@ -22,7 +27,7 @@ def rescan(rows):
 
 
 def save_picture(rows_by_title):
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    figure = plt.figure(figsize=(8, 3.6), layout="constrained")
     for axes, (title, rows) in zip(figure.subplots(len(rows_by_title)), rows_by_title.items(), strict=True):
         axes.imshow(np.hstack(rows.reshape(-1, 8, 8)), cmap="gray_r", vmin=0, vmax=16)
         axes.set_title(title, fontsize=10)

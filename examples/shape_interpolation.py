@@ -1,7 +1,12 @@
-"""Blend four shapes by Wasserstein barycenters, and save shape_interpolation.png."""
+"""
+Blending shapes
+===============
 
+Blend four shapes by Wasserstein barycenters.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
 
 import skot
 
@@ -18,7 +23,7 @@ shapes = np.array(
 )
 
 barycenter = skot.WassersteinBarycenter(skot.geometry.Grid((SIZE, SIZE)), epsilon=1.5, tol=1e-3)
-figure = Figure(figsize=(7, 7), layout="constrained")
+figure = plt.figure(figsize=(7, 7), layout="constrained")
 for (row, column), axes in np.ndenumerate(figure.subplots(STEPS, STEPS)):
     down, right = row / (STEPS - 1), column / (STEPS - 1)
     barycenter.fit(shapes, sample_weight=np.outer([1 - down, down], [1 - right, right]).ravel())

@@ -1,4 +1,9 @@
-"""Predict with a sensor whose readings have drifted, without any response measured since."""
+"""
+Regression under shift
+======================
+
+Predict with a sensor whose readings have drifted, without any response measured since.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,7 +1,11 @@
-"""Split a photograph into cells that each hold the same amount of darkness."""
+"""
+Territories
+===========
+
+Split a photograph into cells that each hold the same amount of darkness.
+"""
 
 import matplotlib.pyplot as plt
-from matplotlib.collections import PolyCollection
 from sklearn.datasets import load_sample_image
 
 import skot
@@ -14,7 +18,7 @@ model = skot.LaguerreAssignment(n_cells=400).fit_density(darkness[::-1].T, bound
 
 figure, axes = plt.subplots(layout="constrained")
 axes.imshow(picture, cmap="gray", extent=(0, width, 0, height))
-axes.add_collection(PolyCollection(model.cells_, facecolor="none", edgecolor="tab:orange", linewidth=0.7))
+skot.plot.CellDisplay.from_estimator(model, ax=axes, facecolor="none", edgecolor="tab:orange")
 axes.set_title(f"400 cells of equal darkness, to within {model.mass_error_:.0e}")
 axes.axis("off")
 figure.savefig("territories.png")

@@ -1,6 +1,6 @@
 """Optimal transport for scikit-learn."""
 
-from skot import geometry, metrics
+from skot import geometry, metrics, plot
 from skot.estimators.adaptation.adapter import DomainAdapter
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.barycentric_cv import BarycentricMappingCV
@@ -105,6 +105,7 @@ __all__ = [
     "make_adaptation_pipeline",
     "metrics",
     "particle_flow",
+    "plot",
     "scale_operator",
     "solve",
     "solve_batch",

@@ -1,11 +1,13 @@
 """Progress of long runs, for scikit-learn's callbacks and for `verbose`.
 
-A method or a function opens a report. Any loop below it then reports by iterating over `steps`.
+A method or a function opens a report. Any loop below it then reports by iterating over `steps`, or, if it is
+spread over many functions, by calling `tick` inside `counting`.
 """
 
+import itertools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
@@ -29,6 +31,8 @@ class _Report:
 
 
 _report: ContextVar[_Report | None] = ContextVar("skot_report", default=None)
+_clock: ContextVar[Iterator[int] | None] = ContextVar("skot_clock", default=None)
+_errors: ContextVar[list[float] | None] = ContextVar("skot_errors", default=None)
 
 
 @contextmanager
@@ -94,6 +98,39 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
         _end(report, loop)
         if report.verbose:
             print(f"[{report.name}] {name}: {count} done in {time.monotonic() - started:.1f} s", flush=True)
+
+
+@contextmanager
+def counting(name: str) -> Iterator[None]:
+    """Open a loop whose steps end at each `tick`. Inside another loop, ticks go to that one."""
+    if (report := _report.get()) is None or report.in_loop:
+        yield
+        return
+    with closing(steps(itertools.count(), name, None)) as clock:
+        next(clock)
+        token = _clock.set(clock)
+        try:
+            yield
+        finally:
+            _clock.reset(token)
+
+
+def tick(error: float | None = None) -> None:
+    """End a step, which left this error in the marginals."""
+    if (clock := _clock.get()) is not None:
+        next(clock)
+    if error is not None and (errors := _errors.get()) is not None:
+        errors.append(error)
+
+
+@contextmanager
+def recording_errors() -> Iterator[list[float]]:
+    errors: list[float] = []
+    token = _errors.set(errors)
+    try:
+        yield errors
+    finally:
+        _errors.reset(token)
 
 
 def _begin(report: _Report, parent: Any, name: str, n_subtasks: int | None) -> Any:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,3 +11,10 @@ def real_data():
     if "SKOT_DATA" not in os.environ:
         pytest.skip("set SKOT_DATA to the folder of real data sets")
     return lambda name: np.load(Path(os.environ["SKOT_DATA"], f"{name}.npz"))
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

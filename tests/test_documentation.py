@@ -10,7 +10,11 @@ import pytest
 import skot
 
 ROOT = Path(__file__).parents[1]
-EXPORTS = [getattr(module, name) for module in (skot, skot.geometry, skot.metrics) for name in module.__all__]
+EXPORTS = [
+    getattr(module, name)
+    for module in (skot, skot.geometry, skot.metrics, skot.plot)
+    for name in module.__all__
+]
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("doc/*.md")))
@@ -41,9 +45,7 @@ def test_quickstart(tmp_path, monkeypatch):
     assert (tmp_path / "quickstart.png").stat().st_size > 0
 
 
-@pytest.mark.parametrize(
-    "name", ["shape_interpolation", "digit_clusters", "territories", "colour_transfer", "shifted_regression"]
-)
+@pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"quickstart"}))
 def test_examples_draw_their_pictures(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(ROOT / "examples" / f"{name}.py")

@@ -4,11 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._arrays import to_host
+from skot._memory import require_room
+from skot._progress import counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, generator
@@ -21,7 +24,7 @@ from skot.solvers.discriminant import Discriminant
 
 @public("skot")
 class WassersteinDiscriminantAnalysis(
-    ClassNamePrefixFeaturesOutMixin, Versioned, TransformerMixin, BaseEstimator
+    ClassNamePrefixFeaturesOutMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator
 ):
     """Project rows onto the subspace that parts their classes best, judged by transport.
 
@@ -47,6 +50,7 @@ class WassersteinDiscriminantAnalysis(
         Stop when a step changes the ratio by less than about this share.
     random_state : int, RandomState or None, default=0
         Draws those rows.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -77,6 +81,7 @@ class WassersteinDiscriminantAnalysis(
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.n_components = n_components
         self.reg = reg
@@ -85,6 +90,7 @@ class WassersteinDiscriminantAnalysis(
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -92,6 +98,7 @@ class WassersteinDiscriminantAnalysis(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    @reports_progress
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Find the subspace from rows and their classes."""
         reg, shrinkage, tol = (
@@ -115,7 +122,8 @@ class WassersteinDiscriminantAnalysis(
             )
         points, rng = (X - mean) @ axes.T / np.sqrt(np.mean(deviations**2)), generator(self.random_state)
         classes = [rng.permutation(points[codes == code])[:limit] for code in range(len(self.classes_))]
-        with serial_blas():
+        require_room("A plan between classes", (max(map(len, classes)),) * 2, 64, "Set max_samples.")
+        with serial_blas(), counting("passes"):
             found = Discriminant(classes, reg, shrinkage).solve(
                 count, tol, check_count(self.max_iter, "max_iter")
             )

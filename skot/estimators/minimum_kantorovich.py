@@ -5,10 +5,12 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import minimize
 from sklearn.base import BaseEstimator
+from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import beside
+from skot._progress import counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_option, generator
@@ -26,7 +28,7 @@ from skot.solvers.options import Options
 
 
 @public("skot")
-class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
+class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin, BaseEstimator):
     """Fit a model that generates rows from latent noise, by the least Sinkhorn divergence to the data.
 
     It needs no likelihood, so the model may lie on a curve or have a bounded support (Peyré and Cuturi,
@@ -61,6 +63,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         With "torch" or "jax", a callable gets that library's arrays, and is differentiated by it. Otherwise
         it gets NumPy's, and is called twice for each parameter.
     random_state : int, RandomState or None, default=0
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -98,6 +101,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         tol: float = 1e-6,
         backend: str = "auto",
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.generator = generator
         self.init = init
@@ -112,6 +116,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         self.tol = tol
         self.backend = backend
         self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -119,6 +124,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
         return tags
 
     @fits_arrays
+    @reports_progress
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Fit the parameters to the rows. `y` is ignored."""
         options = Options(self.reg, self.epsilon, "auto", self.tol, check_count(self.max_iter, "max_iter"))
@@ -140,7 +146,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, BaseEstimator):
             return loss / spread, unit * slopes.ravel() / spread
 
         limits = {"ftol": self.tol, "gtol": self.tol, "maxiter": self.max_iter}
-        found = minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options=limits)
+        with counting("passes"):
+            found = minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options=limits)
         if found.status == 1:
             warn_unconverged(f"The loss was still falling after max_iter={self.max_iter} steps.")
         self.params_, self.loss_, self.n_iter_ = (

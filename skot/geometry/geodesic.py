@@ -6,12 +6,14 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 from sklearn.neighbors import NearestNeighbors
 
+from skot._memory import require_room
 from skot._typing import Array
 from skot._validation import check_count, check_option
 
 
 def path_lengths(lengths: Any, gap: float, directed: bool = True) -> Array:
     """Return the shortest paths. Where there is none, give the longest of them plus `gap`."""
+    require_room("A table of paths", lengths.shape, 16, "Use fewer nodes; solve_graph needs no table.")
     paths = shortest_path(lengths, directed=directed)
     paths[paths == np.inf] = paths.max(where=paths < np.inf, initial=0) + gap
     return paths

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+from skot._progress import counting
 from skot._typing import ArrayLike
 from skot._validation import generator
 from skot._warnings import warn_unconverged
@@ -127,7 +128,7 @@ def solve_path(
     starts_online = isinstance(init, str) and init == "online"
     recent = [] if starts_online else _check_init(init, problem)
     for options in path:
-        with threads_for(problem):
+        with threads_for(problem), counting("passes"):
             epsilon = options.resolve_epsilon(spread)
             start = _extrapolate(recent, epsilon)
             if starts_online and start is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skot._progress import tick
 from skot._typing import Array
 from skot._validation import check_count
 from skot._warnings import warn_unconverged
@@ -45,7 +46,9 @@ def iterate(step: Callable[[Array], Round], x: Array, tol: float, budget: Budget
     def counted(point: Array) -> Round:
         budget.used += 1
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            return step(point)
+            found = step(point)
+        tick(found.error)
+        return found
 
     best = current = counted(x)
     milestone, deadline, age = best.error / 2, budget.used + _PATIENCE, 0

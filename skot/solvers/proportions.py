@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 from sklearn.covariance import oas
 
+from skot._progress import counting
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.solvers.dispatch import run, threads_for
@@ -57,7 +58,7 @@ def estimate_proportions(
             gradient += np.bincount(source.classes, source.weights * centred, len(shares)) / total
         return value / unit / len(sources), gradient / unit / len(sources)
 
-    with threads_for(problems[0]):
+    with threads_for(problems[0]), counting("passes"):
         found = minimize(
             objective,
             start,

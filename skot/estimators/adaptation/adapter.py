@@ -9,6 +9,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
+from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.estimators.adaptation.barycentric import BarycentricMapping
@@ -33,6 +34,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     mapping : estimator, default=None
         What moves the rows. None is `BarycentricMapping(reg=0.8)`. If `fit` gets no `X_target`, there is
         no target domain for later rows to come from, and `transform` moves them too.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -59,8 +61,9 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     __metadata_request__fit: ClassVar = {"groups": True}
     _source_domains: Any = None  # with several, the training rows and the index of each one's domain
 
-    def __init__(self, mapping: Any = None) -> None:
+    def __init__(self, mapping: Any = None, *, verbose: bool = False) -> None:
         self.mapping = mapping
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -81,6 +84,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         return super().set_params(**params)
 
     @fits_arrays
+    @reports_progress
     def fit(
         self,
         X: ArrayLike,

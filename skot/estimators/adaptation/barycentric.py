@@ -61,6 +61,7 @@ class BarycentricMapping(PlanMapping):
         Start from the previous fit, if its target had as many rows.
     random_state : int, RandomState or None, default=0
         Scrambles the reference points, and seeds a stochastic solver.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -109,6 +110,7 @@ class BarycentricMapping(PlanMapping):
         solver_params: dict[str, Any] | None = None,
         warm_start: bool = False,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.reg = reg
         self.epsilon = epsilon
@@ -132,6 +134,7 @@ class BarycentricMapping(PlanMapping):
         self.solver_params = solver_params
         self.warm_start = warm_start
         self.random_state = random_state
+        self.verbose = verbose
 
     def _fit(self, domains: Domains | None) -> None:
         options = self._options(self.reg, self.epsilon)

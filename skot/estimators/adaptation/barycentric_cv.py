@@ -1,14 +1,17 @@
 """`BarycentricMappingCV`."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
+from itertools import product
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils.parallel import Parallel, delayed
 
+from skot._progress import reports_progress, steps
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_option
@@ -20,7 +23,9 @@ from skot.estimators.array_api import fits_arrays
 from skot.measures.labels import class_codes
 from skot.metrics.energy import EnergyDistanceTo
 from skot.metrics.target_scorers import TARGET_SCORERS, consistency_score
+from skot.solvers.chunks import map_chunks
 from skot.solvers.options import Options
+from skot.solvers.penalised.descent import require_room_for_descent
 
 _MATCHING_REGS, _CLASSIFYING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.3, 1.0, 2.0, 4.0)
 # From about twice `reg`, the classes part by themselves.
@@ -38,14 +43,14 @@ class BarycentricMappingCV(PlanMapping):
 
     Parameters
     ----------
-    regs : sequence of float, default=None
-        The values of `reg` to try; 0 is allowed. By default (0.1, 0.3, 1, 2, 4) if it has classes to
-        classify, and else (0.01, 0.03, 0.1, 0.3, 1).
+    regs : sequence of float, default=(0.01, 0.03, 0.1, 0.3, 1.0)
+        The values of `reg` to try; 0 is allowed.
     class_reg : float, sequence of float or "auto", default=0.0
-        The values to try with each. "auto" is 0, 1.5 and 3 times `reg`, or just 0 without classes.
-    cv : int, splitter or iterable of splits, default=None
-        How to hold out source rows; an integer is that many shuffled folds. By default there are 5, or none
-        for the scorers that judge by the target rows: consistency, neighbourhood and circular validation.
+        The values to try with each. Given classes, "auto" tunes for a classifier: it tries 0, 1.5 and 3 times
+        `reg`, and puts (0.1, 0.3, 1, 2, 4) in place of the default `regs`. Without classes it is 0.
+    cv : int, splitter or iterable of splits, default=5
+        How to hold out source rows; an integer is that many shuffled folds. The scorers that judge by the
+        target rows need none, so with them `class_reg="auto"` ignores an integer.
     scoring : callable, default=None
         `scoring(mapping, X, y)` of a fitted `BarycentricMapping` and held-out source rows, as arrays;
         higher is better. By default `skot.metrics.consistency_score` if it has classes to classify, and
@@ -57,6 +62,7 @@ class BarycentricMappingCV(PlanMapping):
         The number of joblib workers among which the folds, or else the values of `reg`, are shared.
     random_state : int, RandomState or None, default=0
         Shuffles the folds, scrambles the reference points and seeds a stochastic solver.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -81,10 +87,10 @@ class BarycentricMappingCV(PlanMapping):
 
     def __init__(
         self,
-        regs: Sequence[float] | None = None,
+        regs: Sequence[float] = _MATCHING_REGS,
         *,
         class_reg: float | Sequence[float] | str = 0.0,
-        cv: Any = None,
+        cv: Any = 5,
         scoring: Callable[..., float] | None = None,
         metric: Metric = "sqeuclidean",
         metric_params: dict[str, Any] | None = None,
@@ -105,6 +111,7 @@ class BarycentricMappingCV(PlanMapping):
         solver_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.regs = regs
         self.cv = cv
@@ -129,8 +136,10 @@ class BarycentricMappingCV(PlanMapping):
         self.solver_params = solver_params
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.verbose = verbose
 
     @fits_arrays
+    @reports_progress
     def fit(
         self,
         X: ArrayLike,
@@ -155,13 +164,16 @@ class BarycentricMappingCV(PlanMapping):
                 f"scoring must be None or a callable scoring(mapping, X, y); got {self.scoring!r}."
             )
         has_classes = domains is not None and not domains.is_reference and class_codes(domains.y) is not None
-        usual = _CLASSIFYING_REGS if has_classes else _MATCHING_REGS
-        self.regs_ = _checked_values(usual if self.regs is None else self.regs, "regs")
+        self.regs_ = _checked_values(self.regs, "regs")
+        if has_classes and isinstance(self.class_reg, str) and tuple(self.regs_) == _MATCHING_REGS:
+            self.regs_ = np.array(_CLASSIFYING_REGS)
         descending = np.argsort(-self.regs_, kind="stable")
         path = [self._options(reg, None) for reg in self.regs_[descending].tolist()]
         class_regs = self._class_regs(self.regs_[descending], has_classes)
         scores = np.empty((0, *class_regs.shape))
         if domains is not None:
+            if self.laplacian_reg or class_regs.any():
+                require_room_for_descent((len(domains.X), len(domains.Y)))
             scores = self._search(
                 domains,
                 groups,
@@ -189,25 +201,25 @@ class BarycentricMappingCV(PlanMapping):
     def _search(
         self, domains: Domains, groups: ArrayLike, path: list[Options], class_regs: Array, scoring: Any
     ) -> Array:
-        if self.cv is None and scoring in TARGET_SCORERS:
+        if isinstance(self.class_reg, str) and isinstance(self.cv, Integral) and scoring in TARGET_SCORERS:
             everything = np.arange(len(domains.X))
             splits, parts = [(everything, everything)], row_slices(len(path), effective_n_jobs(self.n_jobs))
         else:
             splits, parts = self._splits(domains, groups), [slice(None)]
         distance = EnergyDistanceTo(domains.Y, domains.b)
-        scores = Parallel(self.n_jobs)(
-            delayed(_score_path)(
-                self._candidate(), domains, split, path[part], class_regs[part], scoring, distance
-            )
-            for split in splits
-            for part in parts
+        task = partial(_score_path, self._candidate(), domains, path, class_regs, scoring, distance)
+        chunks = list(product(splits, parts))
+        found = (
+            [task(*chunks)]
+            if len(chunks) == 1
+            else map_chunks(task, chunks, self.n_jobs, "searches", nogil=False)
         )
-        if np.isnan(scores := np.concatenate(scores)).any():
+        if np.isnan(scores := np.concatenate(list(found))).any():
             raise ValueError("scoring returned NaN.")
         return scores.reshape(len(splits), *class_regs.shape)
 
     def _splits(self, domains: Domains, groups: ArrayLike) -> list[tuple[Array, Array]]:
-        cv = 5 if self.cv is None else self.cv
+        cv = self.cv
         # Rows often come sorted by class, and a fold without some class would be a shift of its own.
         cv = (
             KFold(cv, shuffle=True, random_state=self.random_state)
@@ -226,7 +238,7 @@ class BarycentricMappingCV(PlanMapping):
     def _candidate(self) -> BarycentricMapping:
         candidate = BarycentricMapping()
         shared = candidate.get_params().keys() & self.get_params(deep=False).keys()
-        candidate.set_params(**{name: getattr(self, name) for name in shared})
+        candidate.set_params(**{name: getattr(self, name) for name in shared - {"verbose"}})
         candidate.n_features_in_ = self.n_features_in_
         return candidate
 
@@ -248,18 +260,21 @@ def _checked_values(values: Any, name: str) -> Array:
 def _score_path(
     mapping: BarycentricMapping,
     domains: Domains,
-    split: tuple[Array, Array],
     path: list[Options],
     class_regs: Array,
     scoring: Callable[..., float] | None,
     distance: EnergyDistanceTo,
+    chunk: tuple[tuple[Array, Array], slice],
 ) -> list[float]:
-    train, test = map(domains.source_rows, split)
+    """Score one part of the path on one split."""
+    mapping, (train, test) = copy(mapping), map(domains.source_rows, chunk[0])
+    path, class_regs = path[chunk[1]], class_regs[chunk[1]]
     settings = [
         (options.reg, value) for options, row in zip(path, class_regs.tolist(), strict=True) for value in row
     ]
     weights, scores = {"sample_weight": test.a} if scoring in TARGET_SCORERS else {}, []
-    for setting, _ in zip(settings, mapping._fit_along(train, path, class_regs.tolist(), None), strict=True):
+    fits = mapping._fit_along(train, path, class_regs.tolist(), None)
+    for setting, _ in zip(steps(settings, "settings", len(settings)), fits, strict=True):
         mapping.reg, mapping.class_reg = setting
         scores.append(
             scoring(mapping, test.X, test.y, **weights)

@@ -4,10 +4,12 @@ from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skot._progress import reports_progress
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
@@ -26,7 +28,7 @@ from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.metrics.energy import EnergyDistanceTo
 
 
-class DomainEstimator(ArrayAPIMixin, Versioned, TransformerMixin, BaseEstimator):
+class DomainEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator):
     """A transformer that is fitted on a source and a target."""
 
     # These mean nothing to other estimators, so routing delivers them without being asked.
@@ -58,6 +60,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def _move(self, rows: Array, inverse: bool) -> Array: ...
 
     @fits_arrays
+    @reports_progress
     def fit(
         self,
         X: ArrayLike,

@@ -58,6 +58,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
     n_reference : int, default=1024
         As in `BarycentricMapping`.
     random_state : int, RandomState or None, default=0
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -100,6 +101,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
         n_jobs: int | None = None,
         random_state: Any = 0,
         backend: str = "auto",
+        verbose: bool = False,
     ) -> None:
         self.reg = reg
         self.epsilon = epsilon
@@ -118,6 +120,7 @@ class GromovWassersteinMatching(AcrossSpaces, Propagating):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.backend = backend
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -47,6 +47,7 @@ class JointMapping(Propagating):
         As in `BarycentricMapping`: by default 1e-4, or 0.01 for an exact plan, whose descent is far slower.
     max_outer_iter, tol, reference, n_reference, random_state
         As in `BarycentricMapping`.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -78,6 +79,7 @@ class JointMapping(Propagating):
         reference: str | None = None,
         n_reference: int = 1024,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.kernel = kernel
         self.reg = reg
@@ -91,6 +93,7 @@ class JointMapping(Propagating):
         self.reference = reference
         self.n_reference = n_reference
         self.random_state = random_state
+        self.verbose = verbose
 
     def _fit(self, domains: Domains | None) -> None:
         options = Options(self.reg, self.epsilon, "auto", self.tol, None)
@@ -119,7 +122,7 @@ class JointMapping(Propagating):
             width if self.kernel == "rbf" else None,
         )
         require_room(
-            "A joint map's loss", (max(cloud.sizes),) * 2, 32, "SlicedMapping takes any number of rows."
+            "A joint map's loss", (max(cloud.sizes),) * 2, 64, "SlicedMapping takes any number of rows."
         )
         problem, forward = make_problem(cloud, a, b, None, None, "auto"), Smoother(X, a, bandwidth, alpha)
         found = next(solve_path(problem, [options], None))

@@ -26,7 +26,7 @@ from skot.solvers.extension import (
     mean_images,
 )
 from skot.solvers.options import Options
-from skot.solvers.penalised.descent import Descent
+from skot.solvers.penalised.descent import Descent, require_room_for_descent
 from skot.solvers.problem import make_problem
 from skot.solvers.transport import Transport
 
@@ -66,6 +66,8 @@ class PlanMapping(Propagating):
         cloud = PointCloud(domains.X, domains.Y, self.metric, metric_params=self.metric_params).using(
             self.backend
         )
+        if self.laplacian_reg or np.any(class_regs):
+            require_room_for_descent(cloud.sizes)
         geometry, a = self._restrict(cloud, domains)
         problem = make_problem(geometry, a, domains.b, self.tau, self.mass, self.backend)
         structure = Structure(self, domains, problem, cloud)

@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.callback import CallbackSupportMixin
 
-from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_magnitude, check_number, generator
@@ -19,7 +17,7 @@ _MAX_DIRECTIONS = 64
 
 
 @public("skot")
-class SlicedMapping(CallbackSupportMixin, Mapping):
+class SlicedMapping(Mapping):
     """An invertible map that matches quantiles along one random frame after another, for millions of rows.
 
     This is the gradient flow of the sliced Wasserstein distance (Peyré and Cuturi, *Computational Optimal
@@ -83,7 +81,6 @@ class SlicedMapping(CallbackSupportMixin, Mapping):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
     def _fit(self, domains: Domains | None) -> None:
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
         step, rng = check_number(self.step, "step", positive=True, at_most=1), generator(self.random_state)

@@ -6,10 +6,9 @@ from itertools import count, islice
 from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import reports_progress, steps
+from skot._progress import counting, reports_progress, steps
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, draw_seed
 from skot._warnings import warn_unconverged
@@ -29,7 +28,7 @@ _MIN_FIT_BATCHES = 300
 _RESTART_GROWTH = 1.1
 
 
-class StreamMapping(CallbackSupportMixin, Mapping):
+class StreamMapping(Mapping):
     """Solves on its first rows whole, learns from the rest in batches, and keeps a sample of all it saw."""
 
     __metadata_request__partial_fit: ClassVar = {"X_target": True, "target_weight": True}
@@ -150,7 +149,8 @@ class StreamMapping(CallbackSupportMixin, Mapping):
                 if (
                     self._counts >= _RESTART_GROWTH * self._start_counts
                 ).any() or self._counts.min() >= self.n_init_rows:
-                    self._restart(rng)
+                    with counting("passes"):
+                        self._restart(rng)
             if head < length or not self._starts_solved:
                 self._admit([sample.points for sample in streams])
                 walk = self._walk(streams, head, length, repeats, rng)

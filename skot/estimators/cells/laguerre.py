@@ -7,7 +7,7 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skot._memory import require_room
-from skot._progress import reports_progress
+from skot._progress import counting, reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_masses, check_number, column_names, draw_seed
@@ -136,7 +136,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         rows = self._read(X, reset=True)
         weights = _read_weights(sample_weight, rows)
         cells, a = self._place_sites(rows, weights), weights / weights.sum()
-        transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
+        with counting("passes"):
+            transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
         warn_if_short(transport, cells.options)
         self._store(cells.resume(found, transport.epsilon, rows, weights, len(rows)), transport)
         if transport.converged and transport.epsilon == 0:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot.estimators.adaptation.barycentric import BarycentricMapping
@@ -24,6 +25,7 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
     reg : float, default=0.5
     epsilon, class_reg, metric, metric_params, tau, mass
         As in `BarycentricMapping`.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -54,6 +56,7 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
         metric_params: dict[str, Any] | None = None,
         tau: float | tuple[float, float] | None = None,
         mass: float | None = None,
+        verbose: bool = False,
     ) -> None:
         self.reg = reg
         self.epsilon = epsilon
@@ -62,7 +65,9 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
         self.metric_params = metric_params
         self.tau = tau
         self.mass = mass
+        self.verbose = verbose
 
+    @reports_progress
     def fit(
         self,
         X: ArrayLike,
@@ -84,7 +89,7 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
             known = (
                 None if domains.y_target is None else np.where(domains.y_target < 0, np.nan, domains.y_target)
             )
-            mapping = BarycentricMapping(**self.get_params())
+            mapping = BarycentricMapping(**self.get_params() | {"verbose": False})
             mapping.fit(
                 X, y, X_target=domains.Y, y_target=known, sample_weight=weights, target_weight=domains.b
             )

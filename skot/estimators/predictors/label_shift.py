@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_flag, generator
@@ -49,6 +50,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         Stop when a step lowers the transport objective by less than this many spreads.
     random_state : int, RandomState or None, default=0
         Draws those rows.
+    verbose : bool, default=False
 
     Attributes
     ----------
@@ -83,6 +85,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         max_iter: int = 100,
         tol: float = 1e-5,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.estimator = estimator
         self.reg = reg
@@ -94,7 +97,9 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.verbose = verbose
 
+    @reports_progress
     def fit(
         self,
         X: ArrayLike,

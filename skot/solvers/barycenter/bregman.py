@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 
 from skot._arrays import beside, full, namespace, to_host
-from skot._progress import steps
+from skot._progress import steps, tick
 from skot._typing import Array
 from skot.backends.devices import current_device
 from skot.backends.threads import serial_blas
@@ -56,6 +56,7 @@ def _run(states: Iterator[State], clock: Iterator[int], goal: float, limit: floa
     milestone, deadline = best.error / 2, n_iter + _PATIENCE
     while best.error > goal and n_iter < (limit if limit < math.inf else deadline):
         n_iter, state = next(clock), next(states)
+        tick(state.error)
         best = state if state.error < best.error else best
         if best.error < milestone:
             milestone, deadline = best.error / 2, n_iter + _PATIENCE

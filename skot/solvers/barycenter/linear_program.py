@@ -17,8 +17,8 @@ def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Baryce
     n, n_atoms = len(X.points), len(X.atoms)
     if n * n_atoms * VARIABLE_BYTES > working_memory():
         raise ValueError(
-            f"The exact barycenter on these bins is a linear program with {n * n_atoms:,} variables, which "
-            "exceeds working_memory. Set reg above 0, or n_support for free points."
+            f"The exact barycenter on these bins, a linear program, exceeds working_memory: it would take "
+            f"{n * n_atoms * VARIABLE_BYTES / 2**30:,.1f} GiB of memory. Set reg above 0, or n_support."
         )
     owners = np.repeat(np.arange(len(X)), X.sizes)
     costs = geometry.take(EVERYTHING, X.atoms).matrix()

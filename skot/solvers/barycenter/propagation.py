@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from skot._memory import require_room
-from skot._progress import steps
+from skot._progress import counting, steps
 from skot._typing import Array
 from skot.geometry.edges import factorise
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
@@ -106,5 +106,6 @@ def propagate_entropic(
         "Use fewer neighbours or bins.",
     )
     network = _Network(weights, known, samples, costs)
-    best = anneal(network.round, network.log_fixed.size, spread, epsilon, tol, budget)
+    with counting("iterations"):
+        best = anneal(network.round, network.log_fixed.size, spread, epsilon, tol, budget)
     return best.found[network.is_free][:, costs.positions], best.error

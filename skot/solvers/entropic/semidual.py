@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skot._arrays import anywhere, at_least, namespace, quotient, total
+from skot._progress import tick
 from skot._typing import Array
 from skot.geometry.base import Geometry, finite
 from skot.geometry.convolution import Convolution
@@ -77,7 +78,8 @@ class SemiDual:
             self._kernel = None  # It dropped whole columns that are due some mass.
         objective = self.source.dual(rows.potential) + self.target.dual(g)
         noise = _ROUNDING * (float(rows.mass @ abs(rows.potential) + sums @ abs(g)) + 10 * self.epsilon)
-        return Iterate(g, rows, sums, columns, self.target.error(g, sums, self.epsilon), objective, noise)
+        tick(error := self.target.error(g, sums, self.epsilon))
+        return Iterate(g, rows, sums, columns, error, objective, noise)
 
     def _respond(self, g: Array, f: Array, sums: Array) -> Response:
         """Return the columns' response to f, whose soft-mins can be read off the column sums."""

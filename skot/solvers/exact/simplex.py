@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from skot._progress import tick
 from skot._typing import Array
 from skot.geometry.base import Arcs, hide_massless
 from skot.solvers.exact.plans import exact_solution, north_west_corner
@@ -112,6 +113,7 @@ class _Network:
             if done < burst:
                 self.note_progress()
             self.n_pivots += done
+            tick()
             self._refresh()
         return False
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_number
@@ -101,7 +102,11 @@ def solve_beckmann(
     """
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a skot.geometry.Grid; got {type(grid).__name__}.")
-    edges, shape, d = grid_edges(grid), grid.shape, len(grid.shape)
+    # A sparse factor fills in with the square of the grid's cross-section.
+    shape, d, n = grid.shape, len(grid.shape), grid.sizes[0]
+    entries = int(6 * n * np.log2(n + 1) + 15 * (n // max(shape)) ** 2)
+    require_room("A sparse factor", (entries,), 12, "Use a coarser grid, or solve_graph on its edges.")
+    edges = grid_edges(grid)
     found = _solve(
         edges, d, read_excess(a, b, shape, edges, creation_cost is None), creation_cost, tol, max_iter
     )

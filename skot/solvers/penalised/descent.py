@@ -29,6 +29,10 @@ _ARRAYS_HELD = 6
 _NOISE = 1e-9
 
 
+def require_room_for_descent(sizes: tuple[int, int]) -> None:
+    require_room("A penalised plan", sizes, 8 * _ARRAYS_HELD, "Use fewer rows, or no penalty.")
+
+
 @dataclass(frozen=True)
 class _Iterate:
     plan: Array
@@ -51,7 +55,6 @@ class Descent:
         geometry, is_concave = self.problem.geometry, all(penalty.is_concave for penalty in self.penalties)
         if not (is_concave or self.problem.is_balanced):
             raise ValueError("With tau or mass, the only penalty available is class_reg with 'lpl1'.")
-        require_room("A penalised plan", geometry.sizes, 8 * _ARRAYS_HELD, "Use fewer rows, or no penalty.")
         # Whole steps forget the errors of earlier plans.
         tol = max(self.options.tolerance(geometry), _ROUGH_TOL * (is_concave and plain.epsilon > 0))
         with threads_for(self.problem), computing_on("numba"):

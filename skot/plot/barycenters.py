@@ -1,0 +1,95 @@
+"""`BarycenterDisplay`."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.manifold import ClassicalMDS
+
+from skot._storage import public
+from skot.geometry import Grid, PeriodicGrid
+from skot.measures.graph import Graph
+from skot.measures.measure import Measure
+from skot.plot.base import Display, fitted_with, styled, two_features
+
+_CENTRES = "barycenter_", "cluster_centers_", "centroids_"
+
+
+@public("skot.plot")
+class BarycenterDisplay(Display):
+    """Barycenters: as curves on a line, as images side by side on a grid, and else as weighted points.
+
+    Parameters
+    ----------
+    barycenters : sequence of Measure or Graph
+        A graph's nodes are placed by their distances.
+    image_shape : pair of int, default=None
+        The shape of the grid that they are on.
+    features : pair of int, default=(0, 1)
+        The coordinates to draw of points.
+
+    Attributes
+    ----------
+    ax_, figure_, artist_
+        The axes and their figure; and the image, or a list with an artist for each barycenter.
+
+    Examples
+    --------
+    >>> import skot
+    >>> model = skot.WassersteinBarycenter().fit([[1, 0, 0], [0, 0, 1]])
+    >>> skot.plot.BarycenterDisplay.from_estimator(model).artist_[0].get_ydata()
+    array([0., 1., 0.])
+    """
+
+    def __init__(
+        self,
+        barycenters: Sequence[Measure | Graph],
+        image_shape: Any = None,
+        features: tuple[int, int] = (0, 1),
+    ) -> None:
+        self.barycenters, self.image_shape, self.features = barycenters, image_shape, features
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, features: tuple[int, int] = (0, 1), ax: Any = None, **style: Any
+    ) -> Self:
+        """Draw a fitted barycenter, or the centres of a Wasserstein k-means or nearest-centroid model."""
+        model = fitted_with(estimator, *_CENTRES)
+        found = next(getattr(model, name) for name in _CENTRES if hasattr(model, name))
+        centres, grid = (
+            [found] if isinstance(found, Measure | Graph) else list(found),
+            getattr(model, "support", None),
+        )
+        if not isinstance(centres[0], Measure | Graph):
+            raise ValueError(f"The centres of {estimator!r} are not distributions.")
+        shape = grid.shape if isinstance(grid, Grid | PeriodicGrid) and not model.n_support else ()
+        is_image = len(shape) == 2 and len(centres[0].weights) == shape[0] * shape[1]
+        return cls(centres, shape if is_image else None, features).plot(ax, **style)
+
+    def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
+        if self.image_shape is not None:
+            images = [one.weights.reshape(self.image_shape) / one.weights.max() for one in self.barycenters]
+            ax.set_axis_off()
+            return styled(ax.imshow(np.hstack(images), cmap="Blues", vmin=0), style)
+        artists = [styled(self._draw_one(ax, one, str(k)), style) for k, one in enumerate(self.barycenters)]
+        if len(artists) > 1:
+            ax.legend(title="Centre")
+        return artists
+
+    def _draw_one(self, ax: Any, one: Measure | Graph, label: str) -> Any:
+        if isinstance(one, Graph):
+            points = ClassicalMDS(min(2, len(one.weights)), metric="precomputed").fit_transform(
+                (one.structure + one.structure.T) / 2
+            )
+        else:
+            points = two_features(one.points, self.features, "the barycenter")
+        if points.shape[1] > 1:
+            return ax.scatter(*points.T, s=30 * one.weights / one.weights.max(), label=label)
+        order, gaps = np.argsort(points[:, 0]), np.diff(np.sort(points[:, 0]))
+        ax.set_ylabel("Mass")
+        if np.allclose(gaps, gaps[:1], atol=0):
+            return ax.plot(points[order, 0], one.weights[order], label=label)[0]
+        # Free points carry their density in their spacing.
+        return ax.stairs(
+            *np.histogram(points[:, 0], int(len(points) ** 0.5) + 1, weights=one.weights), label=label
+        )

@@ -1,0 +1,66 @@
+"""What the displays share."""
+
+import importlib
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+from sklearn.utils.validation import check_is_fitted
+
+from skot._arrays import to_host
+from skot._typing import Array, ArrayLike
+from skot._validation import as_points
+from skot.metrics.scorers import flat_steps
+
+
+class Display(ABC):
+    @abstractmethod
+    def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
+        """Return the main artist."""
+
+    def plot(self, ax: Any = None, **style: Any) -> Self:
+        """Draw, and set `ax_`, `figure_` and `artist_`.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            None makes a new figure.
+        **style
+            Properties of the main artist.
+        """
+        self.ax_ = matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
+        self.figure_, self.artist_ = self.ax_.figure, self._draw(self.ax_, style)
+        return self
+
+
+def matplotlib(module: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError("skot.plot needs matplotlib: pip install 'skot[plot]'.") from error
+
+
+def styled(artist: Any, style: dict[str, Any]) -> Any:
+    """Set the user's properties after the defaults, so that their aliases do not collide."""
+    artist.set(**style)
+    return artist
+
+
+def fitted_with(estimator: Any, *attributes: str) -> Any:
+    """Return the fitted step with one of these attributes, from inside searches, pipelines and adapters."""
+    check_is_fitted(estimator)
+    for step in flat_steps(estimator):
+        step = getattr(step, "mapping_", step)
+        if any(getattr(step, name, None) is not None for name in attributes):
+            return getattr(step, "_on_host", step)
+    raise ValueError(
+        f"This display needs an estimator that has {' or '.join(attributes)}; got {estimator!r}."
+    )
+
+
+def two_features(rows: ArrayLike, features: tuple[int, int], name: str) -> Array:
+    points = as_points(to_host(rows, quietly=True), name)
+    if points.shape[1] > 1 and (len(features) != 2 or not set(features) <= set(range(points.shape[1]))):
+        raise ValueError(
+            f"features must be two of the {points.shape[1]} columns of {name}; got {features!r}."
+        )
+    return points if points.shape[1] == 1 else points[:, list(features)]
