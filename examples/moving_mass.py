@@ -22,7 +22,7 @@ one, two = bump(0.25, 0.5), (bump(0.75, 0.25) + bump(0.75, 0.75)) / 2
 crowd, to_door = bump(0.3, 0.4, 0.15), np.hypot(x - 1, y - 0.6)
 rows = {
     "Transport": skot.solve_dynamic(one, two, spacing=1 / 32, n_steps=20).masses,
-    "With growth": skot.solve_dynamic(one, 2 * two, spacing=1 / 32, n_steps=20, tau=0.1).masses,
+    "With growth": skot.solve_dynamic(one, 2 * two, spacing=1 / 32, n_steps=20, tau=0.3, tol=3e-3).masses,
     "A crowd": skot.gradient_flow(crowd, 1, spacing=1 / 32, diffusion=0, potential=to_door, max_density=8),
 }
 

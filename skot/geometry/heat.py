@@ -11,6 +11,7 @@ from skot._memory import working_memory
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_points
+from skot._warnings import warn
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
 from skot.geometry.base import EVERYTHING, Geometry, Index
@@ -165,11 +166,32 @@ class HeatKernel(Convolution):
         heat = diffusion.spread(np.exp((h - h.max()) / epsilon))
         return epsilon * self.n_steps * np.maximum(diffusion.step(heat) / heat - diffusion.cooling, 0)
 
+    def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
+        """With the cost, also see on a few rows whether the heat still stands for the paths."""
+        softmins, columns, means = super().sweep(h, epsilon, mass, with_cost)
+        if with_cost and mass.any():
+            rows, shares = sample_by_weight(mass / mass.sum(), _SAMPLED_NODES)
+            nodes = np.arange(len(h))[rows]
+            paths = dijkstra(self.lengths, directed=False, indices=nodes) ** 2
+            true, found = (
+                shares @ np.sum(self._rows(nodes, h, epsilon, softmins) * paths, axis=1),
+                shares @ means[nodes],
+            )
+            if true > 2 * found + epsilon:
+                warn(
+                    f"The heat kernel is too coarse for moves this long: its cost is {found / true:.0%} of "
+                    "that along the paths. Raise reg, epsilon or n_steps, or solve on its matrix()."
+                )
+        return softmins, columns, means
+
+    def _rows(self, nodes: Array, h: Array, epsilon: float, softmins: Array) -> Array:
+        heat = self._diffusion(epsilon).spread(1.0 * (np.arange(len(h))[:, None] == nodes))
+        return np.exp(np.log(heat.T) + (softmins[nodes, None] + h) / epsilon)
+
     def kernel(self, h: Array, epsilon: float, out: Array) -> Array:
         softmins, n = self.softmin(h, epsilon), len(h)
         for rows in row_slices(n, 1 + n * n // _RUN_ENTRIES):
-            heat = self._diffusion(epsilon).spread(np.eye(n, rows.stop - rows.start, -rows.start))
-            out[rows] = np.exp(np.log(heat.T) + (softmins[rows, None] + h) / epsilon)
+            out[rows] = self._rows(np.arange(n)[rows], h, epsilon, softmins)
         return softmins
 
 

@@ -13,7 +13,7 @@ from skot.measures.measure import Measure
 
 
 def write_clouds(clouds: Array, weights: Array, like: Collection, dtype: Any) -> Any:
-    """Return (k, n, d) points that share n weights as `Measure`s, or as histograms on the bins of `like`."""
+    """Return (k, n, d) points that share n weights as measures, or as histograms on the bins of `like`."""
     if not like.is_histograms:
         return [Measure(points.astype(dtype), weights.astype(dtype)) for points in clouds]
     lattice = lattice_of(like.points)

@@ -1,26 +1,23 @@
-"""The energy distance (book, 8.2), which has no parameter and so can compare any two mappings."""
+"""The squared energy distance to one sample. It has no parameter, and so can compare any two mappings."""
 
-from functools import cached_property
+import numpy as np
 
 from skot._typing import Array
-from skot.geometry import PointCloud
+from skot.measures.collection import stack_clouds
+from skot.metrics.discrepancy import Energy
+
+_ENERGY, _FIRST = Energy(squared=True), np.zeros(1, np.int64)
 
 
 class EnergyDistanceTo:
-    """`2 E|x - y| - E|x - x'| - E|y - y'|` to one fixed sample. All weights sum to 1."""
+    """The target's own term is computed once, on first use."""
 
     def __init__(self, Y: Array, b: Array) -> None:
-        self.Y, self.b = Y, b
-
-    @cached_property
-    def _own_term(self) -> float:
-        return _mean_distance(self.Y, self.Y, self.b, self.b)
+        self.target = stack_clouds([(Y, b)])
 
     def __call__(self, X: Array, a: Array) -> float:
-        return max(
-            2 * _mean_distance(X, self.Y, a, self.b) - _mean_distance(X, X, a, a) - self._own_term, 0.0
+        if self.target.summaries is None:
+            self.target = _ENERGY.prepared_here(self.target)
+        return float(
+            _ENERGY.between(_ENERGY.prepared_here(stack_clouds([(X, a)])), self.target, _FIRST, _FIRST)[0]
         )
-
-
-def _mean_distance(X: Array, Y: Array, a: Array, b: Array) -> float:
-    return PointCloud(X, Y, "euclidean").mean_cost(a, b)

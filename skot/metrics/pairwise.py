@@ -38,14 +38,14 @@ def pairwise_distances(
     ----------
     X : collection of n distributions
         A table with one histogram a row (an array, a data frame or a sparse matrix), or a list of point
-        clouds or `Measure`s, or a 3-D array of clouds. Weights are normalised.
+        clouds or `Measure` objects, or a 3-D array of clouds. Weights are normalised.
     Y : collection of m distributions, default=None
         Of the same kind. None is X.
     distance : str, default="wasserstein"
         "wasserstein", "sinkhorn", "sliced", "max_sliced", "gaussian", "energy", "mmd", "hausdorff" or
         "gromov", for the function of that name in `skot.metrics`; a `kind` of `phi_divergence`; "linear", for
         the distance between the rows of a `LinearWassersteinEmbedding`; or "gaussian_mixture", for lists of
-        mixtures. "gromov" also takes lists of `Graph`s.
+        mixtures. "gromov" also takes lists of `Graph` objects.
     support : array-like of shape (n_bins, d), Grid or matrix, default=None
         Where the bins of histograms are. None is 0, 1, 2, ... on a line. With `metric="precomputed"`, the
         ground distances between them.

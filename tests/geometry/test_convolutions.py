@@ -85,6 +85,8 @@ def test_a_path_graph_is_a_line():
     assert skot.solve(geometry, a, b, epsilon=100).cost == pytest.approx(
         skot.solve(C, a, b, epsilon=100).cost, rel=0.1
     )
+    with pytest.warns(UserWarning, match="too coarse"):
+        skot.solve(HeatKernel(geometry.lengths + geometry.lengths.T, n_steps=4), a, b, epsilon=4)
     with pytest.raises(ValueError, match="cannot cross"):
         skot.solve(geometry, a, b, epsilon=0.01)
     with pytest.raises(ValueError, match="connected"):

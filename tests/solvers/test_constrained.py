@@ -30,13 +30,13 @@ def test_quadratic_plans_meet_their_optimality_conditions(reg, size):
     X, Y, a, b = awkward(1, *size)
     a, b, C = 3 * a, 3 * b, squared(X, Y)
     found = skot.solve_quadratic(PointCloud(X, Y), a, b, reg=reg)
-    P, product = assert_feasible(found, a, b), np.outer(a, b)
+    P, product = assert_feasible(found, a, b), np.outer(a, b) / 3
     assert_allclose(
         P, product * np.maximum(1 + (found.f[:, None] + found.g - C) / found.epsilon, 0), atol=1e-9
     )
     penalty = np.sum((P - product)[product > 0] ** 2 / product[product > 0]) / 2
     assert found.value == pytest.approx(np.vdot(C, P) + found.epsilon * penalty)
-    assert reg > 1e-3 or found.plan().nnz < 2 * sum(size)
+    assert reg > 1e-3 or found.plan().nnz < 3 * sum(size)
 
 
 @pytest.mark.parametrize("reg", [0, 0.003, 0.3])
@@ -137,3 +137,12 @@ def test_runs_that_are_cut_short_say_so():
     ):
         with pytest.warns(ConvergenceWarning):
             assert not run().converged
+
+
+@pytest.mark.parametrize("total", [1e-12, 1e12])
+def test_the_total_mass_only_scales_a_plan(total):
+    for run in (
+        lambda k: skot.solve_quadratic(C, k * A, k * B),
+        lambda k: skot.solve_capacitated(C, k * A, k * B, capacity=0.02 * k, reg=0.05),
+    ):
+        assert_allclose(dense(run(total).plan()) / total, dense(run(1).plan()), atol=1e-6)

@@ -132,3 +132,27 @@ def test_bad_input_and_short_runs():
         assert not solve_dynamic(bump(0.3), bump(0.6), max_iter=5).converged
     with pytest.warns(ConvergenceWarning):
         gradient_flow(bump(0.3), 100, max_iter=2)
+
+
+@pytest.mark.parametrize("diffusion", [0, 1])
+def test_a_uniform_density_stays(diffusion):
+    assert_allclose(gradient_flow(np.ones((6, 9)), 1, n_steps=50, diffusion=diffusion)[-1], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("time", [0, 1])
+def test_many_steps_add_no_blur(time):
+    x = np.arange(40)
+    assert moments(gradient_flow(bump(20, 3, x), time, n_steps=300)[-1], x)[1] == pytest.approx(
+        9 + 2 * time, abs=0.02
+    )
+
+
+def test_growth_in_place():
+    assert solve_dynamic(bump(0.5), 4 * bump(0.5), tau=3, n_steps=16).cost == pytest.approx(3, rel=0.01)
+
+
+def test_a_huge_price_of_growth_leaves_w2():
+    X, Y = np.random.default_rng(0).normal(size=(2, 30, 2))
+    assert metrics.wasserstein_fisher_rao_distance(X, Y, tau=1e16) == pytest.approx(
+        metrics.wasserstein_distance(X, Y)
+    )

@@ -151,3 +151,9 @@ def test_many_rows_to_few_columns(d, decimals):
     X, Y, a, b = awkward(d, 6000, 9, d)
     X = X.round(decimals)
     assert_optimal(solve(PointCloud(X, Y), 2 * a, 2 * b), squared(X, Y), 2 * a, 2 * b)
+
+
+@pytest.mark.parametrize("tau", [1e12, 1e16])
+def test_a_huge_tau_is_the_balanced_problem(tau):
+    X, Y, a, b = awkward(0)
+    assert solve(PointCloud(X, Y), a, b, tau=tau).value == pytest.approx(linear_program(squared(X, Y), a, b))

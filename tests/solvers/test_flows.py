@@ -88,3 +88,13 @@ def test_bad_graphs_and_short_runs():
             solve_graph(bad, a, b)
     with pytest.warns(ConvergenceWarning):
         assert solve_graph(lengths, a, b, max_iter=1).cost > solve_graph(lengths, a, b).cost
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (1, 5), (3, 3)])
+@pytest.mark.parametrize("price", [1e2, 1e3, 1e6])
+def test_a_high_price_changes_nothing(shape, price):
+    for a, b in np.random.default_rng(0).dirichlet(np.ones(np.prod(shape)), (4, 2)):
+        expected = solve_beckmann(Grid(shape), a, b).cost
+        assert metrics.flat_distance(Grid(shape), a, b, creation_cost=price) == pytest.approx(
+            expected, rel=1e-5
+        )

@@ -24,7 +24,9 @@ def test_on_diagonal_matrices_it_is_sinkhorn():
     assert_allclose(L**2 @ kernel @ R**2, solve(squared(X, Y), a, b, epsilon=20).plan(), atol=1e-6)
 
 
-def test_an_operator_that_cannot_be_scaled():
+def test_an_operator_that_can_hardly_be_scaled_and_one_that_cannot():
+    L, R = scale_operator([np.diag([1, 1e-8])])
+    assert_allclose(L @ np.diag([1, 1e-8]) @ R.T, np.eye(2) / 2**0.5)
     with pytest.raises(ValueError, match="No scaling"):
         scale_operator(np.eye(9)[[0, 3, 7, 8]].reshape(4, 3, 3))
 

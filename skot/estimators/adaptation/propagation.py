@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_finite
+from skot._validation import check_values
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import read_labels
 from skot.estimators.array_api import returns_arrays
@@ -39,10 +39,7 @@ class Propagating(Mapping):
             the mean over all that moves.
         """
         transport = self._fitted_transport()
-        values = as_floats(values, "values").astype(np.float64)
-        if values.ndim not in (1, 2) or len(values) != len(transport.f):
-            raise ValueError(f"values has shape {values.shape}, but the source had {len(transport.f)} rows.")
-        check_finite(values, "values")
+        values = check_values(values, "values", len(transport.f)).astype(np.float64)
         sums = transport.apply_transpose(values).T
         received = transport.marginals[1]
         means = np.ones_like(sums) * sums.sum(axis=-1, keepdims=True) / received.sum()

@@ -72,7 +72,7 @@ class BarycenterAligner(
     n_iter_ : int
         Of the barycenter.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
 
     Examples
     --------

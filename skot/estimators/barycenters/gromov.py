@@ -12,8 +12,8 @@ from skot.metrics.gromov import Gromov
 class GromovWassersteinBarycenter(SingleCentre):
     """The graph whose mean squared Gromov-Wasserstein distance to the samples is least, locally.
 
-    The samples are `Graph`s, clouds of any dimensions, or histograms. A node that stands for several of a
-    sample's has a positive distance to itself.
+    The samples are `Graph` objects, clouds of any dimensions, or histograms. A node that stands for several
+    of a sample's has a positive distance to itself.
 
     Parameters
     ----------

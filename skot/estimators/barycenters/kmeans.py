@@ -28,7 +28,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
     ----------
     n_clusters : int, default=8
     distance : {"wasserstein", "gromov"}, default="wasserstein"
-        "gromov" also takes `Graph`s, and its centres are those of `GromovWassersteinBarycenter`.
+        "gromov" also takes `Graph` objects, and its centres are those of `GromovWassersteinBarycenter`.
     support, n_support, reg, epsilon, debias
         As in `WassersteinBarycenter`. All centres share one epsilon; "gromov" has none.
     metric : str or callable, default=None

@@ -13,7 +13,7 @@ from skot.metrics.pairwise import distance_matrix
 class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     """Turn distributions into their distances to the training set, for `metric="precomputed"`.
 
-    `X` is a table with one histogram a row, or a list of point clouds or `Measure`s.
+    `X` is a table with one histogram a row, or a list of point clouds or `Measure` objects.
 
     Parameters
     ----------
@@ -92,7 +92,7 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
 
     @reports_progress
     def transform(self, X: Any) -> Array:
-        """Return the distances from each distribution, as (n_samples, n_samples_fit_)."""
+        """Return the distances from each distribution, as (n_samples, n_samples_fit)."""
         samples = self._read_prepared(X)
         return distance_matrix(self._distance, samples, self._kept, self.n_jobs, samples.dtype)
 

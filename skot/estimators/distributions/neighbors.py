@@ -101,7 +101,7 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
 
     @reports_progress
     def transform(self, X: Any) -> Any:
-        """Return the graph, as a CSR matrix of shape (n_samples, n_samples_fit_)."""
+        """Return the graph, as a CSR matrix of shape (n_samples, n_samples_fit)."""
         return self._graph(self._read_prepared(X))
 
     @reports_progress

@@ -33,6 +33,10 @@ def usable_arcs(problem: Problem) -> Arcs:
     return Arcs(rows, columns, costs[rows, columns])
 
 
+def independent_plan(problem: Problem, arcs: Arcs) -> Array:
+    return problem.a[arcs.rows] * (problem.b[arcs.columns] / problem.b.sum())
+
+
 def plain_program(problem: Problem, arcs: Arcs) -> Program:
     constraints = marginal_constraints((arcs.rows, arcs.columns), problem.geometry.sizes)
     return Program(arcs.costs, constraints, np.append(problem.a, problem.b))
@@ -44,14 +48,14 @@ def solve_constrained(
     """Solve exactly or with entropy. The program's first constraints are the two marginals."""
     spread, budget = cost_spread(problem.geometry, problem), budget_of(options.max_iter)
     epsilon, tol = options.resolve_epsilon(lambda: spread), options.tolerance(problem.geometry)
-    reference = problem.a[arcs.rows] * problem.b[arcs.columns]
+    reference = independent_plan(problem, arcs)
     if not epsilon:
         if (vertex := solve_linear(program, budget)) is None:
             raise infeasible()
         return as_transport(problem, arcs, program, vertex, 0.0, 0.0, tol, budget)
     law = partial(_capped_exponential, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0))
     stages, multipliers = [*falling_epsilons(spread, epsilon), epsilon], np.zeros(len(program.totals))
-    n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b, stages[0])
+    n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
     multipliers[:n] = np.nan_to_num(problem.geometry.softmin(h, stages[0]), posinf=0)
     for stage in stages:
         goal = tol if stage == epsilon else STAGE_TOL / 10
@@ -60,7 +64,9 @@ def solve_constrained(
         # Newton's method cannot tell an infeasible problem from a hard one.
         if program.error(found.x) > goal and not budget.is_spent and solve_linear(program, Budget(0)) is None:
             raise infeasible()
-    entropy = rel_entr(found.x, reference).sum() - found.x.sum() + problem.a.sum() * problem.b.sum()
+    total = problem.b.sum()  # a⊗b is this many times the reference.
+    multipliers[:n] -= epsilon * np.log(total)
+    entropy = rel_entr(found.x, total * reference).sum() - found.x.sum() + total**2
     transport = as_transport(problem, arcs, program, found, epsilon, entropy, tol, budget)
     transport._is_dense = True
     return transport

@@ -8,7 +8,7 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry.base import Arcs, hide_massless
-from skot.solvers.constrained.plans import as_transport, plain_program
+from skot.solvers.constrained.plans import as_transport, independent_plan, plain_program
 from skot.solvers.constrained.program import solve_smooth
 from skot.solvers.dispatch import solve
 from skot.solvers.exact.driver import solve_exact
@@ -33,8 +33,9 @@ def solve_quadratic(
 ) -> Transport:
     """Solve a balanced transport problem with a quadratic penalty, whose plan is both unique and sparse.
 
-    Minimises `<C, P> + epsilon / 2 Σ (P - a⊗b)² / a⊗b` (Peyré and Cuturi, *Computational Optimal Transport*,
-    Remark 4.10). With uniform weights, a penalty of `γ / 2 Σ P²` is `epsilon = γ / (n m)`.
+    Minimises `<C, P> + epsilon / 2 Σ (P - R)² / R`, where R is `a⊗b` over the total mass (Peyré and Cuturi,
+    *Computational Optimal Transport*, Remark 4.10). With the default masses, a penalty of `γ / 2 Σ P²` is
+    `epsilon = γ / (n m)`.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def solve_quadratic(
     Returns
     -------
     Transport
-        Its plan is a CSR array: `P = a⊗b · max(0, 1 + (f ⊕ g - C) / epsilon)`.
+        Its plan is a CSR array: `P = R · max(0, 1 + (f ⊕ g - C) / epsilon)`.
 
     Examples
     --------
@@ -74,7 +75,7 @@ def solve_quadratic(
     keys = np.union1d(keys, _wanted(problem, np.append(np.full(n, np.inf), exact.g), count))
     while True:
         arcs = Arcs(*np.divmod(keys, m), geometry.pair_costs(*np.divmod(keys, m)))
-        program, reference = plain_program(problem, arcs), problem.a[arcs.rows] * problem.b[arcs.columns]
+        program, reference = plain_program(problem, arcs), independent_plan(problem, arcs)
         found = solve_smooth(program, reference, _ramp, epsilon, multipliers, tol, budget)
         longest = int(np.bincount(arcs.rows, found.x > 0).max())
         multipliers, count = found.multipliers, min(_ARC_GROWTH * longest + _FIRST_ARCS, m)
@@ -83,7 +84,7 @@ def solve_quadratic(
         if not len(fresh := wanted[keys[np.searchsorted(keys[:-1], wanted)] != wanted]):
             break
         keys = np.sort(np.append(keys, fresh))
-    penalty = (found.x @ (found.x / reference) + problem.a.sum() * problem.b.sum()) / 2 - found.x.sum()
+    penalty = (found.x @ (found.x / reference) + problem.a.sum()) / 2 - found.x.sum()
     return as_transport(problem, arcs, program, found, epsilon, penalty, tol, budget)
 
 

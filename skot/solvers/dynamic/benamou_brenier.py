@@ -108,7 +108,8 @@ def solve_dynamic(
 
 def _usual_speed(a: Array, b: Array, grid: Grid, tau: float) -> float:
     """Estimate the distance for a unit of mass, from the shadows on the axes and from the change in place."""
-    a, b, moved = a / a.sum(), b / b.sum(), 0.0
+    grown = 2 * (a.sum() ** 0.5 - b.sum() ** 0.5) ** 2 / (a.sum() + b.sum())
+    a, b, moved = a / a.sum(), b / b.sum(), tau * grown if tau < math.inf else 0.0
     for axis, line in enumerate(map(Grid, grid.shape, grid.steps)):
         moved += solve(line, *(np.einsum(side, range(a.ndim), [axis]) for side in (a, b))).cost
     least = min(grid.steps) * max(np.abs(a - b).sum(), 1e-6)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_finite, check_number
+from skot._warnings import warn
 from skot.geometry import Grid
 from skot.geometry.base import Geometry, fold_weights
 from skot.solvers.dynamic.images import read_image
@@ -21,6 +22,8 @@ from skot.solvers.fixed_point import Round, anneal, budget_of, iterate, report
 from skot.solvers.problem import as_geometry
 
 _TRIAL_ITER, _MAX_SHIFTS = 50, 20
+# Bounding the hold, in units of epsilon, lets mass into empty cells.
+_MAX_HOLD = 1.5
 
 
 @public("skot")
@@ -44,8 +47,8 @@ def gradient_flow(
     *Computational Optimal Transport*, 9.3), so it is stable for any `dt = time / n_steps`, with an error of
     that order.
 
-    Steps are entropic, at an epsilon of one cell's squared width, and the diffusion that this would add is
-    taken off again. Features should span a few cells.
+    Steps are entropic, at an epsilon of the widest cell's squared width, and the blur that this would add is
+    taken off again. Features should span a few such widths: finer ones move too slowly.
 
     Parameters
     ----------
@@ -69,7 +72,7 @@ def gradient_flow(
 
     Returns
     -------
-    ndarray of shape (n_steps + 1, *masses.shape)
+    ndarray of shape (n_steps + 1, ...)
 
     Examples
     --------
@@ -83,10 +86,13 @@ def gradient_flow(
     first, n_steps = read_image(masses, "masses"), check_count(n_steps, "n_steps")
     grid, tol = Grid(first.shape, spacing), check_number(tol, "tol", positive=True)
     require_room("A flow", (n_steps + 1, *first.shape), 8, "Use fewer cells or steps.")
-    epsilon, unit = (
-        max(grid.steps) ** 2,
-        first.sum() / math.prod(grid.steps),
-    )  # the density of all in one cell
+    widths = [step for step, n in zip(grid.steps, grid.shape, strict=True) if n > 1] or grid.steps
+    if max(widths) > 2 * min(widths):
+        warn(
+            f"Features narrower than {max(widths):g} flow too slowly along the finer axes. Use squarer cells."
+        )
+    epsilon = max(widths) ** 2
+    unit = first.sum() / math.prod(grid.steps)  # the density of all in one cell
     weight = 2 * check_number(time, "time") / n_steps
     if check_number(exponent, "exponent") < 1:
         raise ValueError(f"exponent must be at least 1; got {exponent!r}.")
@@ -102,7 +108,8 @@ def gradient_flow(
     frames, x, error, n_iter = [first.ravel() / first.sum()], np.zeros(first.size), 0.0, 0
     geometry, span = as_geometry(grid, "auto"), float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
     for _ in range(n_steps):
-        step, budget = partial(_round, geometry, energy, frames[-1]), budget_of(max_iter)
+        held = replace(energy, heights=energy.heights - _hold(geometry, frames[-1], epsilon, tol))
+        step, budget = partial(_round, geometry, held, frames[-1]), budget_of(max_iter)
         # The last step's scaling is a good start unless the flow changes fast.
         trial = Budget(min(budget.limit, _TRIAL_ITER))
         best = iterate(partial(step, epsilon), x, tol, trial)
@@ -143,6 +150,18 @@ class _Energy:
         else:
             log_q, slopes = gains / (0.5 + pressure), 1 / (0.5 + pressure)
         return np.minimum(log_q, self.log_cap), slopes * (log_q < self.log_cap)
+
+
+def _hold(geometry: Geometry, masses: Array, epsilon: float, tol: float) -> Array:
+    """Return the pull under which a step with no energy leaves these masses where they are."""
+
+    def halfway(log_sums: Array) -> Round:
+        update = geometry.softmin(fold_weights(-epsilon * log_sums, masses, epsilon), epsilon) / -epsilon
+        return Round((log_sums + update) / 2, float(masses @ np.abs(update - log_sums)), masses, None)
+
+    log_sums = iterate(halfway, np.zeros(len(masses)), tol / 10, Budget(math.inf)).update
+    hold = fold_weights(-2 * log_sums, masses, 1.0) / 2
+    return epsilon * np.maximum(hold - masses[masses > 0] @ hold[masses > 0], -_MAX_HOLD)
 
 
 def _round(geometry: Geometry, energy: _Energy, last: Array, epsilon: float, log_v: Array) -> Round:

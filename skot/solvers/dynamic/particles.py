@@ -44,7 +44,8 @@ def particle_flow(
     drift : callable, default=None
         From an array of points to their velocities: minus the gradient of a potential.
     interaction : callable, default=None
-        From an array of differences `x - x'` to the velocities that x' gives x. They are averaged over x'.
+        From an array of differences `x - x'` to the velocities that x' gives x. Their sum over the others is
+        divided by n.
     diffusion : float, default=0.0
         As in `gradient_flow`. The points take random steps, so only their distribution follows that flow.
     X_target : array-like of shape (m, d), default=None
@@ -73,9 +74,12 @@ def particle_flow(
     for step in range(1, n_steps + 1):
         velocities = np.zeros(points.shape) if drift is None else _call(drift, "drift", points.copy())
         for run in bounded_slices(len(points), points.size) if interaction else []:
-            gaps = points[run, None] - points
-            forces = _call(interaction, "interaction", gaps.reshape(-1, points.shape[1]))
-            velocities[run] += forces.reshape(gaps.shape).mean(axis=1)
+            forces, others = (
+                points[run, None] - points,
+                np.arange(len(points))[run, None] != np.arange(len(points)),
+            )
+            forces[others] = _call(interaction, "interaction", forces[others])
+            velocities[run] += forces.mean(axis=1)
         points = (
             points + dt * (velocities + (pull(points) if pull else 0)) + noise * rng.normal(size=points.shape)
         )

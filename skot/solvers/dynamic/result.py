@@ -15,11 +15,11 @@ class DynamicTransport(Versioned):
     ----------
     cost : float
         The action: by default, W2 squared.
-    masses : ndarray of shape (n_steps + 1, *shape)
+    masses : ndarray of shape (n_steps + 1, ...)
         Evenly spaced frames, from `a` at time 0 to `b` at time 1.
-    momentum : ndarray of shape (n_steps, *shape, n_axes)
+    momentum : ndarray of shape (n_steps, ..., n_axes)
         Each cell's mass times its velocity, halfway between two frames.
-    source : ndarray of shape (n_steps, *shape)
+    source : ndarray of shape (n_steps, ...)
         The mass that each cell gains from growth, for a unit of time. It is 0 without `tau`.
     error : float
         How far the path is from both conserving mass and having the least action, over the mass.

@@ -62,7 +62,8 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
         )
         n_steps += done
         f, g = tree.potential[:n].copy(), -tree.potential[n:-1]
-        if done < burst:
+        # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
+        if done < burst and floor <= 2 * NOISE * middle(np.abs(tree.potential)):
             violated = violated_arcs(served, f, g, floor)
             arcs, optimal = join(arcs, violated), not len(violated.rows)
     used, flows = tree_arcs(tree)

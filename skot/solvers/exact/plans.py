@@ -36,10 +36,18 @@ def exact_solution(
         marginals, (problem.a, problem.b), (f, g), problem.tau, strict=True
     ):
         if tau < math.inf:
-            value += tau * float(kl_div(marginal, masses).sum())
+            value += tau * _divergence(marginal, masses)
             with np.errstate(over="ignore"):
                 masses = masses * np.exp(-np.where(masses > 0, potential, 0) / tau)
         gaps = marginal - masses
         error += np.abs(gaps).sum() if problem.moved is None else np.maximum(gaps, 0).sum()
     plan = flows, rows, columns
     return Solution(f, g, marginals, cost, value, error / (flows.sum() or 1.0), n_iter, plan, optimal)
+
+
+def _divergence(p: Array, q: Array) -> float:
+    """Return `KL(p | q)`. Where they nearly agree its terms cancel, and a huge tau magnifies the rounding."""
+    near = np.abs(p - q) < 1e-3 * q
+    ratios = (p - q)[near] / q[near]
+    series = ratios**2 * (1 / 2 - ratios / 6 + ratios**2 / 12 - ratios**3 / 20)
+    return float(kl_div(p[~near], q[~near]).sum() + q[near] @ series)

@@ -21,14 +21,14 @@ def least_norms(
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
     f = np.zeros(G.shape[1])
     # The flow of least squares sets the scale of the multipliers.
-    s = G @ factorise(G.T @ G).solve(excess)
+    s = G @ _inverse(G.T @ G).solve(excess)
     multipliers, centring, n_iter = np.full(sums.shape[0], np.sqrt(sums @ s**2).mean()), 1.0, 0
     while n_iter < min(max_iter, _MAX_STEPS) and (1 - tol) * np.sqrt(sums @ s**2).sum() > excess @ f:
         slopes, n_iter = G @ f, n_iter + 1
         room = 1 - sums @ slopes**2
         barrier, normals = centring * np.mean(multipliers * room), 2 * (sums * slopes) @ G
         hessian = (G.T * (2 * multipliers[groups])) @ G + (normals.T * (multipliers / room)) @ normals
-        step = factorise(hessian).solve(excess - (barrier / room) @ normals)
+        step = _inverse(hessian).solve(excess - (barrier / room) @ normals)
         turn, outward = G @ step, normals @ step
         wanted = (barrier + multipliers * outward) / room
         s = 2 * (wanted[groups] * slopes + multipliers[groups] * turn)
@@ -41,3 +41,8 @@ def least_norms(
         multipliers = np.maximum(multipliers + length * (wanted - multipliers), _KEPT * multipliers)
         centring = max(_CENTRING, 1 - length)
     return s, f, n_iter
+
+
+def _inverse(matrix: Any) -> Any:
+    """The ridge keeps a pivot from cancelling, where a high price leaves a constant potential nearly free."""
+    return factorise(matrix + sparse.diags_array(1e-15 * matrix.diagonal()))

@@ -18,9 +18,9 @@ class Flow(Versioned):
     cost : float
         The distance W1, or the flat norm if mass may be created.
     edges : ndarray of shape (n_edges, 2)
-        Each edge once. On a grid its shape is (*shape, n_axes, 2): from each node to the next along each
+        Each edge once. On a grid its shape is (..., n_axes, 2): from each node to the next along each
         axis, by flat position, or to itself at the border.
-    flow : ndarray of shape (n_edges,), or (*shape, n_axes)
+    flow : ndarray of shape (n_edges,), or (..., n_axes)
         The mass that runs from each edge's first node to its second; negative the other way.
     potential : ndarray of shape (n_nodes,), or the grid's shape
         It falls along the flow, by no more than the distance, and `Σ potential · (a - b)` is the cost.

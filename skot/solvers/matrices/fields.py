@@ -58,7 +58,7 @@ def interpolate_matrix_fields(
 
     Returns
     -------
-    ndarray of shape (n_times, *A.shape), or A's shape for a single time
+    ndarray of shape (n_times, ...), or A's shape for a single time
 
     Examples
     --------

@@ -64,13 +64,15 @@ def scale_operator(
     roots, scalings = list(map(covariance_root, goals)), [np.eye(len(goal)) for goal in goals]
     for n_iter in range(1, check_count(max_iter, "max_iter") + 1):  # noqa: B007
         for side in (0, 1):
-            values, axes = np.linalg.eigh(_marginal(operators, scalings, side))
-            if values[0] <= _SINGULAR * values[-1] or np.linalg.cond(scalings[side]) > _MAX_CONDITION:
+            axes, lengths, _ = np.linalg.svd(_unfolded(operators, scalings, side), full_matrices=False)
+            is_flat = len(lengths) < len(axes) or lengths[-1] <= _SINGULAR * lengths[0]
+            if is_flat or np.linalg.cond(scalings[side]) > _MAX_CONDITION:
                 raise ValueError(
-                    "No scaling gives these marginals: the operator shrinks some subspace too much."
+                    "No scaling in float64 gives these marginals: kraus shrinks a subspace too much."
                 )
-            scalings[side] = roots[side] @ (axes / np.sqrt(values)) @ axes.T @ scalings[side]
-        error = np.abs(np.linalg.eigvalsh(_marginal(operators, scalings, 0) - goals[0])).sum() / traces[0]
+            scalings[side] = roots[side] @ (axes / lengths) @ axes.T @ scalings[side]
+        rows = _unfolded(operators, scalings, 0)
+        error = np.abs(np.linalg.eigvalsh(rows @ rows.T - goals[0])).sum() / traces[0]
         if error <= tol:
             break
     report("The scaling", error, tol, n_iter, "Raise max_iter or tol, though no exact scaling may exist.")
@@ -84,6 +86,6 @@ def _read_goal(matrix: ArrayLike, name: str, size: int) -> Array:
     return goal
 
 
-def _marginal(operators: Array, scalings: list[Array], side: int) -> Array:
-    scaled = scalings[0] @ operators @ scalings[1].T
-    return np.tensordot(scaled, scaled, ((0, 2 - side), (0, 2 - side)))
+def _unfolded(operators: Array, scalings: list[Array], side: int) -> Array:
+    """Return a matrix whose product with its transpose is one marginal."""
+    return np.moveaxis(scalings[0] @ operators @ scalings[1].T, 1 + side, 0).reshape(len(scalings[side]), -1)
