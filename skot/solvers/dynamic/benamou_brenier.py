@@ -9,16 +9,15 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
-from skot.backends.compiled.jit import vectorised
+from skot.backends.threads import serial_blas
 from skot.geometry import Grid
 from skot.solvers.dispatch import solve
 from skot.solvers.dynamic.images import read_image
 from skot.solvers.dynamic.result import DynamicTransport
-from skot.solvers.dynamic.staggered import Continuity
+from skot.solvers.dynamic.splitting import Splitting
 from skot.solvers.fixed_point import report
 from skot.solvers.problem import have_one_total
 
-_RELAXATION, _CHECK_EVERY, _STEP = 1.8, 10, 1.0
 _COPIES = 8
 
 
@@ -88,10 +87,11 @@ def solve_dynamic(
     # In these units the usual density and speed are 1, so one step size suits every problem.
     density, speed = float(np.average(a + b, weights=a + b)) / 2, _usual_speed(a, b, grid, reach)
     growth = 2 * speed / math.sqrt(reach)
-    continuity = Continuity(a / density, b / density, [step / speed for step in grid.steps], n_steps, growth)
-    centres, frames, action, error, n_iter = _split(
-        continuity, a / density, b / density, mobility, tol, check_count(max_iter, "max_iter")
+    path = Splitting(
+        a / density, b / density, [step / speed for step in grid.steps], n_steps, growth, mobility
     )
+    with serial_blas():
+        centres, frames, action, error, n_iter = path.solve(tol, check_count(max_iter, "max_iter"))
     frames = np.maximum(frames, 0)
     frames *= density if growth else a.sum() / frames.sum(axis=tuple(range(1, frames.ndim)), keepdims=True)
     frames[0], frames[-1] = a, b
@@ -114,55 +114,3 @@ def _usual_speed(a: Array, b: Array, grid: Grid, tau: float) -> float:
         moved += solve(line, *(np.einsum(side, range(a.ndim), [axis]) for side in (a, b))).cost
     least = min(grid.steps) * max(np.abs(a - b).sum(), 1e-6)
     return min(max(math.sqrt(moved), least), math.sqrt(tau))
-
-
-def _split(
-    continuity: Continuity, a: Array, b: Array, mobility: float, tol: float, max_iter: int
-) -> tuple[Array, Array, float, float, int]:
-    """Alternate between the continuity equation and the action, with frames that are not negative."""
-    frames = np.linspace(a, b, continuity.shape[0] + 1)
-    centres = np.zeros((1 + a.ndim + bool(continuity.growth), *continuity.shape))
-    centres[0] = (frames[:-1] + frames[1:]) / 2
-    projected, eased, mass, error = np.empty_like(centres), np.empty_like(centres), centres[0].sum(), math.inf
-    for n_iter in range(1, max_iter + 1):
-        conserving = continuity.project(centres, frames, projected)[0]
-        _relax(*(one.reshape(len(centres), -1) for one in (centres, projected, eased)), mobility)
-        gaps = np.maximum(2 * conserving - frames, 0) - conserving
-        frames += _RELAXATION * gaps
-        if n_iter % _CHECK_EVERY == 0 or n_iter == max_iter:
-            error = float((np.abs(eased - projected).sum() + np.abs(gaps).sum()) / mass)
-            if error <= tol:
-                break
-    # The Lagrangian's error is of second order. The state's lead on the projection is the multiplier.
-    action = np.sum(np.sum(eased[1:] ** 2, axis=0) / eased[0] ** mobility)
-    action += (np.vdot(centres - projected, eased - projected) + np.vdot(frames - conserving, gaps)) / _STEP
-    return eased, conserving, max(action, 0) / continuity.shape[0], error, n_iter
-
-
-@vectorised
-def _relax(state: Array, projected: Array, eased: Array, mobility: float) -> None:
-    """Apply the action's proximal map to the reflected state, and move the state by the gap."""
-    for cell in range(state.shape[1]):
-        wanted, squares = 2 * projected[0, cell] - state[0, cell], 0.0
-        for k in range(1, len(state)):
-            eased[k, cell] = 2 * projected[k, cell] - state[k, cell]
-            squares += eased[k, cell] ** 2
-        density = eased[0, cell] = _eased_density(wanted, squares, mobility)
-        weight = density if mobility == 1 else density**mobility
-        for k in range(len(state)):
-            eased[k, cell] *= weight / (weight + 2 * _STEP) if k else 1.0
-            state[k, cell] += _RELAXATION * (eased[k, cell] - projected[k, cell])
-
-
-@vectorised
-def _eased_density(wanted: float, squares: float, mobility: float) -> float:
-    """The pull on the density is convex and falls, so Newton's method rises to the root from below."""
-    density = max(wanted, 1e-12)
-    for _ in range(60):
-        weight = density if mobility == 1 else density**mobility
-        pull = _STEP * mobility * squares * weight / (density * (weight + 2 * _STEP) ** 2)
-        rise = wanted + pull - density
-        if rise <= 1e-9 * density:
-            break
-        density += rise / (1 + pull / density * (1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP)))
-    return density
