@@ -30,9 +30,10 @@ def test_sparse_input(estimator):
 
 @each_estimator
 def test_float32(estimator):
-    images = moved(estimator, np.float32(X), np.float32(Y))
+    rounded = np.float32(X), np.float32(Y)
+    images = moved(estimator, *rounded)
     assert images.dtype == np.float32
-    assert_allclose(images, moved(estimator), atol=0.02)
+    assert_allclose(images, moved(estimator, *map(np.float64, rounded)), atol=0.02)
 
 
 @pytest.mark.parametrize("estimator", WITHIN_ONE_SPACE, ids=repr)

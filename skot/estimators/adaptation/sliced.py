@@ -23,8 +23,8 @@ class SlicedMapping(Mapping):
     This is the gradient flow of the sliced Wasserstein distance (Peyré and Cuturi, *Computational Optimal
     Transport*, equation 10.15), stored step by step. Its images follow the target closely, but it is only
     near to the map of least cost. It suits few features, such as colours: with few rows for each, it fits
-    their noise, and spreads new rows too widely. `inverse_transform` undoes it, except where a target with
-    few distinct values has drawn rows together. Labels are not used.
+    their noise, magnifies small changes in them, and spreads new rows too widely. `inverse_transform` undoes
+    it, except where a target with few distinct values has drawn rows together. Labels are not used.
 
     Parameters
     ----------
