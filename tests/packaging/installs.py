@@ -9,8 +9,10 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-# Root may write anywhere, so it runs as the user "nobody".
-UNPRIVILEGED = {"user": 65534, "group": 65534} if os.getuid() == 0 else {}
+# Root may write anywhere, unless it gives that right up.
+OBEYING_MODES = (
+    ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] if os.getuid() == 0 else []
+)
 
 
 def run(*command, **options):
@@ -25,9 +27,8 @@ def run(*command, **options):
 
 def quickstart(python, folder, **options):
     folder.mkdir()
-    folder.chmod(0o777)
     shutil.copy(ROOT / "examples" / "quickstart.py", folder)
-    output = run(python, "quickstart.py", cwd=folder, **options)
+    output = run(*OBEYING_MODES, python, "quickstart.py", cwd=folder, **options)
     before, after = map(float, re.findall(r"([\d.]+)%", output))
     assert after > before + 25, output
     assert (folder / "quickstart.png").exists()
@@ -39,10 +40,10 @@ def check(name, python, requirement, scratch):
     package = Path(run(python, "-c", "import skot; print(skot.__file__)", cwd=scratch).strip()).parent
     assert package.is_relative_to(scratch)
     assert (package / "py.typed").exists()
-    run("chmod", "-R", "a+rX,a-w", package.parent)
+    run("chmod", "-R", "a-w", package.parent)
     try:
         homeless = {"HOME": str(package), "MPLCONFIGDIR": str(scratch / f"{name}-read-only")}
-        quickstart(python, scratch / f"{name}-read-only", env=homeless, **UNPRIVILEGED)
+        quickstart(python, scratch / f"{name}-read-only", env=homeless)
         assert not list(package.rglob("*.nbi"))
     finally:
         run("chmod", "-R", "u+w", package.parent)
@@ -55,7 +56,6 @@ def check(name, python, requirement, scratch):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder).resolve()
-        scratch.chmod(0o755)
         python = scratch / "venv" / "bin" / "python"
         run(sys.executable, "-m", "venv", scratch / "venv")
         run("git", "clone", "--quiet", ROOT, scratch / "source")
