@@ -61,7 +61,7 @@ def main():
         run("git", "clone", "--quiet", ROOT, scratch / "source")
         run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", scratch, scratch / "source")
         check("wheel", python, f"{next(scratch.glob('skot-*.whl'))}[plot]", scratch)
-        check("git", python, f"skot[plot] @ git+{ROOT.as_uri()}", scratch)
+        check("git", python, f"git+{ROOT.as_uri()}", scratch)
 
 
 if __name__ == "__main__":
