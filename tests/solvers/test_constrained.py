@@ -73,6 +73,7 @@ def spread_out(seed, d):
     return P @ Y / P.sum(axis=1, keepdims=True), Y, P
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # From SLSQP in SciPy 1.15.
 @pytest.mark.parametrize("d", [1, 2])
 @pytest.mark.parametrize("reg", [0, 0.01, 0.3])
 def test_no_general_solver_improves_a_martingale(d, reg):
