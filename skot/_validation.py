@@ -120,6 +120,10 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def check_limit(value: Any, name: str) -> int | None:
+    return None if value is None else check_count(value, name)
+
+
 def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")

@@ -18,7 +18,7 @@ from skot.solvers.entropic.sinkhorn import STAGE_TOL, falling_epsilons
 _RESTART, _MAX_LEAP, _MAX_GROWTH, _ROUNDING = 50, 5.0, 3.0, 1e-13
 # Without max_iter, a run gives up when this many iterations fail to halve its error.
 _PATIENCE = 2000
-_FIRST_REG = 0.3
+_FIRST_REG, _MAX_FALL = 0.3, 1e7
 
 
 class Round(NamedTuple):
@@ -70,6 +70,11 @@ def iterate(step: Callable[[Array], Round], x: Array, tol: float, budget: Budget
     return best
 
 
+def early_stages(first: float, epsilon: float) -> list[float]:
+    """Huge costs inflate the spread, and potentials begun at that size would keep no digit at epsilon's."""
+    return falling_epsilons(min(first, _MAX_FALL * epsilon), epsilon)
+
+
 def anneal(
     step: Callable[[float, Array], Round],
     size: int,
@@ -80,7 +85,7 @@ def anneal(
 ) -> Round:
     """Lower epsilon in stages. The vector is a potential over epsilon, and `step` takes epsilon first."""
     potential = np.zeros(size)
-    for stage in falling_epsilons(_FIRST_REG * spread, epsilon):
+    for stage in early_stages(_FIRST_REG * spread, epsilon):
         if budget.used < budget.limit - 1:
             early = Budget(budget.limit - budget.used - 1)
             potential = stage * iterate(partial(step, stage), potential / stage, STAGE_TOL, early).update

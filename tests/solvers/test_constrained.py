@@ -147,3 +147,31 @@ def test_the_total_mass_only_scales_a_plan(total):
         lambda k: skot.solve_capacitated(C, k * A, k * B, capacity=0.02 * k, reg=0.05),
     ):
         assert_allclose(dense(run(total).plan()) / total, dense(run(1).plan()), atol=1e-6)
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e9, 1e12, 1e30])
+@pytest.mark.parametrize("is_needed", [False, True])
+def test_huge_costs_do_not_hide_the_others_from_a_linear_program(huge, is_needed):
+    blocks, b = np.arange(30) % 3, np.full(30, 1 / 30)
+    costs = np.where(blocks[:, None] == blocks, np.random.default_rng(0).random((30, 30)), huge)
+    b[:2] += is_needed * np.array([1e-3, -1e-3])
+    expected = pytest.approx(skot.solve(costs, None, b).cost, rel=1e-7)
+    assert skot.solve_capacitated(costs, None, b, capacity=1).cost == expected
+    assert skot.solve_multimarginal(costs, [None, b]).cost == expected
+
+
+def test_a_far_bin_does_not_move_the_exact_barycenter():
+    rng = np.random.default_rng(0)
+    bins, rows = rng.normal(size=(12, 2)), rng.dirichlet(np.ones(12), 3)
+    near = skot.WassersteinBarycenter(bins, reg=0).fit(rows).barycenter_.weights
+    far = skot.WassersteinBarycenter(np.vstack([bins, [1e7, 0]]), reg=0).fit(np.c_[rows, np.ones(3)])
+    assert_allclose(far.barycenter_.weights, np.append(near, 1) / 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("huge", [1e12, 1e30])
+def test_huge_costs_act_as_forbidden_under_entropy(huge):
+    costs = np.array([[6, 2, huge], [3, 8, huge], [huge, huge, 1]])
+    assert skot.solve_capacitated(costs, capacity=1, epsilon=0.05).cost == pytest.approx(2, rel=1e-5)
+    assert skot.solve_multimarginal(costs, epsilon=0.05).cost == pytest.approx(2, rel=1e-5)
+    chain = skot.solve_multimarginal({(0, 1): costs, (1, 2): costs}, free=[1], epsilon=0.05)
+    assert chain.cost == pytest.approx(4, rel=1e-5)

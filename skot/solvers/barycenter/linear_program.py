@@ -2,14 +2,14 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.constrained.program import VARIABLE_BYTES
+from skot.solvers.constrained.program import VARIABLE_BYTES, Program, solve_linear
+from skot.solvers.entropic.semidual import Budget
 
 
 def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Barycenter:
@@ -28,15 +28,12 @@ def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Baryce
         sparse.eye_array(n), sparse.coo_array((np.ones(n_atoms), (owners, np.arange(n_atoms))))
     )
     owed = sparse.kron(sparse.eye_array(n), -np.ones((len(X), 1)))
-    # HiGHS's tolerances are absolute, so costs and masses are made large.
-    result = linprog(
-        np.append(costs.ravel() * (1e3 / (costs.mean() or 1)), np.zeros(n)),
-        A_eq=sparse.block_array([[received, None], [sent, owed]], format="csc"),
-        b_eq=np.append(n * X.weights, np.zeros(n * len(X))),
-        method="highs-ipm",
-        options={"presolve": False},
+    program = Program(
+        np.append(costs.ravel(), np.zeros(n)),
+        sparse.block_array([[received, None], [sent, owed]], format="csc"),
+        np.append(X.weights, np.zeros(n * len(X))),
     )
-    if result.status:
-        raise RuntimeError(f"HiGHS did not solve the barycenter's linear program: {result.message}")
-    weights = np.maximum(result.x[-n:] / n, 0)
-    return Barycenter(X.points, weights / weights.sum(), max(result.nit, 1), abs(weights.sum() - 1))
+    if (found := solve_linear(program, budget := Budget(np.inf), "highs-ipm")) is None:
+        raise ValueError("HiGHS found no barycenter on these bins. Set reg above 0.")
+    weights = found.x[-n:]
+    return Barycenter(X.points, weights / weights.sum(), budget.used, abs(weights.sum() - 1))

@@ -18,8 +18,8 @@ from skot.solvers.constrained.program import (
     solve_smooth,
 )
 from skot.solvers.entropic.semidual import Budget
-from skot.solvers.entropic.sinkhorn import STAGE_TOL, falling_epsilons
-from skot.solvers.fixed_point import budget_of, report
+from skot.solvers.entropic.sinkhorn import STAGE_TOL
+from skot.solvers.fixed_point import budget_of, early_stages, report
 from skot.solvers.options import Options
 from skot.solvers.problem import Problem, Solution, cost_spread
 from skot.solvers.transport import Transport
@@ -54,7 +54,7 @@ def solve_constrained(
             raise infeasible()
         return as_transport(problem, arcs, program, vertex, 0.0, 0.0, tol, budget)
     law = partial(_capped_exponential, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0))
-    stages, multipliers = [*falling_epsilons(spread, epsilon), epsilon], np.zeros(len(program.totals))
+    stages, multipliers = [*early_stages(spread, epsilon), epsilon], np.zeros(len(program.totals))
     n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
     multipliers[:n] = np.nan_to_num(problem.geometry.softmin(h, stages[0]), posinf=0)
     for stage in stages:

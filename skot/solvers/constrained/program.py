@@ -15,6 +15,7 @@ from skot.solvers.entropic.semidual import Budget
 VARIABLE_BYTES = 600
 _MAX_FACTORISED, _MAX_STEPS, _MAX_HALVINGS = 2000, 200, 40
 _LEAST_DAMPING, _ROUNDING = 1e-10, 1e-14
+_MAX_RESCALINGS, _WIDEST_RANGE, _GAP, _NOISE = 8, 1e6, 1e-7, 1e-12
 
 # From each variable's gain over epsilon: its ratio to the reference, that ratio's slope, and its integral.
 Law = Callable[[Array], tuple[Array, Array, Array]]
@@ -43,19 +44,39 @@ def marginal_constraints(indices: tuple[Array, ...], sizes: tuple[int, ...]) -> 
     return sparse.csc_array(layout, shape=(sum(sizes), count))
 
 
-def solve_linear(program: Program, budget: Budget) -> Optimum | None:
-    """Return None if the program is infeasible."""
-    costs, constraints, totals, caps = program
+def solve_linear(program: Program, budget: Budget, method: str = "highs") -> Optimum | None:
+    """Return None if the program is infeasible.
+
+    HiGHS's tolerances are absolute, so huge costs hide the others. Until the duals certify the answer, it is
+    found again at the scale of the costs that it uses, with those far above them cut down.
+    """
+    costs = program.costs
     if not len(costs):
         return None
-    # HiGHS's tolerances are absolute, so costs and masses are brought near 1.
-    offsets = np.abs(costs - np.median(costs))
-    price, mass = np.median(offsets[offsets > 0]) if offsets.any() else 1.0, totals[totals > 0].mean()
+    offsets, sizes = np.abs(costs - np.median(costs)), np.abs(costs)
+    price = max(np.median(offsets[offsets > 0]) if offsets.any() else 1.0, -costs.min() / _WIDEST_RANGE)
+    ceiling = np.median(costs) + _WIDEST_RANGE * price
+    for _ in range(_MAX_RESCALINGS):
+        found = _run_highs(program._replace(costs=np.minimum(costs, ceiling)), price, method, budget)
+        if found is None or not sizes.any():
+            return found
+        used = max(found.x @ sizes / found.x.sum(), 100 * sizes[found.x > 0].max() / _WIDEST_RANGE)
+        price = used or sizes[sizes > 0].min()
+        if _gap(program, found) <= _GAP * price:
+            return found
+        ceiling = _WIDEST_RANGE * price
+    raise ValueError("The costs span too many orders of magnitude for a linear program. Narrow their range.")
+
+
+def _run_highs(program: Program, price: float, method: str, budget: Budget) -> Optimum | None:
+    costs, constraints, totals, caps = program
+    mass = totals[totals > 0].mean()
     found = linprog(
         costs / price,
         A_eq=constraints,
         b_eq=totals / mass,
         bounds=np.stack(np.broadcast_arrays(0 * costs, caps / mass), axis=1),
+        method=method,
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False},
     )
     if found.status == 2:
@@ -63,7 +84,15 @@ def solve_linear(program: Program, budget: Budget) -> Optimum | None:
     if found.status:
         raise ValueError(f"HiGHS could not solve this problem, so set reg above 0. It said: {found.message}")
     budget.used += max(found.nit, 1)
-    return Optimum(np.clip(mass * found.x, 0, caps), price * found.eqlin.marginals)
+    return Optimum(np.minimum(mass * found.x * (found.x > _NOISE), caps), price * found.eqlin.marginals)
+
+
+def _gap(program: Program, found: Optimum) -> float:
+    """Bound what a unit of mass could still save, given that all feasible points have one total."""
+    reduced = program.costs - found.multipliers @ program.constraints
+    has_room = program.caps - found.x > _NOISE * program.totals.max()
+    rounding = np.finfo(float).eps * np.abs(found.multipliers).max()
+    return found.x @ np.maximum(reduced, 0) / found.x.sum() - reduced[has_room].min(initial=0) + rounding
 
 
 def solve_smooth(

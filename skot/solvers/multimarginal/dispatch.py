@@ -66,6 +66,7 @@ def solve_multimarginal(
     array([0., 1., 0.])
     """
     options, budget = Options(reg, epsilon, "auto", tol, max_iter), budget_of(max_iter)
+    cost = {(0, 1): cost} if isinstance(cost, Geometry) else cost
     pairs = _read_pairs(cost) if isinstance(cost, Mapping) else {}
     shape = _shape_of(pairs) if pairs else np.shape(cost)
     sides, fixed = _read_marginals(masses, free, shape)
