@@ -34,6 +34,7 @@ _SECTIONS = {
     "Data and results": (skot, lambda one: inspect.isclass(one) and not hasattr(one, "fit")),
     "Costs": (skot.geometry, callable),
     "Metrics and scorers": (skot.metrics, callable),
+    "Pipelines": (skot.pipeline, inspect.isclass),
     "Displays": (skot.plot, callable),
 }
 

@@ -17,10 +17,12 @@ def working_memory() -> float:
     return get_config()["working_memory"] * 2**20
 
 
-def require_room(what: str, shape: tuple[int, ...], itemsize: int, alternative: str) -> None:
-    """Refuse at once a requested output that is larger than both the budget and half the memory."""
+def require_room(
+    what: str, shape: tuple[int, ...], itemsize: int, alternative: str, share: float = 0.5
+) -> None:
+    """Refuse at once a requested output that is larger than both the budget and this share of the memory."""
     size = math.prod(map(int, shape)) * itemsize
-    if size > working_memory() and size > min(_physical_memory(), *_caps()) / 2:
+    if size > working_memory() and size > share * min(_physical_memory(), *_caps()):
         raise ValueError(
             f"{what} of shape {shape} would take {size / _GIB:,.1f} GiB of memory. {alternative}"
         )

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -28,6 +29,7 @@ class _Report:
     estimator: Any = None
     context: Any = None  # scikit-learn's, if the estimator has callbacks
     in_loop: bool = False
+    has_looped: bool = False
 
 
 _report: ContextVar[_Report | None] = ContextVar("skot_report", default=None)
@@ -38,20 +40,27 @@ _errors: ContextVar[list[float] | None] = ContextVar("skot_errors", default=None
 @contextmanager
 def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = None) -> Iterator[None]:
     """Open a report. With nobody to tell, loops go on reporting to the enclosing one."""
-    wanted = verbose or context is not None
-    token = _report.set(_Report(name, bool(verbose), estimator, context) if wanted else _report.get())
+    report, started = _Report(name, bool(verbose), estimator, context), time.monotonic()
+    token = _report.set(report if verbose or context is not None else _report.get())
     try:
         yield
     finally:
         _report.reset(token)
+    if verbose and not report.has_looped:
+        print(f"[{name}] done in {time.monotonic() - started:.1f} s", flush=True)
+
+
+def is_watched() -> bool:
+    """Tell whether the next loop would be reported."""
+    return (report := _report.get()) is not None and not report.in_loop
 
 
 def reports_progress(method: _Method) -> _Method:
     """Open a report for as long as a method runs, on an estimator with `CallbackSupportMixin`."""
 
     @with_callbacks
-    def with_context(estimator: Any, *args: Any, **kwargs: Any) -> Any:
-        context = estimator._init_callback_context(method.__name__, max_subtasks=None)
+    def with_context(holder: Any, estimator: Any, *args: Any, **kwargs: Any) -> Any:
+        context = holder._init_callback_context(method.__name__, max_subtasks=None)
         context.call_on_fit_task_begin(estimator=estimator)
         with reporting(type(estimator).__name__, getattr(estimator, "verbose", False), estimator, context):
             result = method(estimator, *args, **kwargs)
@@ -62,9 +71,10 @@ def reports_progress(method: _Method) -> _Method:
     def reported(estimator: Any, *args: Any, **kwargs: Any) -> Any:
         if (outer := _report.get()) is not None and outer.estimator is estimator:
             return method(estimator, *args, **kwargs)
-        # A context lives on the estimator, so one that nobody listens to would only endanger other threads.
         if getattr(estimator, "_skl_callbacks", None):
-            return with_context(estimator, *args, **kwargs)
+            # A context lives on an estimator, and threads may share a fitted one.
+            holder = estimator if "fit" in method.__name__ else copy(estimator)
+            return with_context(holder, estimator, *args, **kwargs)
         with reporting(type(estimator).__name__, getattr(estimator, "verbose", False), estimator):
             return method(estimator, *args, **kwargs)
 
@@ -79,7 +89,7 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
         return
     loop = _begin(report, report.context, name, total)
     started = printed = time.monotonic()
-    count, report.in_loop = 0, True
+    count, report.in_loop, report.has_looped = 0, True, True
     try:
         for count, item in enumerate(items, 1):
             step = _begin(report, loop, name, 0)
@@ -103,7 +113,7 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
 @contextmanager
 def counting(name: str) -> Iterator[None]:
     """Open a loop whose steps end at each `tick`. Inside another loop, ticks go to that one."""
-    if (report := _report.get()) is None or report.in_loop:
+    if not is_watched():
         yield
         return
     with closing(steps(itertools.count(), name, None)) as clock:

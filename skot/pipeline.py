@@ -1,6 +1,7 @@
 """A pipeline that carries the target rows through its steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 
 from skot._typing import ArrayLike
 from skot._validation import align_columns, column_names
-from skot.estimators.adaptation.adapter import changes_features
+from skot.estimators.adaptation.adapter import DomainAdapter, changes_features
 
 __all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
 
@@ -48,8 +49,21 @@ class AdaptationPipeline(Pipeline):
     def _routed(self, method: Callable[..., Any], X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
         if (target := params.pop("X_target", None)) is not None:
             params["X_target"] = self._checked_target(X, target)
-        with config_context(enable_metadata_routing=True):
+        with config_context(enable_metadata_routing=True), self._delivering_groups(params):
             return method(X, y, **params)
+
+    @contextmanager
+    def _delivering_groups(self, params: dict[str, Any]) -> Iterator[None]:
+        """No search passes on groups that no step asks for, so such groups are meant for the adapter."""
+        is_unasked = "groups" in params and not self.get_metadata_routing().consumes("fit", ["groups"])
+        adapters = [step for _, step in self.steps if is_unasked and isinstance(step, DomainAdapter)]
+        try:
+            for adapter in adapters:
+                adapter.set_fit_request(groups=True)
+            yield
+        finally:
+            for adapter in adapters:
+                adapter.set_fit_request(groups=False)
 
     def _checked_target(self, X: ArrayLike, target: ArrayLike) -> ArrayLike:
         steps = [(name, step) for name, step in self.steps if step not in (None, "passthrough")]

@@ -92,6 +92,12 @@ calls = [
     'skot.WassersteinDiscriminantAnalysis(max_samples=None).fit(X, y)',
     'skot.WassersteinKernel().fit_transform(np.abs(X))',
     'skot.WassersteinBarycenter(X, reg=0).fit(np.ones((2, 30_000)))',
+    'skot.GaussianMapping().fit(X.T, X_target=Y.T)',
+    'skot.GaussianGromovMapping().fit(X.T, X_target=Y.T)',
+    'skot.metrics.gaussian_distance(X.T, Y.T)',
+    'skot.GromovWassersteinBarycenter().fit([X, Y])',
+    'skot.HistogramPropagation().fit(X, Y[:, 0])',
+    'cloud.matrix()',
 ]
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**31, -1))

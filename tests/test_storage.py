@@ -27,6 +27,10 @@ def test_every_format_opens_and_behaves_as_it_did(version):
     for name, (stored, expected) in objects.items():
         if hasattr(stored, "get_params"):
             assert clone(stored).get_params().keys() == stored.get_params().keys()
+        if isinstance(stored, skot.BarycentricMappingCV):
+            assert stored.reg_ in stored.regs_
+        if isinstance(stored, skot.DomainAdapter):
+            assert stored.mapping_ in stored.mappings_.values()
         for found, wanted in zip(behaviour(stored), expected, strict=True):
             assert_allclose(found, wanted, rtol=1e-9, atol=1e-12, err_msg=name)
 

@@ -14,7 +14,7 @@ from skot._memory import require_room
 from skot._progress import counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_magnitude, check_number, generator
+from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.adaptation.domains import FLOATS, dense, read_rows
@@ -104,7 +104,7 @@ class WassersteinDiscriminantAnalysis(
         reg, shrinkage, tol = (
             check_number(getattr(self, name), name, positive=True) for name in ("reg", "shrinkage", "tol")
         )
-        limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        limit = check_limit(self.max_samples, "max_samples")
         X, y = to_host(X, quietly=True), to_host(y)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=FLOATS, ensure_min_samples=2)
         check_magnitude(X := dense(X), "X")

@@ -11,6 +11,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
+from skot._memory import require_room
 from skot._progress import reports_progress, steps
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
@@ -114,6 +115,7 @@ class HistogramPropagation(
         rows = read_rows(self, X, reset=True)
         check_magnitude(rows, "X")
         known, table, self._support = self._read_labels(y, len(rows))
+        require_room("A table of histograms", (len(rows), table.shape[1]), 8, "Round y, or use fewer bins.")
         samples = read_collection(table, "y", self._support, self.metric)
         method = Method(
             None,

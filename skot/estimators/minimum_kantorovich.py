@@ -13,7 +13,7 @@ from skot._arrays import beside
 from skot._progress import counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import as_floats, check_count, check_finite, check_option, generator
+from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import read_rows, read_weights, reference_sample
 from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
@@ -165,7 +165,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
     def _read(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
         rows = read_rows(self, X, reset=reset)
         rows, a, _ = merge_equal_rows(rows, read_weights(sample_weight, "sample_weight", rows, "X"))
-        limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        limit = check_limit(self.max_samples, "max_samples")
         chosen, a = draw_by_weight(a, limit, generator(self.random_state))
         return rows[chosen], a
 

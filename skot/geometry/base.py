@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skot._arrays import is_foreign, namespace, without_gradient
-from skot._memory import working_memory
+from skot._memory import require_room, working_memory
 from skot._storage import Versioned
 from skot._typing import Array
 from skot.backends import Backend, CostRows, get_backend
@@ -130,6 +130,7 @@ class Geometry(Versioned, ABC):
         return self.primitives.block(self.cost_rows(rows, np.float64))
 
     def matrix(self) -> Array:
+        require_room("A cost matrix", self.sizes, 8, "solve takes the geometry itself.", share=1)
         out = np.empty(self.sizes)
 
         def task(rows: slice) -> tuple[None, int]:

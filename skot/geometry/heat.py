@@ -12,20 +12,17 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_points
 from skot._warnings import warn
-from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
-from skot.geometry.base import EVERYTHING, Geometry, Index
-from skot.geometry.convolution import Convolution
 from skot.geometry.edges import Edges, factorise, read_edges
 from skot.geometry.matrix import CostMatrix
-from skot.geometry.part import Part
+from skot.geometry.part import RowWise
 from skot.geometry.spread import sample_by_weight
 
 _SAMPLED_NODES, _SPREAD_NODES, _RUN_ENTRIES = 8, 64, 2**21
 
 
 @public("skot.geometry")
-class HeatKernel(Convolution):
+class HeatKernel(RowWise):
     """The squared shortest path on a graph or a mesh, with an approximate kernel that needs no distances.
 
     Entropic solves and barycenters replace `exp(-d² / epsilon)` by the heat that spreads in the time
@@ -112,10 +109,6 @@ class HeatKernel(Convolution):
     def threadable(self) -> bool:
         return False
 
-    @property
-    def T(self) -> "HeatKernel":
-        return self
-
     @cached_property
     def _table(self) -> Array:
         return dijkstra(self.lengths, directed=False) ** 2
@@ -125,20 +118,12 @@ class HeatKernel(Convolution):
             return self._table[nodes]
         return dijkstra(self.lengths, directed=False, indices=nodes) ** 2
 
-    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
-        return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
-
     def pair_costs(self, rows: Array, columns: Array) -> Array:
         costs, (nodes, at) = np.empty(rows.shape), np.unique(rows, return_inverse=True)
         for run in row_slices(len(nodes), 1 + len(nodes) * self.sizes[0] // _RUN_ENTRIES):
             own = (run.start <= at) & (at < run.stop)
             costs[own] = self.costs_from(nodes[run])[at[own] - run.start, columns[own]]
         return costs
-
-    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
-        return CostRows(
-            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
-        )
 
     def spread(self, a: Array, b: Array) -> float:
         rows, shares = sample_by_weight(a, _SPREAD_NODES)

@@ -1,21 +1,40 @@
-"""Some rows and columns of a symmetric cost that is computed a whole row at a time."""
+"""A symmetric cost that is computed a whole row at a time, and some rows and columns of one."""
 
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from skot._typing import Array
 from skot.backends import CostRows, Formula
 from skot.geometry.base import EVERYTHING, Geometry, Index
+from skot.geometry.convolution import Convolution
 from skot.geometry.spread import sampled_spread
 
 # Below this share of the columns, looking up pairs is faster than computing whole rows.
 _FEW_COLUMNS = 0.1
 
 
+class RowWise(Convolution):
+    @abstractmethod
+    def costs_from(self, nodes: Array) -> Array: ...
+
+    @property
+    def T(self) -> Self:
+        return self
+
+    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
+        return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
+
+    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        return CostRows(
+            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
+        )
+
+
 class Part(Geometry):
-    def __init__(self, whole: Any, rows: Array, columns: Array) -> None:
+    def __init__(self, whole: RowWise, rows: Array, columns: Array) -> None:
         self.whole, self.rows, self.columns = whole, rows, columns
         self.sizes, self.dtype, self.backend = (len(rows), len(columns)), whole.dtype, whole.backend
 

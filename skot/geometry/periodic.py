@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,11 +10,8 @@ from scipy import fft
 from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_option
-from skot.backends import CostRows, Formula
-from skot.geometry.base import EVERYTHING, Geometry, Index
-from skot.geometry.convolution import Convolution
 from skot.geometry.grid import Grid
-from skot.geometry.part import Part
+from skot.geometry.part import RowWise
 from skot.geometry.separable import AxisKernel, softmax_along
 from skot.geometry.spread import sampled_spread
 
@@ -25,7 +21,7 @@ _FEW_ROWS, _MAX_SEPARABLE_AXIS = 16, 1024
 
 
 @public("skot.geometry")
-class PeriodicGrid(Convolution):
+class PeriodicGrid(RowWise):
     """The cost between the nodes of a grid whose opposite sides are joined: a circle, or a torus.
 
     An entropic pass over N nodes takes N log N operations, by FFT. At a small epsilon, the sums that rounding
@@ -81,13 +77,6 @@ class PeriodicGrid(Convolution):
     def longest_sparse_row(self) -> int:
         return 200
 
-    @property
-    def T(self) -> "PeriodicGrid":
-        return self
-
-    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
-        return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
-
     def pair_costs(self, rows: Array, columns: Array) -> Array:
         return self._windows[(*np.unravel_index(rows, self.shape), *np.unravel_index(columns, self.shape))]
 
@@ -96,11 +85,6 @@ class PeriodicGrid(Convolution):
 
     def spread(self, a: Array, b: Array) -> float:
         return sampled_spread(self, a, b)
-
-    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
-        return CostRows(
-            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
-        )
 
     def _convolve(self, kernel: Array, h: Array, epsilon: float) -> tuple[Array, Array]:
         """Return `kernel * exp((h - max h) / epsilon)`, and the rows whose sums cannot be trusted."""

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from skot._memory import working_memory
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_points
+from skot._validation import align_columns, check_points, column_names
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
 from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
@@ -33,7 +33,7 @@ class PointCloud(Geometry):
     X : array-like of shape (n, d) or (n,)
         Source points. A flat array is points on a line.
     Y : array-like of shape (m, d) or (m,)
-        Target points.
+        Target points. If both are data frames with the same columns, those are aligned by name.
     metric : str or callable, default="sqeuclidean"
         A SciPy or scikit-learn name, or a function of two rows, which may return `inf` to forbid a
         pair. "sqeuclidean", "euclidean", "cosine" and "cityblock" are the fastest.
@@ -56,6 +56,8 @@ class PointCloud(Geometry):
         *,
         metric_params: Mapping[str, Any] | None = None,
     ) -> None:
+        if (names := column_names(X)) and set(names) == set(column_names(Y) or ()):
+            Y = align_columns(Y, names, "Y")
         X, Y = self._note_given(X=X, Y=Y)
         self.X, self.Y = check_points(X, "X"), check_points(Y, "Y")
         if self.X.shape[1] != self.Y.shape[1]:

@@ -14,9 +14,7 @@ from skot.backends.threads import row_slices
 from skot.measures.collection import Collection
 from skot.metrics.distance import Distance
 from skot.metrics.registry import make_distance
-from skot.solvers.chunks import map_chunks, worker_count
-
-_TILES_PER_WORKER = 8
+from skot.solvers.chunks import map_chunks, wanted_chunks
 
 
 @public("skot.metrics")
@@ -84,7 +82,7 @@ def distance_matrix(
     shape = len(X), len(Y)
     require_room("A distance matrix", shape, np.dtype(dtype).itemsize, "Use an embedding, or neighbours.")
     is_mirrored = X is Y and distance.is_symmetric(X)
-    tiles = _tiles(distance, X, Y, worker_count(n_jobs))
+    tiles = _tiles(distance, X, Y, wanted_chunks(n_jobs))
     tiles = [(rows, columns) for rows, columns in tiles if not is_mirrored or rows.start <= columns.start]
     out, task = np.empty(shape, dtype), partial(_tile, distance, X, Y, is_mirrored)
     blocks = map_chunks(task, tiles, n_jobs, "tiles of pairs", nogil=distance.nogil)
@@ -103,9 +101,9 @@ def distance_rows(distance: Distance, X: Collection, Y: Collection) -> Array:
     return out
 
 
-def _tiles(distance: Distance, X: Collection, Y: Collection, n_workers: int) -> list[tuple[slice, slice]]:
-    n_wanted = _TILES_PER_WORKER * n_workers if n_workers > 1 else 1
-    shared_out = max(math.isqrt(len(X) * len(Y) // n_wanted), 1) if n_wanted > 1 else math.inf
+def _tiles(distance: Distance, X: Collection, Y: Collection, n_wanted: int) -> list[tuple[slice, slice]]:
+    # Symmetry may drop half of them.
+    shared_out = max(math.isqrt(len(X) * len(Y) // (2 * n_wanted)), 1) if n_wanted > 1 else math.inf
     rows, columns = (
         row_slices(len(side), math.ceil(len(side) / min(distance.run_length(side), shared_out)))
         for side in (X, Y)

@@ -13,6 +13,7 @@ from skot.measures.measure import Measure
 from skot.plot.base import Display, fitted_with, styled, two_features
 
 _CENTRES = "barycenter_", "cluster_centers_", "centroids_"
+_FEW_POINTS = 30
 
 
 @public("skot.plot")
@@ -24,9 +25,11 @@ class BarycenterDisplay(Display):
     barycenters : sequence of Measure or Graph
         A graph's nodes are placed by their distances.
     image_shape : pair of int, default=None
-        The shape of the grid that they are on.
+        The shape of the grid that they are on. Free points on it are laid out as its images are.
     features : pair of int, default=(0, 1)
         The coordinates to draw of points.
+    names : sequence, default=None
+        For the legend.
 
     Attributes
     ----------
@@ -46,7 +49,9 @@ class BarycenterDisplay(Display):
         barycenters: Sequence[Measure | Graph],
         image_shape: Any = None,
         features: tuple[int, int] = (0, 1),
+        names: Sequence[Any] | None = None,
     ) -> None:
+        self.names = range(len(barycenters)) if names is None else names
         self.barycenters, self.image_shape, self.features = barycenters, image_shape, features
 
     @classmethod
@@ -62,16 +67,18 @@ class BarycenterDisplay(Display):
         )
         if not isinstance(centres[0], Measure | Graph):
             raise ValueError(f"The centres of {estimator!r} are not distributions.")
-        shape = grid.shape if isinstance(grid, Grid | PeriodicGrid) and not model.n_support else ()
-        is_image = len(shape) == 2 and len(centres[0].weights) == shape[0] * shape[1]
-        return cls(centres, shape if is_image else None, features).plot(ax, **style)
+        shape = grid.shape if isinstance(grid, Grid | PeriodicGrid) and len(grid.shape) == 2 else None
+        return cls(centres, shape, features, getattr(model, "classes_", None)).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
-        if self.image_shape is not None:
+        if self.image_shape is not None and all(_fills(one, self.image_shape) for one in self.barycenters):
             images = [one.weights.reshape(self.image_shape) / one.weights.max() for one in self.barycenters]
             ax.set_axis_off()
             return styled(ax.imshow(np.hstack(images), cmap="Blues", vmin=0), style)
-        artists = [styled(self._draw_one(ax, one, str(k)), style) for k, one in enumerate(self.barycenters)]
+        artists = [
+            styled(self._draw_one(ax, one, str(name)), style)
+            for name, one in zip(self.names, self.barycenters, strict=True)
+        ]
         if len(artists) > 1:
             ax.legend(title="Centre")
         return artists
@@ -83,13 +90,22 @@ class BarycenterDisplay(Display):
             )
         else:
             points = two_features(one.points, self.features, "the barycenter")
+        if self.image_shape is not None:
+            points = points[:, ::-1]
+            ax.yaxis.set_inverted(True)
         if points.shape[1] > 1:
             return ax.scatter(*points.T, s=30 * one.weights / one.weights.max(), label=label)
         order, gaps = np.argsort(points[:, 0]), np.diff(np.sort(points[:, 0]))
         ax.set_ylabel("Mass")
-        if np.allclose(gaps, gaps[:1], atol=0):
-            return ax.plot(points[order, 0], one.weights[order], label=label)[0]
-        # Free points carry their density in their spacing.
+        is_even = np.allclose(gaps, gaps[:1], atol=0)
+        if is_even or len(points) <= _FEW_POINTS:
+            return ax.plot(points[order, 0], one.weights[order], "-" if is_even else "o", label=label)[0]
+        # Uneven points carry their density in their spacing too.
         return ax.stairs(
             *np.histogram(points[:, 0], int(len(points) ** 0.5) + 1, weights=one.weights), label=label
         )
+
+
+def _fills(one: Any, shape: tuple[int, int]) -> bool:
+    """Tell whether the points are the grid's bins, rather than free."""
+    return len(one.weights) == shape[0] * shape[1] and len(np.unique(one.points[:, 0])) == shape[0]

@@ -49,6 +49,8 @@ def fitted_with(estimator: Any, *attributes: str) -> Any:
     """Return the fitted step with one of these attributes, from inside searches, pipelines and adapters."""
     check_is_fitted(estimator)
     for step in flat_steps(estimator):
+        if len(getattr(step, "mappings_", ())) > 1:
+            raise ValueError("This adapter has a mapping for each group: pass one of its mappings_.")
         step = getattr(step, "mapping_", step)
         if any(getattr(step, name, None) is not None for name in attributes):
             return getattr(step, "_on_host", step)

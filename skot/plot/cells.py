@@ -1,6 +1,7 @@
 """`CellDisplay`."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
+from skot.metrics.scorers import flat_steps
 from skot.plot.base import Display, fitted_with, matplotlib, styled
+from skot.solvers.semidiscrete.frame import cell_corners
 
 
 @public("skot.plot")
@@ -46,9 +49,20 @@ class CellDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike = None, *, ax: Any = None, **style: Any) -> Self:
-        """Draw the cells of a fitted `LaguerreAssignment`."""
-        model = fitted_with(estimator, "sites_")
-        return cls(model.cells_ if model.sites_.shape[1] == 2 else [], model.sites_, X).plot(ax, **style)
+        """Draw a fitted `LaguerreAssignment` or `BalancedKMeans`. X goes through any earlier steps."""
+        model = fitted_with(estimator, "potentials_")
+        sites = model.sites_ if hasattr(model, "sites_") else model.cluster_centers_
+        if X is not None:
+            for step in takewhile(lambda step: step is not model, flat_steps(estimator)):
+                X = step.transform(X)
+            X = model._read(X)
+        if sites.shape[1] != 2:
+            cells = []
+        elif hasattr(model, "sites_"):
+            cells = model.cells_
+        else:
+            cells = cell_corners(_box_around(sites, X), sites.astype(np.float64), model.potentials_)
+        return cls(cells, sites, X).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         cells = [cell for cell in self.cells if len(cell)]
@@ -62,3 +76,9 @@ class CellDisplay(Display):
         ax.scatter(*self.sites.T, s=min(30, 1500 / len(self.sites)), color="black", linewidth=0)
         ax.margins(0)
         return polygons
+
+
+def _box_around(sites: Array, X: Array | None) -> Array:
+    points = np.vstack([sites, sites if X is None else X], dtype=np.float64)
+    margin = (np.ptp(points, axis=0).max() or 1.0) * (0.5 if X is None else 0.02)
+    return np.stack([points.min(axis=0) - margin, points.max(axis=0) + margin], axis=1)

@@ -42,7 +42,10 @@ class ConvergenceDisplay(Display):
     def __init__(self, errors: ArrayLike, name: str | None = None) -> None:
         self.errors, self.name = as_floats(errors, "errors"), name
         if not self.errors.size:
-            raise ValueError("There are no errors to draw. Only entropic solves have them: set reg above 0.")
+            raise ValueError(
+                "There are no errors to draw. They come from entropic solves, so set reg above 0; "
+                "steps on a stream and the small pairs of a collection record none."
+            )
 
     @classmethod
     def from_estimator(

@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skot._storage import public
 from skot._typing import ArrayLike
+from skot._validation import column_names
 from skot.metrics.scorers import flat_steps, is_adapter
 from skot.plot.base import Display, matplotlib, styled, two_features
 
@@ -43,6 +44,7 @@ class MapDisplay(Display):
         self, X: ArrayLike, images: ArrayLike, X_target: ArrayLike = None, features: tuple[int, int] = (0, 1)
     ) -> None:
         self.X, self.images = two_features(X, features, "X"), two_features(images, features, "images")
+        self._names = column_names(X)
         if self.X.shape != self.images.shape:
             raise ValueError(f"X and images must have one shape; got {self.X.shape} and {self.images.shape}.")
         self.X_target, self.features = (
@@ -82,6 +84,7 @@ class MapDisplay(Display):
         if self.X_target is not None:
             ax.scatter(*self.X_target.T, s=10, color="C1", alpha=0.6, label="Target")
         ax.scatter(*self.images.T, s=12, color="black", marker="+", linewidth=0.7, label="Images")
-        ax.set(xlabel=f"Feature {self.features[0]}", ylabel=f"Feature {self.features[1]}")
+        across, up = (self._names[k] if self._names else f"Feature {k}" for k in self.features)
+        ax.set(xlabel=across, ylabel=up)
         ax.legend()
         return lines

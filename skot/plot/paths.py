@@ -1,12 +1,14 @@
 """`RegPathDisplay`."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from skot._storage import public
-from skot._typing import ArrayLike
+from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
+from skot.estimators.adaptation.barycentric_cv import CLASS_RATIOS
 from skot.plot.base import Display, fitted_with, styled
 
 
@@ -17,14 +19,16 @@ class RegPathDisplay(Display):
     Parameters
     ----------
     regs : array-like of shape (n_regs,)
-    scores : array-like of shape (n_splits, n_regs) or (n_splits, n_regs, n_class_regs)
+    scores : array-like of shape (n_splits, n_regs) or (n_splits, n_regs, n_lines)
     chosen : float, default=None
         The `reg` to mark.
+    names : sequence of str, default=None
+        Of the lines.
 
     Attributes
     ----------
     ax_, figure_, artist_
-        The axes, their figure, and a list with a line for each `class_reg`.
+        The axes, their figure, and a list with a line for each setting of the other parameters.
 
     Examples
     --------
@@ -36,7 +40,14 @@ class RegPathDisplay(Display):
     array([0.1, 1. ])
     """
 
-    def __init__(self, regs: ArrayLike, scores: ArrayLike, chosen: float | None = None) -> None:
+    def __init__(
+        self,
+        regs: ArrayLike,
+        scores: ArrayLike,
+        chosen: float | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.names = names
         self.regs, self.scores, self.chosen = as_floats(regs, "regs"), as_floats(scores, "scores"), chosen
         if not self.scores.size or self.scores.shape[1:2] != self.regs.shape:
             raise ValueError(
@@ -45,16 +56,24 @@ class RegPathDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
-        """Draw the search of a fitted `BarycentricMappingCV`, alone or in a pipeline."""
+        """Draw a fitted grid search over `reg`, or a `BarycentricMappingCV`, alone or in a pipeline."""
+        if keys := [
+            key for key in getattr(estimator, "cv_results_", ()) if key.endswith(("param_reg", "__reg"))
+        ]:
+            return cls(*_read_grid(estimator, keys[0].removeprefix("param_"))).plot(ax, **style)
         search = fitted_with(estimator, "regs_")
-        return cls(search.regs_, search.scores_, search.reg_).plot(ax, **style)
+        values = np.atleast_1d(search.class_reg)
+        if isinstance(search.class_reg, str):
+            values = np.array([f"{ratio:g} × reg" for ratio in CLASS_RATIOS])
+        names = [f"class_reg={value}" for value in values] if search.scores_.ndim == 3 else None
+        return cls(search.regs_, search.scores_, search.reg_, names).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         order, lines = np.argsort(self.regs), []
         regs, tables = self.regs[order], np.atleast_3d(self.scores)[:, order].T
         for k, table in enumerate(tables):
             mean, deviation = table.mean(axis=1), table.std(axis=1)
-            label = f"class_reg {k + 1} of {len(tables)}" if len(tables) > 1 else "Mean"
+            label = self.names[k] if self.names else "Mean"
             lines.append(styled(ax.plot(regs, mean, marker="o", label=label)[0], style))
             ax.fill_between(
                 regs, mean - deviation, mean + deviation, color=lines[-1].get_color(), alpha=0.2, linewidth=0
@@ -68,3 +87,19 @@ class RegPathDisplay(Display):
         ax.set(xlabel="reg", ylabel="Score")
         ax.legend()
         return lines
+
+
+def _read_grid(search: Any, key: str) -> tuple[Array, Array, float | None, list[str]]:
+    results = search.cv_results_
+    if "split0_test_score" not in results or not all(key in setting for setting in results["params"]):
+        raise ValueError(f"This display needs a search with one score, and with {key} in every setting.")
+    others = [
+        ", ".join(f"{name.split('__')[-1]}={value}" for name, value in setting.items() if name != key)
+        or "Mean"
+        for setting in results["params"]
+    ]
+    regs, rows = np.unique([setting[key] for setting in results["params"]], return_inverse=True)
+    names, columns = np.unique(others, return_inverse=True)
+    scores = np.full((search.n_splits_, len(regs), len(names)), np.nan)
+    scores[:, rows, columns] = [results[f"split{k}_test_score"] for k in range(search.n_splits_)]
+    return regs, scores, getattr(search, "best_params_", {}).get(key), names.tolist()

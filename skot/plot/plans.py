@@ -11,6 +11,7 @@ from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count
 from skot.plot.base import Display, fitted_with, styled
 from skot.solvers.chunks import bounded_slices
+from skot.solvers.low_rank import LowRankTransport
 
 
 @public("skot.plot")
@@ -21,7 +22,7 @@ class PlanDisplay(Display):
     ----------
     plan : array-like or sparse matrix of shape (n, m)
     shape : pair of int, default=None
-        The numbers of sources and targets, if `plan` holds sums over blocks of them.
+        The numbers of sources and targets, if `plan` holds means over blocks of them.
 
     Attributes
     ----------
@@ -49,14 +50,21 @@ class PlanDisplay(Display):
 
     @classmethod
     def from_transport(cls, transport: Any, *, max_size: int = 300, ax: Any = None, **style: Any) -> Self:
-        """Draw a `Transport`. A side above `max_size` is summed over runs, so no large plan is built."""
-        limit, shape = check_count(max_size, "max_size"), (transport.f.shape[0], transport.g.shape[0])
+        """Draw a result with two sides. Above `max_size` it is averaged over blocks, and no plan is built."""
+        if not hasattr(transport, "apply"):
+            raise ValueError(f"transport must be a plan between two sides; got {transport!r}.")
+        sides = (
+            (transport.Q, transport.R)
+            if isinstance(transport, LowRankTransport)
+            else (transport.f, transport.g)
+        )
+        limit, shape = check_count(max_size, "max_size"), (sides[0].shape[0], sides[1].shape[0])
         rows, columns = (
             sparse.eye_array(min(n, limit), format="csr")[np.arange(n) * min(n, limit) // n] for n in shape
         )
         runs = bounded_slices(columns.shape[1], max(shape))
-        sums = [rows.T @ to_host(transport.apply(columns[:, run].toarray())) for run in runs]
-        return cls(np.hstack(sums), shape).plot(ax, **style)
+        sums = np.hstack([rows.T @ to_host(transport.apply(columns[:, run].toarray())) for run in runs])
+        return cls(sums / np.outer(rows.sum(axis=0), columns.sum(axis=0)), shape).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         extent = -0.5, self.shape[1] - 0.5, self.shape[0] - 0.5, -0.5

@@ -1,11 +1,11 @@
 """`solve_batch`: many pairs of histograms over one cost."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
-from sklearn.utils.parallel import Parallel, delayed
 
 from skot._arrays import first_foreign, template
 from skot._typing import Array, ArrayLike
@@ -14,6 +14,7 @@ from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import row_slices
 from skot.geometry.base import Geometry
 from skot.geometry.convolution import Convolution
+from skot.solvers.chunks import map_chunks, worker_count
 from skot.solvers.dispatch import run, threads_for, warn_if_short
 from skot.solvers.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
 from skot.solvers.entropic.sinkhorn import Start
@@ -36,6 +37,8 @@ def solve_batch(
     tol: float | None = None,
     max_iter: int | None = None,
     backend: str = "auto",
+    solver_params: Mapping[str, Any] | None = None,
+    random_state: Any = 0,
     n_jobs: int | None = None,
 ) -> list[Transport]:
     """Solve transport between many pairs of histograms over one cost.
@@ -52,7 +55,7 @@ def solve_batch(
         with all of the other side's.
     reg : float, default=0.0
         As in `solve`, but all k problems share one epsilon, from the spread under the mean histograms.
-    epsilon, tau, mass, solver, tol, max_iter, backend
+    epsilon, tau, mass, solver, tol, max_iter, backend, solver_params, random_state
         As in `solve`.
     n_jobs : int, default=None
         The number of joblib workers among which the problems are shared.
@@ -68,7 +71,7 @@ def solve_batch(
     >>> [transport.cost for transport in solve_batch(Grid(3), [1, 0, 0], [[0, 1, 0], [0, 0, 1]])]
     [1.0, 4.0]
     """
-    options = Options(reg, epsilon, solver, tol, max_iter)
+    options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
     geometry, inputs = as_geometry(cost, backend), inputs_of(cost, a, b)
     geometry = detached(geometry) if options.is_entropic else geometry
     sources, targets = _histograms(a, "a", cost), _histograms(b, "b", cost)
@@ -95,12 +98,9 @@ def solve_batch(
     )
     shared = options.resolve_epsilon(lambda: cost_spread(geometry, mean))
     like = first_foreign(*inputs.values())
-    chunks = Parallel(n_jobs)(
-        delayed(_solve_chunk)(
-            problems[chunk], geometry, shared, options, backend, like if like is None else template(like)
-        )
-        for chunk in row_slices(len(problems), effective_n_jobs(n_jobs))
-    )
+    task = partial(_solve_chunk, geometry, shared, options, backend, like if like is None else template(like))
+    parts = [problems[part] for part in row_slices(len(problems), worker_count(n_jobs))]
+    chunks = map_chunks(task, parts, n_jobs, "runs of problems", nogil=False)
     transports = [transport for chunk in chunks for transport in chunk]
     warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options)
     return [presented(transport, inputs, backend, differentiable=False) for transport in transports]
@@ -118,7 +118,7 @@ def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
 
 
 def _solve_chunk(
-    problems: list[Problem], geometry: Geometry, epsilon: float, options: Options, backend: str, like: Any
+    geometry: Geometry, epsilon: float, options: Options, backend: str, like: Any, problems: list[Problem]
 ) -> list[Transport]:
     working = geometry.for_many_passes()
     starts: list[Start | None] = [None] * len(problems)

@@ -15,12 +15,12 @@ from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
 
 from skot._memory import working_memory
-from skot._progress import steps
+from skot._progress import is_watched, steps
 from skot._typing import Array
 from skot._warnings import warn
 from skot.backends.threads import row_slices, serial_blas, single_threaded
 
-_CHUNKS_PER_WORKER = 4
+_CHUNKS_PER_WORKER, _WATCHED_CHUNKS = 4, 16
 # Longer runs gain nothing. An entry's bytes allow for a few copies, in a few threads.
 _RUN_ENTRIES, _ENTRY_BYTES = 2**20, 64
 
@@ -34,10 +34,15 @@ def worker_count(n_jobs: int | None) -> int:
     return effective_n_jobs(n_jobs)
 
 
-def chunk_slices(n_items: int, longest: int, n_jobs: int | None) -> list[slice]:
-    """Split items into runs of at most `longest`, and enough of them to keep the workers evenly busy."""
+def wanted_chunks(n_jobs: int | None) -> int:
+    """Return how many pieces keep the workers evenly busy, and a report of progress moving."""
     n_workers = worker_count(n_jobs)
-    return row_slices(n_items, max(-(-n_items // longest), _CHUNKS_PER_WORKER * n_workers * (n_workers > 1)))
+    return max(_CHUNKS_PER_WORKER * n_workers * (n_workers > 1), _WATCHED_CHUNKS * is_watched(), 1)
+
+
+def chunk_slices(n_items: int, longest: int, n_jobs: int | None) -> list[slice]:
+    """Split items into enough runs, of at most `longest`."""
+    return row_slices(n_items, max(-(-n_items // longest), wanted_chunks(n_jobs)))
 
 
 def affordable(item_entries: int) -> int:
@@ -54,7 +59,7 @@ def map_rows(
 ) -> Array:
     """Stack the rows that `task` gives for each run of samples, without holding them twice."""
     runs = chunk_slices(n_rows, longest, n_jobs)
-    for part, run in zip(map_chunks(task, runs, n_jobs, "samples", nogil=nogil), runs, strict=True):
+    for part, run in zip(map_chunks(task, runs, n_jobs, "runs of samples", nogil=nogil), runs, strict=True):
         if run.start == 0:
             out = np.empty((n_rows, *part.shape[1:]), part.dtype)
         out[run] = part

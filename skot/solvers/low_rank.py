@@ -28,7 +28,7 @@ _MAX_SCALINGS, _SCALING_TOL = 50, 1e-5
 @public("skot")
 @dataclass(repr=False, eq=False)
 class LowRankTransport(Versioned):
-    """A plan `P = Q diag(1 / g) Rᵀ` that routes all mass through a few hubs, as `solve_low_rank` returns it.
+    """A plan `P = Q diag(1 / hub_masses) Rᵀ` that routes all mass through a few hubs, from `solve_low_rank`.
 
     Attributes
     ----------
@@ -37,8 +37,8 @@ class LowRankTransport(Versioned):
     Q : ndarray of shape (n, rank)
     R : ndarray of shape (m, rank)
         What each source sends to each hub, and each target gets from it. Their row sums are `a` and `b`.
-    g : ndarray of shape (rank,)
-        The hubs' masses: the column sums of both.
+    hub_masses : ndarray of shape (rank,)
+        The column sums of both.
     converged : bool
         Whether the descent came to rest. The marginals hold either way.
     n_iter : int
@@ -54,25 +54,27 @@ class LowRankTransport(Versioned):
     cost: float
     Q: Array
     R: Array
-    g: Array
+    hub_masses: Array
     converged: bool
     n_iter: int
 
     def __repr__(self) -> str:
-        return f"LowRankTransport(rank={len(self.g)}, cost={self.cost:.6g}, converged={self.converged})"
+        return (
+            f"LowRankTransport(rank={len(self.hub_masses)}, cost={self.cost:.6g}, converged={self.converged})"
+        )
 
     def plan(self) -> Array:
         """Build the plan."""
         require_room("A plan", (len(self.Q), len(self.R)), 8, "apply and apply_transpose do without it.")
-        return self.Q / self.g @ self.R.T
+        return self.Q / self.hub_masses @ self.R.T
 
     def apply(self, V: ArrayLike) -> Array:
         """Return `P @ V` for V of shape (m,) or (m, k), without building P."""
-        return self.Q / self.g @ (self.R.T @ check_values(V, "V", len(self.R)))
+        return self.Q / self.hub_masses @ (self.R.T @ check_values(V, "V", len(self.R)))
 
     def apply_transpose(self, U: ArrayLike) -> Array:
         """Return `P.T @ U` for U of shape (n,) or (n, k), without building P."""
-        return self.R / self.g @ (self.Q.T @ check_values(U, "U", len(self.Q)))
+        return self.R / self.hub_masses @ (self.Q.T @ check_values(U, "U", len(self.Q)))
 
 
 @public("skot")
@@ -94,7 +96,7 @@ def solve_low_rank(
     Parameters
     ----------
     cost, a, b
-        As in `solve`, but no pair may be forbidden.
+        As in `solve`, but no pair may be forbidden: each keeps at least about 1e-12 of its row's mass.
     rank : int, default=10
         The number of hubs, of which there are never more than points on a side.
     tol : float, default=1e-4
@@ -119,7 +121,7 @@ def solve_low_rank(
     if geometry.forbids and any(
         geometry.map_tiles(lambda rows: (geometry.block(rows).max() == np.inf, 0))[0]
     ):
-        raise ValueError("A low-rank plan cannot avoid forbidden pairs: give them a finite cost.")
+        raise ValueError("A low-rank plan cannot avoid forbidden pairs: give them a moderate cost.")
     total, rank = (
         problem.a.sum(),
         min(check_count(rank, "rank"), int(np.sum(problem.a > 0)), int(np.sum(problem.b > 0))),

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ortho_group
+from sklearn import config_context
 from sklearn.datasets import make_blobs
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.svm import SVC
 
 import skot
@@ -55,3 +57,16 @@ def test_each_source_domain_gets_its_own_map():
     )
     assert min(pipeline.score(Z, z), transported_source_score(pipeline, X, y)) > 0.95
     assert skot.metrics.consistency_score(pipeline, X[::2], y[::2]) > 0.9
+
+
+@pytest.mark.parametrize("is_asked", [False, True])
+def test_a_searchs_groups_reach_the_adapter_only_on_request(is_asked):
+    X, y = make_blobs(60, random_state=0)
+    groups, pipeline = np.arange(60) % 3, skot.make_adaptation_pipeline(DomainAdapter(), SVC())
+    assert len(pipeline.fit(X, y, X_target=X[:50], groups=groups)[0].mappings_) == 3
+    with config_context(enable_metadata_routing=True):
+        if is_asked:
+            pipeline[0].set_fit_request(groups=True)
+        search = GridSearchCV(pipeline, {}, scoring=transported_source_score, cv=GroupKFold(3))
+        search.fit(X, y, X_target=X[:50], groups=groups)
+    assert len(search.best_estimator_[0].mappings_) == (3 if is_asked else 1)

@@ -63,7 +63,7 @@ def ridge_loss(P):
             BarycentricMapping(0.3, class_reg=0.2, laplacian_reg=1, n_neighbors=2),
             lambda P: 0.2 * lpl1(P) + laplacian(P),
         ),
-        (JointMapping(reg=0.2, map_weight=3, alpha=0.05), lambda P: 3 * ridge_loss(P)),
+        (JointMapping(reg=0.2, map_weight=3, ridge=0.05), lambda P: 3 * ridge_loss(P)),
     ],
 )
 def test_no_general_solver_improves_the_plan(model, penalty):
@@ -149,7 +149,7 @@ def test_target_labels_hold_beside_a_penalty():
 
 
 def test_a_kernel_map_without_weight_is_kernel_ridge_regression():
-    model, new = JointMapping("rbf", map_weight=0, alpha=0.01).fit(X, **WEIGHTS), RNG.normal(size=(5, 2))
+    model, new = JointMapping("rbf", map_weight=0, ridge=0.01).fit(X, **WEIGHTS), RNG.normal(size=(5, 2))
     moves, gamma = model.transport_.apply(Y) / A[:, None] - X, 1 / (A @ (X - A @ X) ** 2).sum()
     # A huge constant in the kernel frees the intercept.
     ridge = KernelRidge(0.01, kernel="precomputed").fit(np.exp(-gamma * squared(X, X)) + 1e5, moves, A)

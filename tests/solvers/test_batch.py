@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from skot import solve_batch
+from skot import solve, solve_batch
 from skot.geometry import Grid
 from tests.problems import assert_optimal
 
@@ -47,3 +47,10 @@ def test_bad_input_names_the_problem():
     B[4, 0] = -1
     with pytest.raises(ValueError, match=r"problem 4 .* b has a negative"):
         solve_batch(COST, None, B)
+
+
+def test_a_stochastic_solver_takes_its_seed_and_parameters():
+    A, B = histograms(0, 2), histograms(1, 2)
+    settings = {"epsilon": 5, "solver": "sag", "solver_params": {"batch_size": 4}, "random_state": 3}
+    for found, a, b in zip(solve_batch(COST, A, B, **settings), A, B, strict=True):
+        assert np.array_equal(found.g, solve(COST, a, b, **settings).g)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
-from skot import solve
+from skot import particle_flow, solve
 from skot.geometry import PointCloud
 from tests.problems import dense, squared
 
@@ -128,3 +128,10 @@ def test_weights_on_a_line():
 def test_unbalanced():
     transport = solve(SWAP, [0.2, 0.8], [0.6, 0.4], epsilon=0.02, tau=10)
     assert_allclose(transport.plan(), [[0.21209, 0], [0.35306, 0.41592]], atol=1e-5)
+
+
+def test_column_order():
+    rows = pd.DataFrame({"u": [0.0, 1.0], "v": [5.0, 9.0]})
+    swapped = rows[["v", "u"]]
+    assert solve(PointCloud(rows, swapped)).cost == 0
+    assert_allclose(particle_flow(rows + 1, 20, X_target=swapped)[-1], rows, atol=1e-6)

@@ -156,3 +156,8 @@ def test_a_huge_price_of_growth_leaves_w2():
     assert metrics.wasserstein_fisher_rao_distance(X, Y, tau=1e16) == pytest.approx(
         metrics.wasserstein_distance(X, Y)
     )
+
+
+def test_steps_that_would_overshoot_a_target_are_refused():
+    with pytest.raises(ValueError, match="raise n_steps to 20"):
+        skot.particle_flow([0, 1], time=20, n_steps=5, X_target=[5, 7])

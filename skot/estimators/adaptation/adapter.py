@@ -58,12 +58,18 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     array([[5.5]])
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    # A search's groups are for its splitter, unless the adapter is told to ask for them.
+    __metadata_request__fit: ClassVar = {"groups": False}
     _source_domains: Any = None  # with several, the training rows and the index of each one's domain
 
     def __init__(self, mapping: Any = None, *, verbose: bool = False) -> None:
         self.mapping = mapping
         self.verbose = verbose
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "mapping_" in state and "mappings_" not in state:  # Format 1
+            self.mappings_: dict[Any, Any] = {None: state["mapping_"]}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

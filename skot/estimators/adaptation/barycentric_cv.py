@@ -29,7 +29,7 @@ from skot.solvers.penalised.descent import require_room_for_descent
 
 _MATCHING_REGS, _CLASSIFYING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.3, 1.0, 2.0, 4.0)
 # From about twice `reg`, the classes part by themselves.
-_CLASS_RATIOS = (0.0, 1.5, 3.0)
+CLASS_RATIOS = (0.0, 1.5, 3.0)
 _NEAR_BEST = 0.02
 
 
@@ -138,6 +138,11 @@ class BarycentricMappingCV(PlanMapping):
         self.random_state = random_state
         self.verbose = verbose
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "reg_" in state and "regs_" not in state:  # Format 1
+            self.regs_, self.class_reg_ = np.array(self.regs, float), 0.0
+
     @fits_arrays
     @reports_progress
     def fit(
@@ -194,7 +199,7 @@ class BarycentricMappingCV(PlanMapping):
     def _class_regs(self, regs: Array, has_classes: bool) -> Array:
         if isinstance(self.class_reg, str):
             check_option(self.class_reg, "Unless it holds numbers, class_reg", ("auto",))
-            return np.outer(regs, _CLASS_RATIOS if has_classes else [0.0])
+            return np.outer(regs, CLASS_RATIOS if has_classes else [0.0])
         values = [self.class_reg] if isinstance(self.class_reg, Real) else self.class_reg
         return np.tile(_checked_values(values, "class_reg"), (len(regs), 1))
 

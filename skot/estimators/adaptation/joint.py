@@ -18,7 +18,7 @@ from skot.solvers.penalised.penalties import Quadratic, reciprocal
 from skot.solvers.penalised.smoother import Smoother, displacements_at
 from skot.solvers.problem import make_problem
 
-_USUAL_ALPHA = {"linear": 0.01, "rbf": 0.001}
+_USUAL_RIDGE = {"linear": 0.01, "rbf": 0.001}
 
 
 @public("skot")
@@ -26,7 +26,7 @@ class JointMapping(Propagating):
     """A linear or kernel map, learned together with the transport plan.
 
     It minimises the transport objective plus `map_weight` times a ridge loss: the squared distance from each
-    row's image to the mean of its targets, and `alpha` times the squared norm of the displacement field
+    row's image to the mean of its targets, and `ridge` times the squared norm of the displacement field
     (Perrot, Courty, Flamary and Habrard, *Mapping Estimation for Discrete Optimal Transport*, 2016). The
     problem is convex. The cost is squared Euclidean, and labels are not used.
 
@@ -39,8 +39,8 @@ class JointMapping(Propagating):
         The plan's regularisation, as in `BarycentricMapping`.
     map_weight : float, default=1.0
         How far the plan bends to suit the map. At 0, the map is a regression on the usual plan.
-    alpha : float, default=None
-        The ridge, without units: 0.01 if linear, and else 0.001. Large values leave a translation.
+    ridge : float, default=None
+        Without units: 0.01 if linear, and else 0.001. Large values leave a translation.
     bandwidth : float, default=1.0
         The kernel is `exp(-|x - x'|² / w²)`, with w this multiple of the rows' root-mean-square radius.
     outer_tol : float, default=None
@@ -59,7 +59,7 @@ class JointMapping(Propagating):
     Examples
     --------
     >>> from skot import JointMapping
-    >>> mapping = JointMapping(reg=0, alpha=1e-9).fit([[0], [1], [2]], X_target=[[10], [12], [14]])
+    >>> mapping = JointMapping(reg=0, ridge=1e-9).fit([[0], [1], [2]], X_target=[[10], [12], [14]])
     >>> mapping.transform([[5]]).round(3)
     array([[20.]])
     """
@@ -71,7 +71,7 @@ class JointMapping(Propagating):
         reg: float = 0.1,
         epsilon: float | None = None,
         map_weight: float = 1.0,
-        alpha: float | None = None,
+        ridge: float | None = None,
         bandwidth: float = 1.0,
         outer_tol: float | None = None,
         max_outer_iter: int = 300,
@@ -85,7 +85,7 @@ class JointMapping(Propagating):
         self.reg = reg
         self.epsilon = epsilon
         self.map_weight = map_weight
-        self.alpha = alpha
+        self.ridge = ridge
         self.bandwidth = bandwidth
         self.outer_tol = outer_tol
         self.max_outer_iter = max_outer_iter
@@ -97,11 +97,11 @@ class JointMapping(Propagating):
 
     def _fit(self, domains: Domains | None) -> None:
         options = Options(self.reg, self.epsilon, "auto", self.tol, None)
-        check_option(self.kernel, "kernel", _USUAL_ALPHA)
-        alpha = (
-            _USUAL_ALPHA[self.kernel]
-            if self.alpha is None
-            else check_number(self.alpha, "alpha", positive=True)
+        check_option(self.kernel, "kernel", _USUAL_RIDGE)
+        ridge = (
+            _USUAL_RIDGE[self.kernel]
+            if self.ridge is None
+            else check_number(self.ridge, "ridge", positive=True)
         )
         weight, width = (
             check_number(self.map_weight, "map_weight"),
@@ -124,14 +124,14 @@ class JointMapping(Propagating):
         require_room(
             "A joint map's loss", (max(cloud.sizes),) * 2, 64, "SlicedMapping takes any number of rows."
         )
-        problem, forward = make_problem(cloud, a, b, None, None, "auto"), Smoother(X, a, bandwidth, alpha)
+        problem, forward = make_problem(cloud, a, b, None, None, "auto"), Smoother(X, a, bandwidth, ridge)
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
             found = Descent(problem, [loss], options, *limits).solve(found)
         self._ridges = [
             forward.fit(_mean_images(found.apply(Y), found.marginals[0]) - X),
-            Smoother(Y, b, bandwidth, alpha).fit(
+            Smoother(Y, b, bandwidth, ridge).fit(
                 _mean_images(found.apply_transpose(X), found.marginals[1]) - Y
             ),
         ]

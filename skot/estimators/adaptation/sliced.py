@@ -6,7 +6,7 @@ import numpy as np
 
 from skot._storage import public
 from skot._typing import Array
-from skot._validation import check_count, check_magnitude, check_number, generator
+from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import Domains
 from skot.geometry.spread import draw_by_weight
@@ -31,7 +31,7 @@ class SlicedMapping(Mapping):
     n_steps : int, default=60
     step : float in (0, 1], default=0.5
         How much of the way each step goes. Shorter steps take a more direct path, and must be more.
-    n_directions : int, default=None
+    n_projections : int, default=None
         The orthogonal directions of a step: by default one for each feature, up to 64.
     n_quantiles : int, default=128
         The knots of each one-dimensional map; at most twice the root of the number of distinct source
@@ -63,7 +63,7 @@ class SlicedMapping(Mapping):
         n_steps: int = 60,
         *,
         step: float = 0.5,
-        n_directions: int | None = None,
+        n_projections: int | None = None,
         n_quantiles: int = 128,
         max_samples: int | None = 50_000,
         reference: str | None = None,
@@ -73,7 +73,7 @@ class SlicedMapping(Mapping):
     ) -> None:
         self.n_steps = n_steps
         self.step = step
-        self.n_directions = n_directions
+        self.n_projections = n_projections
         self.n_quantiles = n_quantiles
         self.max_samples = max_samples
         self.reference = reference
@@ -85,9 +85,11 @@ class SlicedMapping(Mapping):
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
         step, rng = check_number(self.step, "step", positive=True, at_most=1), generator(self.random_state)
         width = (
-            _MAX_DIRECTIONS if self.n_directions is None else check_count(self.n_directions, "n_directions")
+            _MAX_DIRECTIONS
+            if self.n_projections is None
+            else check_count(self.n_projections, "n_projections")
         )
-        limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        limit = check_limit(self.max_samples, "max_samples")
         self.n_iter_, self.X_target_, self.target_weight_ = n_steps, None, None
         if domains is not None:
             (X, a), (Y, b) = (

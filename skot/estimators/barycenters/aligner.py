@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skot._progress import reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
-from skot._validation import as_points, check_count, check_number, check_option
+from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
 from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, read_weights
 from skot.measures.collection import stack_clouds
@@ -197,7 +197,7 @@ class BarycenterAligner(
     def _stand_in(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         strength = self.reg if self.epsilon is None else self.epsilon
         is_exact = rows.shape[1] == 1 if strength is None else strength == 0
-        limit = len(rows) if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        limit = check_limit(self.max_samples, "max_samples") or len(rows)
         if not is_exact:
             rows, weights = tamed(rows.astype(np.float64), weights)
         return thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)

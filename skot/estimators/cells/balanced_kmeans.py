@@ -1,11 +1,11 @@
 """`BalancedKMeans`."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin
 from sklearn.utils import Tags
-from sklearn.utils.parallel import Parallel, delayed
 
 from skot._progress import reports_progress
 from skot._storage import public
@@ -15,6 +15,7 @@ from skot._warnings import warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import read_capacities, read_sites
 from skot.geometry import PointCloud
+from skot.solvers.chunks import map_chunks
 from skot.solvers.semidiscrete.lloyd import Clustering, balanced_lloyd, choose_sites, match_sizes, whole_sizes
 from skot.solvers.semidiscrete.partition import assign
 
@@ -102,9 +103,10 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
             self._given_centres(k),
             generator(self.random_state).integers(2**31, size=check_count(self.n_init, "n_init")),
         )
-        runs = Parallel(self.n_jobs)(
-            delayed(_cluster)(rows.astype(np.float64), centres, sizes, max_iter, tol, seed)
-            for seed in seeds[: None if centres is None else 1].tolist()
+        task = partial(_cluster, rows.astype(np.float64), centres, sizes, max_iter, tol)
+        seeds = seeds[: None if centres is None else 1].tolist()
+        runs = (
+            [task(*seeds)] if len(seeds) == 1 else map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)
         )
         best = min(runs, key=lambda run: run.inertia)
         if not best.converged:

@@ -10,7 +10,7 @@ from skot._memory import require_room
 from skot._progress import counting, reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_masses, check_number, column_names, draw_seed
+from skot._validation import check_limit, check_masses, check_number, column_names, draw_seed
 from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import (
@@ -195,7 +195,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
                 self.tol or _DRAWN_TOL,
                 "These cells were fitted to drawn points: raise n_draws or tol.",
             )
-            n_draws = None if self.n_draws is None else check_count(self.n_draws, "n_draws")
+            n_draws = check_limit(self.n_draws, "n_draws")
             progress = cells.from_draws(draw, n_draws, evenly_spread=known is not None)
         self._store(progress if box is None else {**progress, "bounds": box})
         if not self.mass_error_ <= tol:

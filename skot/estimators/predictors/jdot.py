@@ -172,10 +172,22 @@ class JDOTRegressor(RegressorMixin, _JDOT):
 class JDOTClassifier(ClassifierMixin, ClassifierWrapper, _JDOT):
     """A classifier for the target domain, by transport between the joint distributions of rows and classes.
 
-    It works as `JDOTRegressor` does, and has its parameters and attributes, with `classes_` besides. The
-    default estimator is a `LogisticRegression`. A class costs the squared distance from its indicator to the
-    predicted probabilities, or to the predicted class's indicator. An estimator that takes `sample_weight`
-    and gives probabilities learns every class that a row receives; any other learns the commonest.
+    It works as `JDOTRegressor` does. A class costs the squared distance from its indicator to the predicted
+    probabilities, or to the predicted class's indicator.
+
+    Parameters
+    ----------
+    estimator : classifier, default=None
+        A `LogisticRegression` by default. One that takes `sample_weight` and gives probabilities learns every
+        class that a row receives; any other learns the commonest.
+    label_weight, reg, epsilon, max_iter, tol, verbose
+        As in `JDOTRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    estimator_, transport_, X_target_, target_weight_, n_iter_, n_features_in_, feature_names_in_
+        As in `JDOTRegressor`.
 
     Examples
     --------

@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_count, check_flag, generator
+from skot._validation import check_count, check_flag, check_limit, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains, read_groups
 from skot.estimators.predictors.base import ClassifierWrapper
@@ -143,7 +143,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         return discriminants(X[rows], y[rows]) if is_usual and projecting_helps(X[rows], y[rows]) else None
 
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
-        limit = None if self.max_samples is None else check_count(self.max_samples, "max_samples")
+        limit = check_limit(self.max_samples, "max_samples")
         rng, a, present = generator(self.random_state), domains.a, np.flatnonzero(self.source_proportions_)
         columns, b = draw_by_weight(domains.b, limit, rng)
         X, Y = domains.X, domains.Y[columns]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skot._memory import require_room
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 
@@ -21,7 +22,12 @@ class Gaussian(NamedTuple):
     @property
     def root(self) -> Array:
         """The covariance's symmetric square root."""
+        require_room_for_features(len(self.mean), len(self.mean))
         return self.axes.T * self.deviations @ self.axes
+
+
+def require_room_for_features(*shape: int) -> None:
+    require_room("A matrix between features", shape, 8, "Reduce them first, as with PCA.")
 
 
 def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaussian:
@@ -36,6 +42,7 @@ def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaus
     if shrinkage is None:
         shrinkage = _oracle_shrinkage(variances, d, len(np.unique(points[weights > 0], axis=0)))
     if shrinkage > 0 and len(variances):
+        require_room_for_features(d, d)
         complement = np.linalg.qr(axes.T, mode="complete")[0][:, len(axes) :]
         variances = (1 - shrinkage) * np.pad(variances, (0, d - len(axes))) + shrinkage * variances.sum() / d
         axes = np.vstack([axes, complement.T])
@@ -53,6 +60,7 @@ def _oracle_shrinkage(variances: Array, d: int, n_points: int) -> float:
 
 def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array:
     """Return the matrix of the entropic map, which is affine too (Janati et al., 2020)."""
+    require_room_for_features(len(target.mean), len(source.mean))
     root = target.deviations[:, None] * target.axes
     cross = root @ source.axes.T * source.deviations
     squares, vectors = np.linalg.eigh(cross @ cross.T)
@@ -62,6 +70,7 @@ def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array
 
 def gromov_map(source: Gaussian, target: Gaussian, signs: Array) -> Array:
     """Return the matrix that sends each principal axis to the target's of that rank (Delon et al., 2022)."""
+    require_room_for_features(len(target.mean), len(source.mean))
     rank = len(signs)
     scales = signs * target.deviations[:rank] / source.deviations[:rank]
     return target.axes[:rank].T * scales @ source.axes[:rank]

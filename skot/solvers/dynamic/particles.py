@@ -9,7 +9,15 @@ import numpy as np
 from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_count, check_number, check_points, generator
+from skot._validation import (
+    align_columns,
+    as_floats,
+    check_count,
+    check_number,
+    check_points,
+    column_names,
+    generator,
+)
 from skot.geometry import PointCloud
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.dispatch import solve
@@ -68,7 +76,14 @@ def particle_flow(
     dt = check_number(time, "time") / n_steps
     noise = math.sqrt(2 * check_number(diffusion, "diffusion") * dt)
     require_room("A flow", (n_steps + 1, *points.shape), 8, "Use fewer points or steps.")
-    pull = None if X_target is None else _Pull(PointCloud(points, X_target).Y, check_number(reg, "reg"))
+    pull = None
+    if X_target is not None:
+        if dt > 1:
+            raise ValueError(
+                f"Steps longer than 1 overshoot X_target: raise n_steps to {math.ceil(time)} or more."
+            )
+        target = align_columns(X_target, column_names(X), "X_target")
+        pull = _Pull(PointCloud(points, target).Y, check_number(reg, "reg"))
     frames = np.empty((n_steps + 1, *points.shape), points.dtype)
     frames[0], points = points, points.astype(np.float64)
     for step in range(1, n_steps + 1):

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from skot._memory import require_room
 from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import CostMatrix
@@ -23,6 +24,8 @@ _ROUNDING = 1e-12
 
 def starting_centre(samples: list[Sample], shares: Array, n_nodes: int | None) -> Barycenter:
     """Take the sample whose distances are the most typical; given a size, spread that many nodes over it."""
+    largest = max(n_nodes or 0, *(len(one.weights) for one in samples))
+    require_room("A matrix of distances", (largest, largest), 8, "Use fewer points.")
     quantiles = np.array([_distance_quantiles(one) for one in samples])
     typical = samples[np.sum((quantiles - shares @ quantiles) ** 2, axis=1).argmin()]
     nodes, weights = np.arange(len(typical.weights)), typical.weights
