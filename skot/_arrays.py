@@ -12,9 +12,11 @@ import numpy as np
 
 from skot._warnings import warn
 
+_PLAIN = np.ndarray | np.generic | float | list | None
+
 
 def is_foreign(values: Any) -> bool:
-    return not isinstance(values, np.ndarray | np.generic | float | list) and (
+    return not isinstance(values, _PLAIN) and (
         is_traced(values) or compat.is_torch_array(values) or hasattr(type(values), "__array_namespace__")
     )
 
@@ -154,7 +156,7 @@ def quotient(top: Any, bottom: Any, otherwise: float) -> Any:
 
 def assigned(array: Any, index: Any, values: Any) -> Any:
     """Set entries, in place where the library allows that, and return the array."""
-    if compat.is_jax_array(array):
+    if is_foreign(array) and compat.is_jax_array(array):
         return array.at[index].set(values)
     array[index] = values
     return array
