@@ -92,7 +92,7 @@ def test_progress_is_printed_only_when_asked(capsys):
     pairwise_distances(ROWS)
     assert not capsys.readouterr().out
     pairwise_distances(ROWS, verbose=True)
-    assert "tiles of pairs: 1 done" in capsys.readouterr().out
+    assert "[pairwise_distances] tiles of pairs: " in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("distance", ["wasserstein", "sliced", "hellinger"])
