@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skot
 from skot import plot
-from skot.geometry import Grid, PointCloud
+from skot.geometry import Grid, PeriodicGrid, PointCloud
 from tests.problems import awkward, clouds, dense, histograms, squared
 
 X, Y, A, B = awkward(0, 24, 18)
@@ -82,6 +82,8 @@ def test_rows_reach_the_cells_through_a_pipeline():
 def test_barycenters_of_every_kind():
     draw, rows = plot.BarycenterDisplay.from_estimator, histograms(0, 6, 6)[0]
     assert draw(skot.WassersteinKMeans(2, support=Grid((2, 3))).fit(rows)).artist_.get_array().shape == (2, 6)
+    torus = skot.WassersteinBarycenter(PeriodicGrid((2, 3))).fit(rows)
+    assert draw(torus).artist_.get_array().shape == (2, 3)
     model = skot.WassersteinBarycenter().fit(clouds(0))
     assert_allclose(draw(model).artist_[0].get_offsets(), model.barycenter_.points)
     (steps,) = draw(skot.WassersteinBarycenter().fit(np.random.default_rng(0).random((2, 50, 1)))).artist_

@@ -108,4 +108,7 @@ class BarycenterDisplay(Display):
 
 def _fills(one: Any, shape: tuple[int, int]) -> bool:
     """Tell whether the points are the grid's bins, rather than free."""
-    return len(one.weights) == shape[0] * shape[1] and len(np.unique(one.points[:, 0])) == shape[0]
+    is_numbered = one.points.shape[1] == 1  # A periodic grid's bins have no coordinates.
+    return len(one.weights) == shape[0] * shape[1] and (
+        is_numbered or len(np.unique(one.points[:, 0])) == shape[0]
+    )
