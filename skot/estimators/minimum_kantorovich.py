@@ -23,6 +23,7 @@ from skot.measures.distinct import merge_equal_rows
 from skot.metrics.differentiable import divergence
 from skot.metrics.sinkhorn import Sinkhorn
 from skot.solvers.closed_form.gaussian import fit_gaussian
+from skot.solvers.dispatch import solve
 from skot.solvers.families import FAMILIES, generate, parameter_gradient
 from skot.solvers.options import Options
 
@@ -136,12 +137,14 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
         self._latent = reference_sample(
             self.latent, check_count(self.n_latent, "n_latent"), np.empty((0, width)), self.random_state
         )
-        spread = PointCloud(rows, rows, self.metric).spread(a, a) or 1.0
+        data = PointCloud(rows, rows, self.metric)
+        spread = data.spread(a, a) or 1.0
         self.epsilon_, (start, unit) = options.resolve_epsilon(lambda: spread), self._start(rows, a)
+        data_alone = solve(data, a, a, epsilon=self.epsilon_)
 
         def objective(change: Array) -> tuple[float, Array]:
             params = start + unit * change.reshape(start.shape)
-            loss, gradient = self._loss(params, rows, a)
+            loss, gradient = self._loss(params, rows, a, data_alone)
             slopes = parameter_gradient(self._generator(), params, self._latent, gradient(0), self._library())
             return loss / spread, unit * slopes.ravel() / spread
 
@@ -208,13 +211,15 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
             )
         return start if given is None else given, float(np.linalg.norm(fit.deviations)) or 1.0
 
-    def _loss(self, params: Array, rows: Array, a: Array) -> tuple[float, Any]:
+    def _loss(self, params: Array, rows: Array, a: Array, data_alone: Any = None) -> tuple[float, Any]:
         points = generate(self._generator(), params, self._latent, self._library())
         if points.shape != (len(self._latent), rows.shape[1]):
             raise ValueError(
                 f"The generator must return shape {(len(self._latent), rows.shape[1])}; got {points.shape}."
             )
-        return divergence(Sinkhorn(self.metric, epsilon=self.epsilon_), "auto", points, rows, None, a)
+        return divergence(
+            Sinkhorn(self.metric, epsilon=self.epsilon_), "auto", points, rows, None, a, data_alone
+        )
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
         """Draw rows from the fitted model."""

@@ -1,5 +1,6 @@
 """Transport distances between two samples, together with their gradients in points and weights."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from skot.geometry.transformed import Transformed
 from skot.measures.reading import aligned_with, read_cloud
 from skot.solvers.dispatch import solve
 from skot.solvers.gradients import entropy, log_spread_gradient, pull_back, value_gradient
+from skot.solvers.transport import Transport
 
 _NAMES = ("X", "Y", "a", "b")
 # Higher powers of the costs leave too few digits for the potentials.
@@ -34,28 +36,17 @@ def _before_normalising(slopes: Array, weights: Any) -> Array:
     return (slopes - np.average(slopes, weights=weights)) / weights.sum()
 
 
-def divergence(distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, Gradient]:
-    """Return the Sinkhorn divergence with the parameters of `distance`."""
+def divergence(
+    distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
+) -> tuple[float, Gradient]:
+    """Return the Sinkhorn divergence with the parameters of `distance`. Y's plan to itself may be known."""
     given, (cloud, *masses) = (X, Y, a, b), _read(X, Y, a, b, distance.metric, distance.metric_params)
+    run = partial(solve, tol=distance.tol, backend="numpy" if backend == "numpy" else "auto")
     with computing_on(backend, *given):
-        cross = solve(
-            cloud,
-            *masses,
-            reg=distance.reg,
-            epsilon=distance.epsilon,
-            tol=distance.tol,
-            backend=_inner(backend),
-        )
+        cross = run(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon)
         own = [
-            solve(
-                cloud.between(points, points),
-                weights,
-                weights,
-                epsilon=cross.epsilon,
-                tol=distance.tol,
-                backend=_inner(backend),
-            )
-            for points, weights in zip((cloud.X, cloud.Y), masses, strict=True)
+            known or run(cloud.between(points, points), weights, weights, epsilon=cross.epsilon)
+            for known, points, weights in zip((None, target_alone), (cloud.X, cloud.Y), masses, strict=True)
         ]
     value = cross.value - (own[0].value + own[1].value) / 2
 
@@ -71,10 +62,6 @@ def divergence(distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any) -> t
 
     # Under some costs the divergence is truly negative; only the solver's error is hidden.
     return max(value, 0.0) if value > -distance.tol * (abs(cross.value) + cross.epsilon) else value, gradient
-
-
-def _inner(backend: str) -> str:
-    return "numpy" if backend == "numpy" else "auto"
 
 
 def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, Gradient]:
