@@ -4,9 +4,9 @@ from skot._validation import check_option
 from skot.backends import compiled, reference
 from skot.backends.protocol import Backend, CostRows, Formula
 
-__all__ = ["Backend", "CostRows", "Formula", "get_backend"]
+__all__ = ["BACKENDS", "Backend", "CostRows", "Formula", "get_backend"]
 
-_BACKENDS: dict[str, Backend] = {
+BACKENDS: dict[str, Backend] = {
     "auto": compiled,
     "numba": compiled,
     "numpy": reference,
@@ -17,5 +17,5 @@ _BACKENDS: dict[str, Backend] = {
 
 def get_backend(name: str) -> Backend:
     """Return the primitives for arrays on the host. Those on a device always take the reference."""
-    check_option(name, "backend", _BACKENDS)
-    return _BACKENDS[name]
+    check_option(name, "backend", BACKENDS)
+    return BACKENDS[name]

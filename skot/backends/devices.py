@@ -11,8 +11,8 @@ import array_api_compat as compat
 
 from skot._arrays import device_of, first_foreign, namespace, without_gradient
 from skot._validation import check_option
+from skot.backends import BACKENDS
 
-BACKENDS = ("auto", "numba", "numpy", "torch", "jax")
 _LIBRARIES = {"torch": "torch", "jax": "jax.numpy"}
 
 _device: ContextVar[Any] = ContextVar("skot_device", default=None)

@@ -75,12 +75,8 @@ def fits_arrays(method: _Method) -> _Method:
         if estimator._host_state is not None:
             vars(estimator).update(estimator._host_state, _like=None, _host_state=None)
         if (like := _call(estimator, method, arguments, named)[1]) is not None:
-            backend = estimator._backend
-            fitted = {
-                name: value
-                for name, value in vars(estimator).items()
-                if name not in estimator.get_params(deep=False)
-            }
+            backend, params = estimator._backend, estimator.get_params(deep=False)
+            fitted = {name: value for name, value in vars(estimator).items() if name not in params}
             changed = {
                 name: new
                 for name, value in fitted.items()

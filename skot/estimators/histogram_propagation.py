@@ -224,5 +224,5 @@ class HistogramPropagation(
 
 
 def _nearest(rows: Array, among: Array, count: int) -> tuple[Array, Array]:
-    arcs = PointCloud(rows, among).cheapest(np.zeros(len(among)), count)
+    arcs = PointCloud(rows, among).nearest(count)
     return arcs.columns.reshape(len(rows), -1), arcs.costs.reshape(len(rows), -1)

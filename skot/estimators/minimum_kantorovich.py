@@ -15,7 +15,7 @@ from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
-from skot.estimators.adaptation.domains import read_rows, read_weights, reference_sample
+from skot.estimators.adaptation.domains import REFERENCE_MOMENTS, read_rows, read_weights, reference_sample
 from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.geometry import PointCloud
 from skot.geometry.spread import draw_by_weight
@@ -129,7 +129,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Fit the parameters to the rows. `y` is ignored."""
         options = Options(self.reg, self.epsilon, "auto", self.tol, check_count(self.max_iter, "max_iter"))
-        check_option(self.latent, "latent", ("normal", "uniform"))
+        check_option(self.latent, "latent", REFERENCE_MOMENTS)
         check_option(self.metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
         rows, a = self._read(X, sample_weight, reset=True)
         dtype, rows = rows.dtype, rows.astype(np.float64)
@@ -191,7 +191,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
                 raise ValueError("A callable generator needs init, its first parameters.")
             return given, float(np.abs(given).max()) or 1.0
         fit, (d, width) = fit_gaussian(rows, a, 0.0), (rows.shape[1], self._latent.shape[1])
-        mean, deviation = (0.0, 1.0) if self.latent == "normal" else (0.5, 12**-0.5)
+        mean, deviation = REFERENCE_MOMENTS[self.latent]
         if self.generator == "affine":
             axes = (
                 fit.root

@@ -200,6 +200,10 @@ class Geometry(Versioned, ABC):
         found = np.flatnonzero(columns >= 0)
         return Arcs(found // columns.shape[1], columns.ravel()[found], costs.ravel()[found])
 
+    def nearest(self, k: int) -> Arcs:
+        """Return each row's k pairs of least cost."""
+        return self.cheapest(np.zeros(self.sizes[1]), k)
+
     def c_transform(self, g: Array) -> Array:
         """Return `min_j C_ij - g_j` for each row."""
         arcs = self.cheapest(g, 1)

@@ -25,7 +25,7 @@ def write_clouds(clouds: Array, weights: Array, like: Collection, dtype: Any) ->
 
 
 def _to_nearest(points: Array, weights: Array, bins: Array) -> Array:
-    return np.bincount(PointCloud(points, bins).cheapest(np.zeros(len(bins)), 1).columns, weights, len(bins))
+    return np.bincount(PointCloud(points, bins).nearest(1).columns, weights, len(bins))
 
 
 def _to_corners(points: Array, weights: Array, axes: tuple[Array, ...]) -> Array:

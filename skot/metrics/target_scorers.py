@@ -62,7 +62,7 @@ def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target:
             target = step.transform(target) if is_adapter(step) or step is not steps[0] else target
         return to_host(steps[-1].predict(target))
     moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
-    return labels[kept][PointCloud(target, np.asarray(moved)[kept]).cheapest(np.zeros(len(kept)), 1).columns]
+    return labels[kept][PointCloud(target, np.asarray(moved)[kept]).nearest(1).columns]
 
 
 def _neighborhood(judged: _Judged) -> float:

@@ -77,7 +77,8 @@ def map_chunks(
     client = getattr(backend, "client", None)
     n_workers = min(worker_count(n_jobs), len(chunks))
     if n_workers <= 1 and client is None:
-        return (task(chunk) for chunk in steps(chunks, name, len(chunks)))
+        # A lone chunk leaves the report to the loops inside it.
+        return (task(chunk) for chunk in (steps(chunks, name, len(chunks)) if len(chunks) > 1 else chunks))
     job = _Job(task, os.getpid(), get_config()["working_memory"] / (n_workers if client is None else 1))
     parallel = Parallel(
         n_jobs,

@@ -67,7 +67,7 @@ def interpolate(points: Array, knots: Array, values: Array, backend: str) -> Arr
     A knot's weight falls to 0 just as it stops being among the nearest, which keeps the map continuous.
     """
     cloud, k = PointCloud(points, knots).using(backend), min(_NEIGHBOURS + 1, len(knots))
-    nearest = cloud.cheapest(np.zeros(len(knots)), k)
+    nearest = cloud.nearest(k)
     distances = np.sqrt(nearest.costs).reshape(-1, k)
     radius = distances[:, -1:] if k > _NEIGHBOURS else np.inf
     closeness = np.divide(distances[:, :1], distances, out=np.ones_like(distances), where=distances > 0)

@@ -116,7 +116,7 @@ def solve_low_rank(
     >>> round(solve_low_rank(PointCloud([0, 1, 10, 11], [0, 1, 10, 11]), rank=2).cost, 3)
     0.5
     """
-    problem = make_problem(cost, a, b, None, None, "auto")
+    problem = make_problem(cost, a, b)
     geometry = problem.geometry.cloud if isinstance(problem.geometry, Grid) else problem.geometry
     if geometry.forbids and any(
         geometry.map_tiles(lambda rows: (geometry.block(rows).max() == np.inf, 0))[0]
@@ -173,7 +173,7 @@ def _first_shares(problem: Problem, rank: int, seed: int) -> list[Array]:
     profiles = (profiles - (profiles @ weights)[:, None]) * np.sqrt(weights)
     profiles -= problem.a @ profiles
     seeds = kmeans_plusplus(profiles, rank, sample_weight=problem.a, random_state=seed)[0]
-    nearest = PointCloud(profiles, seeds).cheapest(np.zeros(rank), 1).columns
+    nearest = PointCloud(profiles, seeds).nearest(1).columns
     shares = (1 - _BLEND) * np.eye(rank)[nearest] + _BLEND / rank
     return [shares, np.tile(problem.a @ shares, (len(problem.b), 1))]
 

@@ -81,7 +81,9 @@ def detached(geometry: Geometry) -> Geometry:
     return geometry
 
 
-def make_problem(cost: Any, a: ArrayLike, b: ArrayLike, tau: Any, mass: Any, backend: str) -> Problem:
+def make_problem(
+    cost: Any, a: ArrayLike, b: ArrayLike, tau: Any = None, mass: Any = None, backend: str = "auto"
+) -> Problem:
     """Check the cost, the masses and what is asked of the marginals."""
     geometry, a, b = as_geometry(cost, backend), without_gradient(a), without_gradient(b)
     if isinstance(cost, Convolution):

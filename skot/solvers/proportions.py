@@ -92,7 +92,7 @@ def projecting_helps(X: Array, classes: Array) -> bool:
         return False
 
     def hits(points: Array) -> int:
-        nearest = PointCloud(points[unseen], points[seen]).cheapest(np.zeros(len(seen)), _NEIGHBOURS)
+        nearest = PointCloud(points[unseen], points[seen]).nearest(_NEIGHBOURS)
         return int(np.sum(classes[unseen][nearest.rows] == classes[seen][nearest.columns]))
 
     return hits(X @ axes) > hits(X)

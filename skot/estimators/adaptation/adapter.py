@@ -164,7 +164,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             return np.asarray(self.mapping_.transform(X))
         known, domains = self._source_domains
         if known is not None:
-            domains = domains[PointCloud(rows, known).cheapest(np.zeros(len(known)), 1).columns]
+            domains = domains[PointCloud(rows, known).nearest(1).columns]
         mappings = list(self.mappings_.values())
         parts = [mappings[k].transform(_some_rows(X, rows, domains == k)) for k in np.unique(domains)]
         return np.vstack(parts)[np.argsort(np.argsort(domains, kind="stable"))]

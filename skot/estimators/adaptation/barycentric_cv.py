@@ -213,12 +213,7 @@ class BarycentricMappingCV(PlanMapping):
             splits, parts = self._splits(domains, groups), [slice(None)]
         distance = EnergyDistanceTo(domains.Y, domains.b)
         task = partial(_score_path, self._candidate(), domains, path, class_regs, scoring, distance)
-        chunks = list(product(splits, parts))
-        found = (
-            [task(*chunks)]
-            if len(chunks) == 1
-            else map_chunks(task, chunks, self.n_jobs, "searches", nogil=False)
-        )
+        found = map_chunks(task, list(product(splits, parts)), self.n_jobs, "searches", nogil=False)
         if np.isnan(scores := np.concatenate(list(found))).any():
             raise ValueError("scoring returned NaN.")
         return scores.reshape(len(splits), *class_regs.shape)

@@ -15,7 +15,9 @@ from skot._validation import align_columns, check_masses
 from skot.measures.labels import is_missing
 
 FLOATS = (np.float64, np.float32)
-REFERENCES = (None, "normal", "uniform")
+# The mean and the deviation of each feature.
+REFERENCE_MOMENTS = {"normal": (0.0, 1.0), "uniform": (0.5, 12**-0.5)}
+REFERENCES = (None, *REFERENCE_MOMENTS)
 
 
 @dataclass(frozen=True)

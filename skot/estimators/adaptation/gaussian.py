@@ -8,10 +8,8 @@ from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_number
 from skot.estimators.adaptation.base import Mapping
-from skot.estimators.adaptation.domains import Domains
+from skot.estimators.adaptation.domains import REFERENCE_MOMENTS, Domains
 from skot.solvers.closed_form.gaussian import Gaussian, fit_gaussian, gaussian_map, require_room_for_features
-
-_REFERENCE_MOMENTS = {"normal": (0.0, 1.0), "uniform": (0.5, 12**-0.5)}
 
 
 @public("skot")
@@ -70,7 +68,7 @@ class GaussianMapping(Mapping):
         automatic = isinstance(self.shrinkage, str) and self.shrinkage == "auto"
         shrinkage = None if automatic else check_number(self.shrinkage, "Unless 'auto', shrinkage", at_most=1)
         require_room_for_features(self.n_features_in_, self.n_features_in_)
-        source = target = _isotropic(self.n_features_in_, *_REFERENCE_MOMENTS[self.reference or "normal"])
+        source = target = _isotropic(self.n_features_in_, *REFERENCE_MOMENTS[self.reference or "normal"])
         if domains is not None:
             source = fit_gaussian(domains.X, domains.a, shrinkage)
             target = target if domains.is_reference else fit_gaussian(domains.Y, domains.b, shrinkage)

@@ -124,7 +124,7 @@ class JointMapping(Propagating):
         require_room(
             "A joint map's loss", (max(cloud.sizes),) * 2, 64, "SlicedMapping takes any number of rows."
         )
-        problem, forward = make_problem(cloud, a, b, None, None, "auto"), Smoother(X, a, bandwidth, ridge)
+        problem, forward = make_problem(cloud, a, b), Smoother(X, a, bandwidth, ridge)
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)

@@ -84,11 +84,7 @@ class SlicedMapping(Mapping):
     def _fit(self, domains: Domains | None) -> None:
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
         step, rng = check_number(self.step, "step", positive=True, at_most=1), generator(self.random_state)
-        width = (
-            _MAX_DIRECTIONS
-            if self.n_projections is None
-            else check_count(self.n_projections, "n_projections")
-        )
+        width = check_limit(self.n_projections, "n_projections") or _MAX_DIRECTIONS
         limit = check_limit(self.max_samples, "max_samples")
         self.n_iter_, self.X_target_, self.target_weight_ = n_steps, None, None
         if domains is not None:

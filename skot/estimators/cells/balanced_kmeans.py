@@ -105,9 +105,7 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         )
         task = partial(_cluster, rows.astype(np.float64), centres, sizes, max_iter, tol)
         seeds = seeds[: None if centres is None else 1].tolist()
-        runs = (
-            [task(*seeds)] if len(seeds) == 1 else map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)
-        )
+        runs = map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)
         best = min(runs, key=lambda run: run.inertia)
         if not best.converged:
             message = (

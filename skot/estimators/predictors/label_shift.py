@@ -132,22 +132,18 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         self.estimator_, self.n_iter_ = self._fit_clone(X, self.classes_[y], weights), n_iter
         return self
 
-    def _axes(self, X: Array, y: Array, rows: Array) -> Array | None:
-        if not (isinstance(self.project, str) and self.project == "auto"):
-            return (
-                discriminants(X[rows], y[rows])
-                if check_flag(self.project, "Unless 'auto', project")
-                else None
-            )
-        is_usual = self.epsilon is None and self.metric == "sqeuclidean"
-        return discriminants(X[rows], y[rows]) if is_usual and projecting_helps(X[rows], y[rows]) else None
+    def _projects(self, X: Array, y: Array) -> bool:
+        if isinstance(self.project, str) and self.project == "auto":
+            return self.epsilon is None and self.metric == "sqeuclidean" and projecting_helps(X, y)
+        return check_flag(self.project, "Unless 'auto', project")
 
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
         limit = check_limit(self.max_samples, "max_samples")
         rng, a, present = generator(self.random_state), domains.a, np.flatnonzero(self.source_proportions_)
         columns, b = draw_by_weight(domains.b, limit, rng)
         X, Y = domains.X, domains.Y[columns]
-        if (axes := self._axes(X, y, draw_by_weight(a, limit, rng)[0])) is not None:
+        drawn = draw_by_weight(a, limit, rng)[0]
+        if self._projects(X[drawn], y[drawn]) and (axes := discriminants(X[drawn], y[drawn])) is not None:
             X, Y = X @ axes, Y @ axes
         cloud = PointCloud(X, Y, self.metric, metric_params=self.metric_params)
         start = self.source_proportions_[present]

@@ -57,10 +57,7 @@ def solve_capacitated(
     array([[0.4, 0.1],
            [0.1, 0.4]])
     """
-    options, problem = (
-        Options(reg, epsilon, "auto", tol, max_iter),
-        make_problem(cost, a, b, None, None, "auto"),
-    )
+    options, problem = Options(reg, epsilon, "auto", tol, max_iter), make_problem(cost, a, b)
     limits, shape = as_floats(capacity, "capacity").astype(np.float64), problem.geometry.sizes
     if limits.ndim > 2 or any(
         size not in (1, full) for size, full in zip(limits.shape[::-1], shape[::-1], strict=False)

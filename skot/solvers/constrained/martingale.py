@@ -65,7 +65,7 @@ def solve_martingale(
            [0.125, 0.375]])
     """
     options, cloud = Options(reg, epsilon, "auto", tol, max_iter), PointCloud(X, Y, "euclidean")
-    problem = make_problem(cloud if cost is None else cost, a, b, None, None, "auto")
+    problem = make_problem(cloud if cost is None else cost, a, b)
     if problem.geometry.sizes != cloud.sizes:
         raise ValueError(f"cost has shape {problem.geometry.sizes}, but X and Y have {cloud.sizes} points.")
     shares = problem.a / problem.a.sum(), problem.b / problem.b.sum()

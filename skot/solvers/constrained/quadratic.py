@@ -58,10 +58,7 @@ def solve_quadratic(
     array([[0.375, 0.125],
            [0.125, 0.375]])
     """
-    options, problem = (
-        Options(reg, epsilon, "auto", tol, max_iter),
-        make_problem(cost, a, b, None, None, "auto"),
-    )
+    options, problem = Options(reg, epsilon, "auto", tol, max_iter), make_problem(cost, a, b)
     geometry, tol, budget = problem.geometry, options.tolerance(problem.geometry), budget_of(max_iter)
     if not (epsilon := options.resolve_epsilon(lambda: cost_spread(geometry, problem))):
         return solve(geometry, problem.a, problem.b, tol=tol)

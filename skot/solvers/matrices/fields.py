@@ -85,7 +85,8 @@ def interpolate_matrix_fields(
     kept = [np.flatnonzero(np.trace(field, axis1=1, axis2=2) > 1e-15 * unit) for field in fields]
     require_room("A plan of matrices", (*map(len, kept), k, k), 64, "Use fewer points.")
     ends, budget = [field[at] / unit for field, at in zip(fields, kept, strict=True)], budget_of(max_iter)
-    step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, tau)
+    wanted = [spectral(lambda values: np.log(_floored(values, _FLATTEST)), end) for end in ends]
+    step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, wanted, tau)
     best = anneal(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
     report("The matrix transport", best.error, tol, budget.used)
     frames, tree = np.zeros((moments.size, n, k, k)), KDTree(points)
@@ -121,14 +122,15 @@ def _log_sums(costs: Array, own: Array, other: Array) -> tuple[Array, tuple[Arra
     return logs, (rows, columns, terms)
 
 
-def _round(costs: Array, ends: list[Array], tau: float, epsilon: float, x: Array) -> Round:
+def _round(
+    costs: Array, ends: list[Array], wanted: list[Array], tau: float, epsilon: float, x: Array
+) -> Round:
     """Move each potential u towards `log marginal = log end - u epsilon / tau`. The first moves first."""
     potentials = [part.reshape(-1, *ends[0].shape[1:]) for part in np.split(x, [ends[0].size])]
     weights, error, found = [np.trace(end, axis1=1, axis2=2) for end in ends], 0.0, []
     for side, table in enumerate((costs / epsilon, costs.T / epsilon)):
         logs, terms = _log_sums(table, potentials[side], potentials[1 - side])
-        wanted = spectral(lambda values: np.log(_floored(values, _FLATTEST)), ends[side])
-        gaps = wanted - potentials[side] * (epsilon / tau) - logs
+        gaps = wanted[side] - potentials[side] * (epsilon / tau) - logs
         potentials[side] = potentials[side] + gaps * (tau / (tau + epsilon))
         error += weights[side] @ np.linalg.norm(gaps, axis=(1, 2)) / weights[side].sum()
         found.append(terms)

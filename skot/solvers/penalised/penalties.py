@@ -106,7 +106,7 @@ class Quadratic:
 def neighbour_laplacian(points: Array, masses: Array, n_neighbors: int, classes: Array | None) -> Any:
     """Return the form of the mean squared difference between neighbours. No link joins two classes."""
     kept = np.flatnonzero(masses)
-    rows, columns, _ = PointCloud(points[kept], points[kept]).cheapest(np.zeros(len(kept)), n_neighbors + 1)
+    rows, columns, _ = PointCloud(points[kept], points[kept]).nearest(n_neighbors + 1)
     rows, columns = kept[rows], kept[columns]
     weights = masses[rows] * (rows != columns) / n_neighbors
     if classes is not None:

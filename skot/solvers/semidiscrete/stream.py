@@ -139,7 +139,7 @@ class Cells:
         """Guess low, from the gaps between near sites: a short reach grows, while a long one does harm."""
         if len(self.sites) == 1:
             return np.ones(1)
-        gaps = PointCloud(self.sites, self.sites).cheapest(np.zeros(len(self.sites)), 2).costs[1::2]
+        gaps = PointCloud(self.sites, self.sites).nearest(2).costs[1::2]
         h = fold_weights(state["potentials"], self.capacities, state["epsilon"])
         arcs = PointCloud(rows, self.sites).cheapest(h, 2)
         margins = np.diff((arcs.costs - h[arcs.columns]).reshape(-1, 2))
