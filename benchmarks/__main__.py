@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import (
     accuracy,
+    adaptation,
     barycenters,
     cells,
     distributions,
@@ -38,8 +39,9 @@ SECTIONS = [
     processes.memory,
     processes.start_up,
     kernels.kernel_limits,
+    adaptation.shifts,
+    adaptation.label_free,
     accuracy.adaptation,
-    accuracy.label_free,
     accuracy.published_protocol,
     accuracy.label_shift,
     speed.many_rows,
@@ -61,7 +63,19 @@ SECTIONS = [
     abid_gower.abid_gower,
     mensch_peyre.mensch_peyre,
 ]
-_PACKAGES = ("skot", "numpy", "scipy", "numba", "scikit-learn", "POT", "ott-jax", "jax", "geomloss", "torch")
+_PACKAGES = (
+    "skot",
+    "numpy",
+    "scipy",
+    "numba",
+    "scikit-learn",
+    "POT",
+    "skada",
+    "ott-jax",
+    "jax",
+    "geomloss",
+    "torch",
+)
 _INTRODUCTION = """# Benchmarks
 
 `make benchmark` reruns everything and rewrites this page; `python -m benchmarks small_epsilon` does so for

@@ -7,7 +7,6 @@ from itertools import permutations
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import train_test_split
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import minmax_scale
 from sklearn.svm import SVC
@@ -17,7 +16,6 @@ import skot
 from benchmarks.data import cytometry, digits_pair, load, office_caltech
 from benchmarks.timing import seconds, table
 from skot import BarycentricMapping, BarycentricMappingCV, DomainAdapter
-from skot.metrics import circular_validation_score, neighborhood_score
 
 _N_OFFICE = 12
 _AUTOMATIC = DomainAdapter(BarycentricMappingCV(class_reg="auto"))
@@ -37,13 +35,15 @@ def _means(values):
 
 
 def _accuracies(model, X, y, X_target, y_target):
-    """Return the accuracy of a predictor; or of 1-NN and of an SVM, behind a mapping."""
+    """Return the accuracy of a predictor; or of 1-NN and of an SVM, inside or behind the model."""
+    classifiers = KNeighborsClassifier(1), SVC()
+    if isinstance(model, skot.AdaptedClassifier):
+        wrapped = (clone(model).set_params(estimator=classifier) for classifier in classifiers)
+        return [one.fit(X, y, X_target=X_target).score(X_target, y_target) for one in wrapped]
     if hasattr(model, "predict"):
         return [clone(model).fit(X, y, X_target=X_target).score(X_target, y_target), np.nan]
     moved = X if model is None else clone(model).fit_transform(X, y, X_target=X_target)
-    return [
-        classifier.fit(moved, y).score(X_target, y_target) for classifier in (KNeighborsClassifier(1), SVC())
-    ]
+    return [classifier.fit(moved, y).score(X_target, y_target) for classifier in classifiers]
 
 
 def _name(model):
@@ -51,19 +51,20 @@ def _name(model):
 
 
 def adaptation(folder):
-    """## Adaptation accuracy
+    """## Office-Caltech and digits
 
     A classifier is trained on the whole adapted source and scored on the whole target, for all ordered pairs
     of domains: 1-NN, and after the slash a default `SVC`. Office-Caltech (Saenko et al. 2010; Griffin et al.
     2007; Gong et al. 2012) has SURF counts, divided by their sum and z-scored within each domain. The digits
     are MNIST and USPS (LeCun et al., as paired by Long et al. 2013), with rows of unit length. No fit sees a
     target label, but the defaults and the selection rule were chosen on these data, so they are not held out.
-    The second table gives 1-NN by pair; a star marks where adapting does harm.
     """
-    shown = [None, DomainAdapter(), _AUTOMATIC, BarycentricMapping(0)]
     models = [
-        *shown,
-        *(BarycentricMapping(reg) for reg in (0.01, 0.3, 2)),
+        None,
+        skot.AdaptedClassifier(),
+        DomainAdapter(),
+        _AUTOMATIC,
+        *(BarycentricMapping(reg) for reg in (0, 0.8)),
         BarycentricMapping(2, class_reg=5),
         BarycentricMapping(1, class_reg=1, class_penalty="group_lasso"),
         skot.GaussianMapping(),
@@ -84,52 +85,7 @@ def adaptation(folder):
         ]
         for model, scores in zip(models, found, strict=True)
     ]
-    by_pair = [
-        [name, *(f"{score:.1%}{' *' * int(score < scores[0])}" for score in scores)]
-        for name, scores in zip(pairs, found[: len(shown), :, 0].T, strict=True)
-    ]
-    header = ["Pair", *map(_name, shown)]
-    return f"{table(['Method', 'Office-Caltech', 'Digits'], means)}\n\n{table(header, by_pair)}"
-
-
-def _criteria(reg, class_reg, X, y, X_target, y_target):
-    mapping = BarycentricMapping(reg, class_reg=class_reg).fit(X, y, X_target=X_target)
-    accuracy = KNeighborsClassifier(1).fit(mapping.transform(X), y).score(X_target, y_target)
-    near, circular = (scorer(mapping, X, y) for scorer in (neighborhood_score, circular_validation_score))
-    X, held_out, y, held_labels = train_test_split(X, y, test_size=0.2, random_state=0)
-    pipeline = skot.make_adaptation_pipeline(DomainAdapter(mapping), KNeighborsClassifier(1)).fit(
-        X, y, X_target=X_target
-    )
-    source = skot.metrics.transported_source_score(pipeline, held_out, held_labels)
-    return accuracy, pipeline[0].mapping_.score(held_out), source, circular, near, near * circular
-
-
-def label_free(folder):
-    """## Selection without target labels
-
-    Each criterion picks one of the 15 settings of `BarycentricMappingCV(class_reg="auto")` for each of the 14
-    pairs above. Its regret is the 1-NN accuracy that it loses to the best setting, in points. The first two
-    criteria hold out a fifth of the source.
-    """
-    settings = [(reg, ratio * reg) for reg in (0.1, 0.3, 1, 2, 4) for ratio in (0, 1.5, 3)]
-    found = Parallel(-1)(
-        delayed(_criteria)(*setting, *pair) for pair in _pairs().values() for setting in settings
-    )
-    accuracies, *criteria = np.reshape(found, (-1, len(settings), 6)).transpose(2, 0, 1)
-    names = [
-        "The mapping's `score`",
-        "`transported_source_score`",
-        "`circular_validation_score`",
-        "`neighborhood_score`",
-        "`consistency_score`",
-        "The best setting",
-    ]
-    rows = []
-    for name, scores in zip(names, [*criteria, accuracies], strict=True):
-        chosen = accuracies[np.arange(len(scores)), scores.argmax(axis=1)]
-        regrets = 100 * (accuracies.max(axis=1) - chosen)
-        rows.append([name, *_means(chosen), f"{regrets.mean():.1f}", f"{regrets.max():.1f}"])
-    return table(["Criterion", "Office-Caltech", "Digits", "Mean regret", "Worst regret"], rows)
+    return table(["Method", "Office-Caltech", "Digits"], means)
 
 
 _GRIDS = {

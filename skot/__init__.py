@@ -27,6 +27,7 @@ from skot.estimators.distributions.kernel import WassersteinKernel
 from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
 from skot.estimators.histogram_propagation import HistogramPropagation
 from skot.estimators.minimum_kantorovich import MinimumKantorovichEstimator
+from skot.estimators.predictors.adapted.estimators import AdaptedClassifier, AdaptedRegressor
 from skot.estimators.predictors.jdot import JDOTClassifier, JDOTRegressor
 from skot.estimators.predictors.label_propagation import TransportLabelPropagation
 from skot.estimators.predictors.label_shift import LabelShiftClassifier
@@ -58,6 +59,8 @@ from skot.solvers.transport import Transport
 __version__ = "0.2.0"
 
 __all__ = [
+    "AdaptedClassifier",
+    "AdaptedRegressor",
     "BalancedKMeans",
     "BarycenterAligner",
     "BarycentricMapping",

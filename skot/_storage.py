@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_KEY = "_skot_format"
 
 _Exported = TypeVar("_Exported", bound=Callable[..., Any])

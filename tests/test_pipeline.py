@@ -129,7 +129,7 @@ def test_it_is_a_pipeline_that_clones_and_slices():
 
 def test_sample_weights_are_routed_on_request():
     with config_context(enable_metadata_routing=True):
-        adapter = DomainAdapter().set_fit_request(sample_weight=True)
+        adapter = DomainAdapter(BarycentricMapping()).set_fit_request(sample_weight=True)
         classifier = SVC().set_fit_request(sample_weight=False)
     model = make_adaptation_pipeline(adapter, classifier).fit(X, y, X_target=Z, sample_weight=1 + y)
     assert_allclose(model[0].transport_.marginals[0], (1 + y) / np.sum(1 + y))

@@ -6,21 +6,27 @@ from sklearn.pipeline import Pipeline
 
 from skot._storage import public
 from skot._typing import ArrayLike
+from skot._validation import check_masses
 
 
 @public("skot.metrics")
 def transported_source_score(
     estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
 ) -> float:
-    """Score an adaptation pipeline on source rows, having moved them to the target domain.
+    """Score an adapted model on source rows, having made them like the target's.
 
-    Cross-validation holds out *source* rows, and a pipeline's own `score` would take them for target rows.
-    Pass this function as `scoring=` instead. It needs no target labels.
+    Cross-validation holds out *source* rows, and a model's own `score` would take them for target rows.
+    Pass this function as `scoring=` instead. It needs no target labels. The rows are moved, and their classes
+    reweighted, as the training rows were. Where a mapping shrinks them, they are given back the target's
+    spread, which is what the predictor will meet. If nothing has shifted they are scored as they are.
+
+    It ranks models, but overstates their score on the target: it cannot see what the move has missed.
 
     Parameters
     ----------
-    estimator : Pipeline
-        A fitted pipeline, or a search over one. Without a `DomainAdapter` step, this is its usual score.
+    estimator : estimator
+        A fitted `AdaptedClassifier` or `AdaptedRegressor`, a pipeline with one or with a `DomainAdapter`, or
+        a search over these. Of any other model, this is the usual score.
     X : array-like of shape (n_samples, n_features)
         Source rows.
     y : array-like of shape (n_samples,)
@@ -51,7 +57,13 @@ def transported_source_score(
             "with consistency_score, or with circular_validation_score for a regression."
         )
     for step in transformers:
-        X = step.transform_source(X) if is_adapter(step) else step.transform(X)
+        X = getattr(step, "_unshrunk", step.transform_source)(X) if is_adapter(step) else step.transform(X)
+    if hasattr(predictor, "_as_target"):
+        X, ratios = predictor._as_target(X, y)
+        if ratios is not None:
+            sample_weight = ratios * check_masses(
+                sample_weight, "sample_weight", len(ratios), "y has other rows"
+            )
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     return float(predictor.score(X, y, **weights))
 

@@ -33,6 +33,11 @@ class _Judged(NamedTuple):
 
 def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> _Judged:
     steps = flat_steps(estimator)
+    if hasattr(steps[-1], "_as_target") and not any(map(is_adapter, steps)):
+        raise ValueError(
+            f"{type(steps[-1]).__name__} keeps no target rows for this scorer to judge it on. "
+            "Use transported_source_score."
+        )
     while steps and not (is_adapter(steps[0]) or hasattr(steps[0], "X_target_")):
         first = steps.pop(0)
         X = first.transform(X) if steps else X

@@ -15,6 +15,7 @@ S, y_S, T, y_T = X[:120], y[:120], X[120:], y[120:]
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:.*has shrunk")
 def test_selection_with_a_rare_class(seed):
     (A, a), (B, b) = (make_blobs([190, 10], centers=[[0, 0], [5, 0]], random_state=seed + k) for k in (0, 10))
     adapter = skot.DomainAdapter(skot.BarycentricMappingCV(class_reg="auto"))

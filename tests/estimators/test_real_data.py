@@ -5,7 +5,7 @@ import pytest
 from sklearn.neighbors import KNeighborsClassifier
 
 from benchmarks.data import digits_pair, office_caltech
-from skot import DomainAdapter, make_adaptation_pipeline, solve
+from skot import AdaptedClassifier, DomainAdapter, make_adaptation_pipeline, solve
 from skot.geometry import PointCloud
 
 pytestmark = pytest.mark.usefixtures("real_data")
@@ -16,6 +16,12 @@ def test_default_accuracy(load, least):
     model = make_adaptation_pipeline(DomainAdapter(), KNeighborsClassifier(1))
     pairs = permutations(load(), 2)
     assert np.mean([model.fit(X, y, X_target=Z).score(Z, z) for (X, y), (Z, z) in pairs]) >= least
+
+
+def test_adapted_accuracy_on_office_caltech():
+    model = AdaptedClassifier(KNeighborsClassifier(1))
+    pairs = permutations(office_caltech(), 2)
+    assert np.mean([model.fit(X, y, X_target=Z).score(Z, z) for (X, y), (Z, z) in pairs]) >= 0.48
 
 
 def test_small_reg_converges_despite_outliers():

@@ -38,8 +38,9 @@ def test_the_scores_follow_their_definitions():
 
 
 @pytest.mark.parametrize("scorer", [neighborhood_score, circular_validation_score, consistency_score])
+@pytest.mark.filterwarnings("ignore:.*has shrunk")
 def test_a_search_rejects_a_map_that_collapses(scorer):
-    pipeline = make_adaptation_pipeline(StandardScaler(), DomainAdapter(), SVC(gamma=1))
+    pipeline = make_adaptation_pipeline(StandardScaler(), DomainAdapter(BarycentricMapping()), SVC(gamma=1))
     search = GridSearchCV(pipeline, {"domainadapter__mapping__reg": [1e4, 0.1]}, scoring=scorer, cv=2)
     assert search.fit(X, y, X_target=Z).best_params_ == {"domainadapter__mapping__reg": 0.1}
 

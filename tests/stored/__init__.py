@@ -101,6 +101,12 @@ def examples():
             X, X_target=Y, groups=labels["y"]
         ),
         **{type(one).__name__: clone(one).fit(X, labels["y"], X_target=Y) for one in PREDICTORS},
+        "debiased map": skot.BarycentricMapping(debias=True).fit(X, X_target=Y),
+        "cautious map": skot.BarycentricMapping(cautious=True).fit(X, labels["y"], X_target=3 * Y - 1900),
+        "checked pipeline": skot.make_adaptation_pipeline(skot.DomainAdapter(skot.GaussianMapping())).fit(
+            X, X_target=Y
+        ),
+        "drifted classifier": skot.AdaptedClassifier().fit(X, labels["y"], X_target=X + 9),
         "discriminant": skot.WassersteinDiscriminantAnalysis().fit(X, labels["y"]),
         "generative model": skot.MinimumKantorovichEstimator(n_latent=8).fit(X),
         "periodic": skot.solve(PeriodicGrid((2, 3)), b, reg=0.1),

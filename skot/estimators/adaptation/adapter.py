@@ -12,14 +12,19 @@ from skot._arrays import to_host
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
+from skot._warnings import warn
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.base import DomainEstimator
 from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
+from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
 from skot.estimators.array_api import fits_arrays, returns_arrays
 from skot.geometry import PointCloud
+from skot.geometry.spread import sample_by_weight
+from skot.metrics.shift.moves import Move
 
-# Training a model wants more smoothing than matching a distribution does: see doc/adaptation.md.
-_DEFAULT_REG = 0.8
+
+def _default_mapping() -> BarycentricMapping:
+    return BarycentricMapping(cautious=True)
 
 
 @public("skot")
@@ -32,8 +37,11 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     Parameters
     ----------
     mapping : estimator, default=None
-        What moves the rows. None is `BarycentricMapping(reg=0.8)`. If `fit` gets no `X_target`, there is
-        no target domain for later rows to come from, and `transform` moves them too.
+        What moves the rows. None is `BarycentricMapping(cautious=True)`, which never shrinks them, is
+        the identity when nothing has shifted, allows for changed class shares if `fit` gets `y`, and does not
+        depend on the columns' units. A mapping that draws the rows far closer together than the target's is
+        warned of. If `fit` gets no `X_target`, there is no target domain for later rows to come from, and
+        `transform` moves them too.
     verbose : bool, default=False
 
     Attributes
@@ -48,6 +56,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
 
+    See Also
+    --------
+    AdaptedClassifier, AdaptedRegressor : Also reweight the source and label the target, and so gain more.
+
     Examples
     --------
     >>> from skot import BarycentricMapping, DomainAdapter
@@ -61,6 +73,9 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     # A search's groups are for its splitter, unless the adapter is told to ask for them.
     __metadata_request__fit: ClassVar = {"groups": False}
     _source_domains: Any = None  # with several, the training rows and the index of each one's domain
+    _restoration: Any = None  # the plain data of the `Move` that gives the images the target's spread
+    _restores = False
+    _looks_alike = False  # whether the domains differed no more than chance allows
 
     def __init__(self, mapping: Any = None, *, verbose: bool = False) -> None:
         self.mapping = mapping
@@ -86,7 +101,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         if params.get("mapping", self.mapping) is None and any(
             name.startswith("mapping__") for name in params
         ):
-            params["mapping"] = BarycentricMapping(_DEFAULT_REG)
+            params["mapping"] = _default_mapping()
         return super().set_params(**params)
 
     @fits_arrays
@@ -133,10 +148,43 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         self.mapping_ = next(iter(self.mappings_.values()))
         self.n_iter_ = max(getattr(mapping, "n_iter_", 1) for mapping in self.mappings_.values())
         self._gets_target_rows = X_target is not None
+        self._restoration = None
+        self._looks_alike = False
+        if self._gets_target_rows and not getattr(self.mapping_, "cautious", False):
+            self._check_spread(X, rows, sample_weight)
         return self
 
+    def _check_spread(self, X: ArrayLike, rows: Array, sample_weight: ArrayLike) -> None:
+        """Compare some images with the target. Scorers need to know how to undo any shrinking."""
+        if (target := getattr(self.mapping_, "X_target_", None)) is None:
+            return
+        target, b = to_host(target), getattr(self.mapping_, "target_weight_", None)
+        a = read_weights(sample_weight, "sample_weight", rows, "X")
+        if not changes_features(self.mapping_):
+            self._looks_alike = look_alike(rows, a, target, b)
+        chosen, shares = sample_by_weight(a)
+        is_chosen = np.zeros(len(rows), bool)
+        is_chosen[chosen] = True
+        images = self._move(_some_rows(X, rows, is_chosen), rows[is_chosen])
+        spreads = Spreads(images, shares, target, b)
+        self._restoration = tuple(spreads.restoration())
+        if (ratio := spreads.ratio()) < COLLAPSED:
+            warn(
+                f"{type(self.mapping_).__name__} has shrunk the source rows to {ratio:.0%} of the target's spread, "
+                "so a predictor trained on them may fail on target rows. Use DomainAdapter() with its default "
+                "mapping, AdaptedClassifier or AdaptedRegressor; or a smaller reg, or debias=True."
+            )
+
+    def _unshrunk(self, X: ArrayLike) -> Any:
+        """Make source rows like those that the predictor will meet, whatever the mapping has shrunk."""
+        if self._looks_alike:
+            return self.transform(X)
+        twin = copy(self)
+        twin._restores = True
+        return twin.transform_source(X)
+
     def _fit_clone(self, X: ArrayLike, y: ArrayLike, **given: Any) -> Any:
-        mapping = BarycentricMapping(_DEFAULT_REG) if self.mapping is None else clone(self.mapping)
+        mapping = _default_mapping() if self.mapping is None else clone(self.mapping)
         return mapping.fit(X, y, **{name: value for name, value in given.items() if value is not None})
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -157,7 +205,12 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         if self._gets_target_rows and changes_features(self.mapping_):
             return self.mapping_._read_target(X, "X")
         rows = read_rows(self, X, reset=False)
-        return rows if self._gets_target_rows else self._move(X, rows)
+        if self._gets_target_rows:
+            return rows
+        images = self._move(X, rows)
+        if self._restores and self._restoration is not None:
+            return Move(*self._restoration).forward(images).astype(images.dtype)
+        return images
 
     def _move(self, X: ArrayLike, rows: Array) -> Array:
         if self._source_domains is None:

@@ -1,12 +1,20 @@
 """`BarycentricMapping`."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+from sklearn.base import clone
+
 from skot._storage import public
-from skot._typing import Metric
-from skot._validation import check_number
+from skot._typing import Array, Metric
+from skot._validation import check_flag, check_number, generator
+from skot.estimators.adaptation.cautious import Caution, CautiousMap
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.adaptation.plan_mapping import PlanMapping
+from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import encode_both
 
 
 @public("skot")
@@ -32,6 +40,14 @@ class BarycentricMapping(PlanMapping):
         The KL penalty of unbalanced transport, in cost units.
     mass : float, default=None
         The fraction of the mass that moves, for partial transport.
+    debias : bool, default=False
+        Move a row x to `x + T(x) - S(x)`, where T is the map to the target and S the map from the source to
+        itself, at the same epsilon. That undoes the shrinking, and is the identity between equal samples. With
+        tens of features it needs a `reg` of about 1 to do so.
+    cautious : bool, default=False
+        Find out first what has shifted, and move only as far as that warrants: not at all if nothing has, or
+        only the shares of the classes. The plan then refines an affine move, debiased, in coordinates that
+        have no units. `DomainAdapter` uses this by default.
     class_reg : float, default=0.0
         The weight, without units, of a penalty that keeps the classes of `y` together. Try 1 to 3 times
         `reg`.
@@ -60,7 +76,7 @@ class BarycentricMapping(PlanMapping):
     warm_start : bool, default=False
         Start from the previous fit, if its target had as many rows.
     random_state : int, RandomState or None, default=0
-        Scrambles the reference points, and seeds a stochastic solver.
+        Scrambles the reference points, and seeds a stochastic solver and a cautious fit.
     verbose : bool, default=False
 
     Attributes
@@ -85,6 +101,9 @@ class BarycentricMapping(PlanMapping):
            [14.]])
     """
 
+    _caution: Any = None  # the plain data of a `CautiousMap`
+    _self_map: Any = None  # the fitted map from the source to itself
+
     def __init__(
         self,
         reg: float = 0.1,
@@ -94,6 +113,8 @@ class BarycentricMapping(PlanMapping):
         metric_params: dict[str, Any] | None = None,
         tau: float | tuple[float, float] | None = None,
         mass: float | None = None,
+        debias: bool = False,
+        cautious: bool = False,
         class_reg: float = 0.0,
         class_penalty: str = "lpl1",
         laplacian_reg: float = 0.0,
@@ -118,6 +139,8 @@ class BarycentricMapping(PlanMapping):
         self.metric_params = metric_params
         self.tau = tau
         self.mass = mass
+        self.debias = debias
+        self.cautious = cautious
         self.class_reg = class_reg
         self.class_penalty = class_penalty
         self.laplacian_reg = laplacian_reg
@@ -137,11 +160,70 @@ class BarycentricMapping(PlanMapping):
         self.verbose = verbose
 
     def _fit(self, domains: Domains | None) -> None:
-        options = self._options(self.reg, self.epsilon)
-        class_reg = check_number(self.class_reg, "class_reg")
+        self._options(self.reg, self.epsilon)
+        check_number(self.class_reg, "class_reg")
+        debias = check_flag(self.debias, "debias")
+        cautious = check_flag(self.cautious, "cautious")
+        self._caution = self._self_map = None
+        vars(self).pop("_target_map", None)
         if domains is None:
             self._become_identity()
-            return
+        elif cautious and not domains.is_reference:
+            self._fit_cautiously(domains)
+        else:
+            self._fit_plan(domains)
+            if (debias or cautious) and self.transport_.epsilon > 0:
+                self._self_map = self._fit_to_itself(domains)
+
+    def _fit_plan(self, domains: Domains) -> None:
         previous = getattr(self, "transport_", None) if self.warm_start else None
         init = previous if previous is not None and len(previous.g) == len(domains.Y) else None
-        next(self._fit_along(domains, [options], [[class_reg]], init))
+        next(
+            self._fit_along(domains, [self._options(self.reg, self.epsilon)], [[float(self.class_reg)]], init)
+        )
+
+    def _twin(self) -> "BarycentricMapping":
+        """Return a plain mapping at the fitted epsilon."""
+        changes = {"debias": False, "cautious": False, "warm_start": False, "verbose": False}
+        return clone(self).set_params(epsilon=self.transport_.epsilon, **changes)
+
+    def _fit_to_itself(self, domains: Domains) -> "BarycentricMapping":
+        labels = None
+        if domains.y is not None and domains.y_target is not None:
+            # Known labels lessen the shrinking, so as large a share of the rows shows them here.
+            is_shown = encode_both(domains.y, domains.y_target)[1] != UNLABELLED
+            is_shown = is_shown[np.arange(len(domains.X)) * len(is_shown) // len(domains.X)]
+            labels = np.where(is_shown, domains.y.ravel().astype(object), np.array(None))
+        twin, a = self._twin(), self.source_weight_
+        twin._fit_plan(replace(domains, a=a, Y=domains.X, b=a, y_target=labels))
+        return twin
+
+    @cached_property
+    def _target_map(self) -> "BarycentricMapping":
+        """The map from the target to itself, which debiases the inverse."""
+        Y, b = self.X_target_, self.target_weight_
+        twin = self._twin().set_params(class_reg=0.0)
+        twin._fit_plan(Domains(Y, b, None, Y, b, None, is_reference=False))
+        return twin
+
+    def _fit_cautiously(self, domains: Domains) -> None:
+        has_units = self.epsilon is not None or self.tau is not None or self.metric != "sqeuclidean"
+        caution = Caution(domains, generator(self.random_state), keeps_columns=has_units)
+        self._fit_plan(caution.problem)
+        itself = None
+        if caution.strength and self.transport_.epsilon > 0:
+            itself = self._fit_to_itself(caution.problem).transport_
+        self._caution = tuple(caution.refined_by(self.transport_, itself))
+        self.X_target_ = domains.Y.copy()
+
+    @property
+    def _follows_plan(self) -> bool:
+        return self._caution is None and self._self_map is None
+
+    def _move(self, rows: Array, inverse: bool) -> Array:
+        if self._caution is not None:
+            return CautiousMap(*self._caution).move(rows, inverse, self.backend)
+        images = super()._move(rows, inverse)
+        if self._self_map is None:
+            return images
+        return rows + (images - (self._target_map if inverse else self._self_map)._move(rows, False))

@@ -49,6 +49,11 @@ class PlanMapping(Propagating):
     _knots: Any
     _corrections: Any = None
 
+    @property
+    def _follows_plan(self) -> bool:
+        """Whether rows go to the means of their targets, with no correction."""
+        return True
+
     def _options(self, reg: float, epsilon: float | None) -> Options:
         check_structure_parameters(self)
         return Options(
@@ -140,7 +145,8 @@ class PlanMapping(Propagating):
 
         A path ends at a target row, drawn as the plan would send it, and wanders there as a Brownian bridge
         of variance `t (1 - t) epsilon / 2`. The positions at one time are a sample of the entropic
-        interpolation, and their expectation is `interpolate`. At `reg=0` the paths are straight.
+        interpolation, and their expectation is `interpolate`. At `reg=0`, and under `debias` or `cautious`,
+        the paths are straight.
 
         Parameters
         ----------
@@ -155,6 +161,7 @@ class PlanMapping(Propagating):
         """
         transport, rng = self._fitted_transport(), generator(random_state)
         rows, moments, epsilon = read_rows(self, X, reset=False), check_times(times), transport.epsilon
+        epsilon *= self._follows_plan
         if epsilon and (self._knots or self._corrections or self._cloud.formula != Formula.SQEUCLIDEAN):
             raise ValueError(
                 "A bridge needs metric='sqeuclidean', and no y_target, class_reg or laplacian_reg."

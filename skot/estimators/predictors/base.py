@@ -74,11 +74,11 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
         target_weight: ArrayLike,
     ) -> Domains | None:
         """Known target labels are class indices, with -1 elsewhere; or responses, with NaN elsewhere."""
-        self.X_target_ = self.target_weight_ = None
         if X_target is None:
             if y_target is not None or target_weight is not None:
                 raise ValueError("y_target and target_weight describe X_target, which was not given.")
             warn(f"{type(self).__name__} got no X_target, so it does not adapt.")
+            self._keep_target(None, None)
             return None
         Y = read_columns(
             X_target, "X_target", getattr(self, "feature_names_in_", None), self.n_features_in_
@@ -89,8 +89,12 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
         )
         if known is not None:
             known = self._class_indices(known) if is_classifier(self) else _responses(known, y)
-        self.X_target_, self.target_weight_ = Y, b
+        self._keep_target(Y, b)
         return Domains(X, weights / weights.sum(), y, Y, b, known, is_reference=False)
+
+    def _keep_target(self, rows: Any, weights: Any) -> None:
+        self.X_target_ = rows
+        self.target_weight_ = weights
 
     def _class_indices(self, labels: Array) -> Array:
         indices = {label: index for index, label in enumerate(self.classes_.tolist())}
@@ -113,6 +117,26 @@ def _responses(known: Array, y: Array) -> Array:
     return values.reshape(len(values), -1)
 
 
+def rows_in_proportion(weights: Array, labels: Array | None) -> Array:
+    """Return positions that repeat rows by weight. A rare class keeps a row, so that the estimator knows it."""
+    chosen = even_positions(weights / weights.sum(), int(np.count_nonzero(weights)))
+    if labels is None:
+        return chosen
+    heaviest = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    classes, first = np.unique(labels[heaviest], return_index=True)
+    return np.append(chosen, heaviest[first[~np.isin(classes, labels[chosen])]])
+
+
+def class_probabilities(estimator: Any, rows: Any, classes: Array) -> Array:
+    """Return a column for every class, though the estimator may have been trained on fewer."""
+    if not hasattr(estimator, "predict_proba"):
+        return 1.0 * (estimator.predict(rows)[:, None] == classes)
+    found = estimator.predict_proba(rows)
+    shares = np.zeros((len(rows), len(classes)), found.dtype)
+    shares[:, np.searchsorted(classes, estimator.classes_)] = found
+    return shares
+
+
 def _inner_has(method: str) -> Any:
     return lambda self: hasattr(self.estimator_ if hasattr(self, "estimator_") else self._template(), method)
 
@@ -128,20 +152,21 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
             return LogisticRegression(max_iter=1000) if is_classifier(self) else Ridge()
         return self.estimator
 
-    def _fit_clone(self, X: Array, y: Array, weights: Array) -> Any:
-        """Fit with weights; or, if the estimator takes none, on rows repeated in proportion."""
+    def _clone(self) -> Any:
+        if isinstance(self.estimator, type):
+            raise ValueError(f"estimator must be an instance, not a class: pass {self.estimator.__name__}().")
         if not all(hasattr(self._template(), name) for name in ("fit", "predict")):
             raise ValueError(f"estimator must have fit and predict; got {self.estimator!r}.")
-        estimator = clone(self._template())
+        return clone(self._template())
+
+    def _fit_clone(self, X: Array, y: Array, weights: Array) -> Any:
+        """Fit with weights; or, if the estimator takes none, on rows repeated in proportion."""
+        estimator = self._clone()
         if np.allclose(weights, 1):
             return estimator.fit(X, y)
         if has_fit_parameter(estimator, "sample_weight"):
             return estimator.fit(X, y, sample_weight=weights)
-        chosen = even_positions(weights / weights.sum(), int(np.count_nonzero(weights)))
-        if is_classifier(self):  # A rare class keeps one row, so that the estimator knows it.
-            heaviest = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-            classes, first = np.unique(y[heaviest], return_index=True)
-            chosen = np.append(chosen, heaviest[first[~np.isin(classes, y[chosen])]])
+        chosen = rows_in_proportion(weights, y if is_classifier(self) else None)
         return estimator.fit(X[chosen], y[chosen])
 
     def predict(self, X: ArrayLike) -> Array:
@@ -152,13 +177,7 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
 
 class ClassifierWrapper(Wrapper):
     def _shares(self, rows: Array) -> Array:
-        """Return a column for every class, though the estimator may have been trained on fewer."""
-        if not hasattr(self.estimator_, "predict_proba"):
-            return 1.0 * (self.estimator_.predict(rows)[:, None] == self.classes_)
-        found = self.estimator_.predict_proba(rows)
-        shares = np.zeros((len(rows), len(self.classes_)), found.dtype)
-        shares[:, np.searchsorted(self.classes_, self.estimator_.classes_)] = found
-        return shares
+        return class_probabilities(self.estimator_, rows, self.classes_)
 
     @available_if(_inner_has("predict_proba"))
     def predict_proba(self, X: ArrayLike) -> Array:

@@ -1,0 +1,1 @@
+"""What has shifted between a labelled source and a target, and how to undo it."""

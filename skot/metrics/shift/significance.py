@@ -1,0 +1,92 @@
+"""Whether two samples differ by more than chance."""
+
+import numpy as np
+from scipy import stats
+
+from skot._typing import Array
+from skot.metrics.shift.samples import Sample
+from skot.metrics.shift.space import Space, squared_distances
+
+_N_DRAWS = 999
+_LEVEL = 0.01
+# With fewer rows than this for each column, a calm column proves nothing.
+_ROWS_A_COLUMN = 10
+
+
+def has_shifted(source: Sample, target: Sample, space: Space, rng: np.random.Generator) -> bool:
+    """Test each column's mean, and the joint distribution under two kernels, with Bonferroni's correction."""
+    # A handful of rows could never reach the usual level, however far they had moved.
+    level = max(_LEVEL, 0.5 / min(source.size, target.size) ** 1.5) / 3
+    if (
+        2 * source.rows.shape[1] * stats.t.sf(t_statistics(source, target).max(), _freedom(source, target))
+        < level
+    ):
+        return True
+    pooled = space.embed(np.vstack([source.rows, target.rows]))
+    pooled -= pooled.mean(axis=0)
+    distances = squared_distances(pooled, pooled)
+    if not distances.any():
+        return False
+    directions = pooled / np.maximum(np.linalg.norm(pooled, axis=1, keepdims=True), 1e-150)
+    # Among many columns a Gaussian kernel sees little but the means. The second sees correlations.
+    kernels = np.exp(-2 * distances / distances.mean()), (directions @ directions.T) ** 2
+    return any(_kernel_pvalue(kernel, source, target, rng) < level for kernel in kernels)
+
+
+def were_centred_apart(X: Array, Y: Array) -> bool:
+    """Tell whether other rows have the very same means, as when each domain was standardised by itself.
+
+    That wipes out what the tests look for, and shows that the user takes the domains to differ.
+    """
+    gaps = np.abs(X.mean(axis=0, dtype=np.float64) - Y.mean(axis=0, dtype=np.float64))
+    deviations = X.std(axis=0, dtype=np.float64)
+    if np.count_nonzero(deviations) < 2 or (gaps > 1e-6 * deviations).any():
+        return False
+    return not np.array_equal(np.unique(X, axis=0), np.unique(Y, axis=0))
+
+
+def t_statistics(source: Sample, target: Sample) -> Array:
+    """Return the size of Student's statistic for each column's mean."""
+    gaps = np.abs(target.mean - source.mean)
+    variances = (source.size * source.variances + target.size * target.variances) / _freedom(source, target)
+    errors = np.maximum(np.sqrt(variances * (1 / source.size + 1 / target.size)), 1e-12 * gaps)
+    return np.divide(gaps, errors, out=np.zeros_like(gaps), where=gaps > 1e-12 * np.abs(source.mean))
+
+
+def log_variance_ratios(source: Sample, target: Sample) -> tuple[Array, Array]:
+    """Return the log of each column's variance in the target over that in the source, and its own variance."""
+    varies = (source.variances > 0) & (target.variances > 0)
+    logs, noise = [], np.full(len(varies), 1e-9)
+    for one in (source, target):
+        variances = np.where(varies, one.variances, 1)
+        logs.append(np.log(variances))
+        noise[varies] += one.noise @ (((one.rows - one.mean) ** 2 / variances)[:, varies] - 1) ** 2
+    return logs[1] - logs[0], noise
+
+
+def unshifted_columns(source: Sample, target: Sample) -> Array:
+    """Where a shift is confined to some columns, mark the others: moving them would only add sampling noise."""
+    logs, noise = log_variance_ratios(source, target)
+    squares = t_statistics(source, target) ** 2 + logs**2 / noise  # chi-squared, with two degrees of freedom
+    is_calm = stats.chi2.sf(squares, 2) > _LEVEL / len(squares)
+    if is_calm.all() or not is_calm.any() or min(source.size, target.size) < _ROWS_A_COLUMN * len(squares):
+        return np.zeros_like(is_calm)
+    return is_calm & (stats.chi2.sf(squares[is_calm].sum(), 2 * is_calm.sum()) > _LEVEL)
+
+
+def _freedom(source: Sample, target: Sample) -> float:
+    return max(source.size + target.size - 2, 1)
+
+
+def _kernel_pvalue(kernel: Array, source: Sample, target: Sample, rng: np.random.Generator) -> float:
+    """Return the p-value of the maximum mean discrepancy, by a wild bootstrap, which allows for weights."""
+    means = kernel.mean(axis=0)
+    centred = (kernel - means - means[:, None] + means.mean()).astype(np.float32)
+    observed = np.concatenate([source.weights, -target.weights])
+    deviations = np.sqrt(np.concatenate([source.noise, target.noise]))
+    # A row that repeats is several draws, whose sum is nearer to a normal one than to a sign.
+    is_repeated = deviations < (1 - 1e-9) * np.abs(observed)
+    draws = rng.standard_normal((_N_DRAWS, len(kernel)))
+    draws = (np.where(is_repeated, draws, np.sign(draws)) * deviations).astype(np.float32)
+    null = np.sum(draws @ centred * draws, axis=1)
+    return (1 + np.count_nonzero(null >= (1 - 1e-4) * observed @ centred @ observed)) / (1 + _N_DRAWS)
