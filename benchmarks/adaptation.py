@@ -49,7 +49,7 @@ def _points(model, X, y):
 
 
 def _peer_rows(name, task):
-    """Return the training and test rows after skada's adapter, or the given ones where it has none."""
+    """Return the training and test rows after skada's adapter, or the given ones where it does not apply."""
     import skada
 
     if name == "ClassRegularizerOTMapping" and task.y.dtype.kind == "f":
@@ -57,7 +57,10 @@ def _peer_rows(name, task):
     adapter = getattr(skada, name)()[0].base_estimator
     domains = np.repeat([1, -2], [len(task.X), len(task.X_target)])
     labels = np.r_[np.unique(task.y, return_inverse=True)[1], np.full(len(task.X_target), -1)]
-    rows = adapter.fit_transform(np.r_[task.X, task.X_target], labels, sample_domain=domains)
+    try:
+        rows = adapter.fit_transform(np.r_[task.X, task.X_target], labels, sample_domain=domains)
+    except ValueError:  # Subspace alignment refuses more features than rows.
+        return task.X, task.X_test
     return rows[: len(task.X)], adapter.transform(task.X_test, sample_domain=np.full(len(task.X_test), -2))
 
 
@@ -68,7 +71,7 @@ def _cases(path, shift, seed):
         rows = {
             _ADAPTER: (DomainAdapter().fit_transform(task.X, task.y, X_target=task.X_target), task.X_test)
         }
-        if shift == "real":
+        if shift == "real" and seed == SEEDS[0]:
             rows |= {title: _peer_rows(name, task) for title, name in _PEERS.items()}
         for name, predictor in _protocol().predictors(task.y).items():
             before = _points(clone(predictor).fit(task.X, task.y), task.X_test, task.y_test)
@@ -95,20 +98,22 @@ def shifts(folder):
     """## Gains on real shifts
 
     Fifteen public sets with several domains each, of images, text, sensors, spectra and tables; three are
-    regressions. A task has up to 900 source rows, 900 unlabelled target rows, other target rows to score on, and
-    100 features, by PCA if need be. The predictors are 5-NN, a linear model, a default `SVC` and a forest of 30
-    trees. A gain is over training on the source alone, in points of accuracy or of R² floored at 0; every set
-    counts equally, and a case is harmed if it loses more than 5 points. Figures are means over three seeds.
+    regressions. A task has up to 900 source rows, 900 unlabelled target rows, other target rows to score on,
+    and 100 features, by PCA if need be. The predictors are 5-NN, a linear model, a default `SVC` and a forest
+    of 30 trees. A gain is over training on the source alone, in points of accuracy or of R² floored at 0;
+    every set counts equally, and a case is harmed if it loses more than 5 points. Figures are means over
+    three seeds.
 
-    "No shift" takes another half of the source as the target. "Other shares" takes the real target, in which half
-    of the classes lose nine rows in ten. The peers are skada's, at their defaults; its class-regularised OT leaves
-    a regression as it is. skot's rules were [designed on these sets](architecture.md#diagnosing-a-shift), with
-    other seeds.
+    "No shift" takes another half of the source as the target. "Other shares" takes the real target, in which
+    half of the classes lose nine rows in ten. The peers are skada's, at their defaults, on the first seed.
+    Where one does not apply, it gains 0: class-regularised OT in a regression, and subspace alignment with
+    more features than rows. skot's rules were [designed on these sets](architecture.md#diagnosing-a-shift),
+    with other seeds.
 
-    The data are by Blitzer et al. (amazon), Pace and Barry (california), Nene et al. (coil20), Blackburn (corn),
-    LeCun et al. (digits), Côté-Allard et al. (emg), Vergara et al. (gas), Janosi et al. (heart), Schlimmer
-    (mushrooms), Candanedo and Feldheim (occupancy), Saenko, Griffin, Gong et al. (office), 10x Genomics and Kang
-    et al. (pbmc), Lewis (reuters), Cortez and Silva (student) and Cortez et al. (wine).
+    The data are by Blitzer et al. (amazon), Pace and Barry (california), Nene et al. (coil20), Blackburn
+    (corn), LeCun et al. (digits), Côté-Allard et al. (emg), Vergara et al. (gas), Janosi et al. (heart),
+    Schlimmer (mushrooms), Candanedo and Feldheim (occupancy), Saenko, Griffin, Gong et al. (office), 10x
+    Genomics and Kang et al. (pbmc), Lewis (reuters), Cortez and Silva (student) and Cortez et al. (wine).
     """
     protocol, titles = _protocol(), {"real": "Real", "none": "No shift", "shares": "Other shares"}
     jobs = [(path, shift, seed) for shift in titles for seed in SEEDS for path in _sets()]
@@ -160,7 +165,7 @@ _MAPPINGS = [
 
 
 def _judged(path):
-    """Return, for each case, the gain and the criteria of each mapping; and for each task, of each predictor."""
+    """Return the true score and the criteria of each mapping in each case, and of each wrapped predictor."""
     warnings.simplefilter("ignore")
     mappings, wrapped = [], []
     for task in islice(_protocol().tasks(path, "real", 0), 2):
@@ -199,16 +204,18 @@ def _regrets(sets, column):
     if np.isnan(sets[0][..., column]).any():
         return ""
     chosen = [one[np.arange(len(one)), one[..., column].argmax(axis=1), 0] for one in sets]
-    return f"{np.mean([np.mean(one[..., 0].max(axis=1) - own) for one, own in zip(sets, chosen, strict=True)]):.1f}"
+    regrets = [np.mean(one[..., 0].max(axis=1) - own) for one, own in zip(sets, chosen, strict=True)]
+    return f"{np.mean(regrets):.1f}"
 
 
 def label_free(folder):
     """## Selection without target labels
 
     On two tasks of each set above, with a quarter of the source held out. A criterion's regret is what its
-    choice loses to the best one, in points. In the first table it chooses, for each predictor, among six mappings
-    in a `DomainAdapter`: the default, `BarycentricMapping` at `reg` 0.03, 0.3 and 1, the last debiased, and
-    `GaussianMapping("auto")`. In the second it chooses the predictor inside an adapted estimator.
+    choice loses to the best one, in points. In the first table it chooses, for each predictor, among six
+    mappings in a `DomainAdapter`: the default, `BarycentricMapping` at `reg` 0.03, 0.3 and 1, the last
+    debiased, and `GaussianMapping("auto")`. In the second it chooses the predictor inside an adapted
+    estimator.
     """
     found = Parallel(-1)(delayed(_judged)(path) for path in _sets())
     criteria = [

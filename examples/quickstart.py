@@ -9,9 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy.ndimage import gaussian_filter, shift
 from sklearn.datasets import load_digits
-from sklearn.model_selection import GridSearchCV, train_test_split
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.model_selection import train_test_split
 from sklearn.svm import SVC
 
 import skot
@@ -39,33 +37,22 @@ X, y = load_digits(return_X_y=True)
 X_source, X_target, y_source, y_target = train_test_split(X, y, test_size=0.5, stratify=y, random_state=0)
 X_target = rescan(X_target)
 
-# The border pixels are nearly constant in the source, so centre the pixels without scaling them.
-baseline = make_pipeline(StandardScaler(with_std=False), SVC()).fit(X_source, y_source)
-
-pipeline = skot.make_adaptation_pipeline(
-    StandardScaler(with_std=False), skot.DomainAdapter(skot.BarycentricMapping()), SVC()
-)
-search = GridSearchCV(
-    pipeline,
-    {"domainadapter__mapping__reg": [0.03, 0.1, 0.3, 1]},
-    scoring=skot.metrics.transported_source_score,
-)
-search.fit(X_source, y_source, X_target=X_target)
+baseline = SVC().fit(X_source, y_source)
+model = skot.AdaptedClassifier(SVC()).fit(X_source, y_source, X_target=X_target)
 
 # The target's labels serve only to report how well it went.
-before, after = (np.mean(model.predict(X_target) == y_target) for model in (baseline, search))
-print(f"Chosen reg: {search.best_params_['domainadapter__mapping__reg']}")
+before, after = (one.score(X_target, y_target) for one in (baseline, model))
+print(f"What was done: {model.strategy_}")
 print(f"Target accuracy before adaptation: {before:.1%}")
 print(f"Target accuracy after adaptation:  {after:.1%}")
 
-scaler, adapter, _ = search.best_estimator_
+# The model keeps no map to show, but an adapter does.
+adapter = skot.DomainAdapter().fit(X_source, y_source, X_target=X_target)
 source_digits = X_source[np.unique(y_source, return_index=True)[1]]
 save_picture(
     {
         "Source digits": source_digits,
-        "The same, moved to the target": scaler.inverse_transform(
-            adapter.transform_source(scaler.transform(source_digits))
-        ),
+        "The same, moved to the target": adapter.transform_source(source_digits),
         f"Target digits: {before:.0%} right before, {after:.0%} after": X_target[
             np.unique(y_target, return_index=True)[1]
         ],

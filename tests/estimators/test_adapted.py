@@ -12,6 +12,7 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import make_blobs, make_moons
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
@@ -117,6 +118,13 @@ def test_a_class_that_the_target_lacks(estimator, offset):
     model = AdaptedClassifier(estimator).fit(rows[:300], labels[:300], X_target=target)
     assert model.score(target, truth) > 0.95
     assert_array_equal(model.estimator_.classes_, range(4))
+
+
+def test_an_estimator_that_needs_several_rows_of_a_class_that_the_target_lacks():
+    rows, labels = make_blobs([100, 100, 8], centers=CENTRES, random_state=0)
+    with pytest.warns(UserWarning, match="trained without weights"):
+        model = AdaptedClassifier(QuadraticDiscriminantAnalysis()).fit(rows, labels, X_target=Z[z == 0])
+    assert model.score(Z[z == 0], z[z == 0]) > 0.95
 
 
 @pytest.mark.parametrize("estimator", [None, SVC(), KNeighborsClassifier()], ids=repr)

@@ -58,6 +58,15 @@ def test_a_column_of_large_units_does_not_drown_the_others():
     assert model.fit(source, source[:, 0] > 0, X_target=target).score(target, target[:, 0] > 0) > 0.98
 
 
+def test_indicators_and_unshifted_columns_keep_their_values():
+    source = np.column_stack([NORMAL[:, :2], NORMAL[:, 2] > 0])
+    target = np.column_stack([OTHER[:, 0] + 9, OTHER[:, 1], OTHER[:, 2] > 0.5])
+    moved = DomainAdapter().fit_transform(source, source[:, 0], X_target=target)
+    assert moved[:, 0].mean() == pytest.approx(9, abs=0.2)
+    assert set(moved[:, 2]) == {0, 1}
+    assert np.corrcoef(moved[:, 1], source[:, 1])[0, 1] > 0.99
+
+
 @pytest.mark.parametrize("offset", [0, 25])
 def test_changed_shares_drag_no_class_across(offset):
     kept = (z > 1) | (np.arange(len(z)) % 5 == 0)

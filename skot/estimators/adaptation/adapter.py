@@ -170,9 +170,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         self._restoration = tuple(spreads.restoration())
         if (ratio := spreads.ratio()) < COLLAPSED:
             warn(
-                f"{type(self.mapping_).__name__} has shrunk the source rows to {ratio:.0%} of the target's spread, "
-                "so a predictor trained on them may fail on target rows. Use DomainAdapter() with its default "
-                "mapping, AdaptedClassifier or AdaptedRegressor; or a smaller reg, or debias=True."
+                f"{type(self.mapping_).__name__} has shrunk the source rows to {ratio:.0%} of the target's "
+                "spread, so a predictor trained on them may fail on target rows. Use DomainAdapter() with "
+                "its default mapping, AdaptedClassifier or AdaptedRegressor; or a smaller reg, or "
+                "debias=True."
             )
 
     def _unshrunk(self, X: ArrayLike) -> Any:

@@ -42,8 +42,8 @@ class BarycentricMapping(PlanMapping):
         The fraction of the mass that moves, for partial transport.
     debias : bool, default=False
         Move a row x to `x + T(x) - S(x)`, where T is the map to the target and S the map from the source to
-        itself, at the same epsilon. That undoes the shrinking, and is the identity between equal samples. With
-        tens of features it needs a `reg` of about 1 to do so.
+        itself, at the same epsilon. That undoes the shrinking, and is the identity between equal samples.
+        With tens of features it needs a `reg` of about 1 to do so.
     cautious : bool, default=False
         Find out first what has shifted, and move only as far as that warrants: not at all if nothing has, or
         only the shares of the classes. The plan then refines an affine move, debiased, in coordinates that
@@ -165,7 +165,7 @@ class BarycentricMapping(PlanMapping):
         debias = check_flag(self.debias, "debias")
         cautious = check_flag(self.cautious, "cautious")
         self._caution = self._self_map = None
-        vars(self).pop("_target_map", None)
+        self.__dict__.pop("_target_map", None)
         if domains is None:
             self._become_identity()
         elif cautious and not domains.is_reference:

@@ -1,4 +1,4 @@
-"""The map of a cautious `BarycentricMapping`: the affine move that a diagnosis warrants, refined by a plan."""
+"""A cautious `BarycentricMapping`: the affine move that a diagnosis warrants, refined by a plan."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -52,8 +52,8 @@ class CautiousMap(NamedTuple):
 class Caution:
     """Diagnoses the shift, and poses the transport `problem` that remains after the affine move.
 
-    `strength`, from 0 to 1, is how far its plan should be followed. With `keeps_columns` the problem is in the
-    user's own columns, to which a metric or a parameter in cost units refers.
+    `strength`, from 0 to 1, is how far its plan should be followed. With `keeps_columns` the problem is in
+    the user's own columns, to which a metric or a parameter in cost units refers.
     """
 
     def __init__(self, domains: Domains, rng: np.random.Generator, keeps_columns: bool) -> None:
@@ -79,7 +79,7 @@ class Caution:
     def _with_classes(
         self, X: Array, Y: Array, classes: Array, is_regression: bool
     ) -> tuple[Array, Array, Array]:
-        """Set the strength, reweight the source to the target's shares, and add the classes as coordinates."""
+        """Set the strength, give the source the target's shares, and add the classes as coordinates."""
         diagnosis, b = self._diagnosis, self._domains.b
         source, target = diagnosis.source, diagnosis.target
         shares, probabilities = diagnosis.shares, None

@@ -118,7 +118,7 @@ def _responses(known: Array, y: Array) -> Array:
 
 
 def rows_in_proportion(weights: Array, labels: Array | None) -> Array:
-    """Return positions that repeat rows by weight. A rare class keeps a row, so that the estimator knows it."""
+    """Return positions that repeat rows by weight. A rare class keeps one, for the estimator to know it."""
     chosen = even_positions(weights / weights.sum(), int(np.count_nonzero(weights)))
     if labels is None:
         return chosen

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from skot._memory import require_room
 from skot._typing import Array
 from skot.geometry.within_classes import UNLABELLED
 from skot.metrics.shift.hypotheses import Examiner, Hypothesis
@@ -17,6 +18,7 @@ from skot.metrics.shift.space import Space, learn_space
 
 # Misfits up to about this are what sampling alone leaves.
 CHANCE_MISFIT = 2.5
+_MATRICES = 6  # held at one time
 _LEAST_WEIGHT = 0.1
 # A known label counts as this much of an observation, since the probes' probabilities are rough.
 _LABEL_EVIDENCE = 0.5
@@ -98,6 +100,8 @@ def diagnose(
     source = draw_sample(*given_source, limit, rng)
     is_known = given_target.classes != UNLABELLED
     target = draw_sample(given_target.rows, given_target.weights, is_known.astype(int), limit, rng)
+    n_rows = len(source.rows) + len(target.rows)
+    require_room("Comparing the domains by matrices", (_MATRICES, n_rows, n_rows), 8, "Lower max_samples.")
     present = np.unique(given_source.classes[source.positions])
     labels = given_target.classes[target.positions]
     known = np.where(np.isin(labels, present), np.searchsorted(present, labels), UNLABELLED)

@@ -47,7 +47,7 @@ def blended(moves: Sequence[tuple[float, Sequence[Any]]], rows: Array, inverse: 
 
 
 class Support(NamedTuple):
-    """What both domains show of each column, and a move must respect, as trees and models of counts insist."""
+    """What both domains show of each column, which a move must respect for trees and models of counts."""
 
     is_non_negative: Array
     is_binary: Array

@@ -42,7 +42,7 @@ class KernelRidge:
         return values - self.inverse @ values / np.diag(self.inverse)[:, None]
 
     def predict(self, values: Array, points: Array) -> tuple[Array, Array]:
-        """Also return the Gaussian process's variance at each point, which is 1 far from all training points."""
+        """Also return the Gaussian process's variance at each point, which is 1 far from the others."""
         kernel = self.kernel(squared_distances(points, self.points))
         smoother = kernel @ self.inverse
         return smoother @ values, 1 - np.sum(smoother * kernel, axis=1)

@@ -58,7 +58,7 @@ class Sample:
 def draw_sample(
     rows: Array, weights: Array, classes: Array, limit: int | None, rng: np.random.Generator
 ) -> Sample:
-    """Draw about `limit` rows, with more for rare classes than their share, and merge those that are equal."""
+    """Draw about `limit` rows, with more for rare classes than their share, and merge equal ones."""
     positions, masses = _draw_by_class(weights / weights.sum(), classes, limit, rng)
     keys = np.column_stack([classes[positions], rows[positions].astype(np.float64) + 0.0])
     keys, first, merged = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -54,7 +54,7 @@ def t_statistics(source: Sample, target: Sample) -> Array:
 
 
 def log_variance_ratios(source: Sample, target: Sample) -> tuple[Array, Array]:
-    """Return the log of each column's variance in the target over that in the source, and its own variance."""
+    """Return the log of each column's variance ratio, target over source, and that log's variance."""
     varies = (source.variances > 0) & (target.variances > 0)
     logs, noise = [], np.full(len(varies), 1e-9)
     for one in (source, target):
@@ -65,7 +65,7 @@ def log_variance_ratios(source: Sample, target: Sample) -> tuple[Array, Array]:
 
 
 def unshifted_columns(source: Sample, target: Sample) -> Array:
-    """Where a shift is confined to some columns, mark the others: moving them would only add sampling noise."""
+    """Where a shift is confined to some columns, mark the others: moving them would only add noise."""
     logs, noise = log_variance_ratios(source, target)
     squares = t_statistics(source, target) ** 2 + logs**2 / noise  # chi-squared, with two degrees of freedom
     is_calm = stats.chi2.sf(squares, 2) > _LEVEL / len(squares)

@@ -88,7 +88,7 @@ def squared_distances(X: Array, Y: Array) -> Array:
 
 
 def neighbour_weights(points: Array, count: int) -> Array:
-    """Return the matrix that averages each point's nearest others. Ties all count, so rounding breaks none."""
+    """Return the matrix that averages each point's nearest others. Ties all count, whatever the rounding."""
     if len(points) == 1:
         return np.ones((1, 1))
     distances = squared_distances(points, points)

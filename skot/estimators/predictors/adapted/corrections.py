@@ -1,4 +1,4 @@
-"""What a few known labels in the target teach: how the teachers err there, and how far to trust the source."""
+"""What a few known target labels teach: how the teachers err there, and how far to trust the source."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from skot._typing import Array
 from skot.metrics.shift.space import squared_distances
 
 _MAX_KNOWN = 1000
-# The ridges tried, least bold first. Each must beat the best so far by a margin, as few labels mislead easily.
+# Least bold first. Each ridge must beat the best so far by a margin, as few labels mislead easily.
 _RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1)
 _MARGIN = 0.9
 

@@ -183,8 +183,8 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
     estimator_ : classifier
         The fitted clone of `estimator`.
     strategy_ : str
-        "none", or some of "move", "reweight", "label" and "known", joined by "+". The last stands for the rows
-        that `y_target` labels.
+        "none", or some of "move", "reweight", "label" and "known", joined by "+". The last stands for the
+        rows that `y_target` labels.
     explanation_ : str
         The reason for each.
     target_proportions_ : ndarray of shape (n_classes,)
@@ -233,7 +233,8 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     """Any regressor, trained for a target domain from which there are rows but few or no responses.
 
     It works as `AdaptedClassifier` does, with five quantile bins of `y` in place of classes. Target rows are
-    labelled only where another model does better than `estimator` on the source. `y` may have several outputs.
+    labelled only where another model does better than `estimator` on the source. `y` may have several
+    outputs.
 
     `score` is the plain R² on the rows given. A search holds out source rows, so give it
     `scoring=skot.metrics.transported_source_score`.

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skot._typing import Array
+from skot._warnings import warn
 from skot.estimators.predictors.base import class_probabilities, rows_in_proportion
 
 # With the final fit, that makes five.
@@ -49,7 +50,12 @@ class Learner:
         if (name := _weight_parameter(estimator)) is not None:
             return estimator.fit(self.table(rows), labels, **{name: weights})
         chosen = rows_in_proportion(weights, None if self.classes is None else y)
-        return estimator.fit(self.table(rows[chosen]), labels[chosen])
+        try:
+            return estimator.fit(self.table(rows[chosen]), labels[chosen])
+        except ValueError as error:  # As when too few rows of a class are left for its covariance.
+            estimator = clone(self.estimator).fit(self.table(rows[weights > 0]), labels[weights > 0])
+            warn(f"estimator failed on rows repeated by weight, and was trained without weights: {error}")
+            return estimator
 
     def answer(self, fitted: Any, rows: Array) -> Array:
         """Return a column for each response, or the probability of each class."""

@@ -1,4 +1,4 @@
-"""Labels for the target's rows. The user's estimator and skot's own models answer, each as far as it is good."""
+"""Labels for the target's rows, from the user's estimator and skot's own models, each by its merit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,7 +61,9 @@ class Lesson:
                 places.append(unseen)
                 held_out.append(learner.answer(fitted, X[positions[unseen]]))
                 answers.append(
-                    sum(w * learner.answer(fitted, rows.astype(X.dtype)) for w, rows in self.views)
+                    np.sum(
+                        [w * learner.answer(fitted, rows.astype(X.dtype)) for w, rows in self.views], axis=0
+                    )
                 )
         except ValueError:  # A fold can be too small for the estimator. Other faults recur in the last fit.
             return None
@@ -76,7 +78,7 @@ def teach_classes(lesson: Lesson) -> Array:
     found = label_target(diagnosis)
     if (own := lesson.own_answers()) is None:
         return found
-    probes = sum(softmax(logs + np.log(source.shares), axis=1) for logs in diagnosis.probes.held_out)
+    probes = softmax(np.array(diagnosis.probes.held_out) + np.log(source.shares), axis=2).mean(axis=0)
     errors = [
         np.average(one.argmax(axis=1) != source.classes[own.places], weights=source.weights[own.places])
         for one in (probes[own.places], own.held_out[:, diagnosis.present])
