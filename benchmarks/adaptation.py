@@ -61,7 +61,9 @@ def _peer_rows(name, task):
         rows = adapter.fit_transform(np.r_[task.X, task.X_target], labels, sample_domain=domains)
     except ValueError:  # Subspace alignment refuses more features than rows.
         return task.X, task.X_test
-    return rows[: len(task.X)], adapter.transform(task.X_test, sample_domain=np.full(len(task.X_test), -2))
+    test = adapter.transform(task.X_test, sample_domain=np.full(len(task.X_test), -2))
+    is_finite = np.isfinite(rows).all() and np.isfinite(test).all()
+    return (rows[: len(task.X)], test) if is_finite else (task.X, task.X_test)
 
 
 def _cases(path, shift, seed):
@@ -106,9 +108,8 @@ def shifts(folder):
 
     "No shift" takes another half of the source as the target. "Other shares" takes the real target, in which
     half of the classes lose nine rows in ten. The peers are skada's, at their defaults, on the first seed.
-    Where one does not apply, it gains 0: class-regularised OT in a regression, and subspace alignment with
-    more features than rows. skot's rules were [designed on these sets](architecture.md#diagnosing-a-shift),
-    with other seeds.
+    One gains 0 where it does not apply, refuses the rows or returns NaN. skot's rules were [designed on these
+    sets](architecture.md#diagnosing-a-shift), with other seeds.
 
     The data are by Blitzer et al. (amazon), Pace and Barry (california), Nene et al. (coil20), Blackburn
     (corn), LeCun et al. (digits), Côté-Allard et al. (emg), Vergara et al. (gas), Janosi et al. (heart),

@@ -106,18 +106,14 @@ def diagnose(
     labels = given_target.classes[target.positions]
     known = np.where(np.isin(labels, present), np.searchsorted(present, labels), UNLABELLED)
     space = learn_space(source, target, use_units)
-    is_shifted = were_centred_apart(
-        *(one.rows[one.weights > 0] for one in (given_source, given_target))
-    ) or has_shifted(source, target, space, rng)
+    X, Y = (one.rows[one.weights > 0] for one in (given_source, given_target))
+    is_shifted = were_centred_apart(X, Y) or has_shifted(source, target, space, rng)
     examiner = Examiner(source, target, space, is_regression)
     hypotheses = examiner.hypotheses() if is_shifted else [examiner.examine(STAY)]
-    log_odds = _log_odds(hypotheses, examiner.remoteness())
-    if (
-        is_shifted and len(source.shares) == 1
-    ):  # With no classes to harm, only the kind of move is in question.
-        log_odds = np.array(
-            [_UNLABELLED_ODDS[one.kind] - 6 * np.log1p(one.evidence.misfit) for one in hypotheses]
-        )
+    if is_shifted and len(source.shares) == 1:
+        log_odds = _unlabelled_log_odds(hypotheses)
+    else:
+        log_odds = _log_odds(hypotheses, examiner.remoteness())
     rows = np.flatnonzero(known != UNLABELLED)
     likelihoods = np.array([one.posteriors[rows, known[rows]] for one in hypotheses])
     log_odds += _LABEL_EVIDENCE * np.log(likelihoods + 0.01).sum(axis=1)
@@ -149,6 +145,11 @@ def _log_odds(hypotheses: list[Hypothesis], remoteness: float) -> Array:
             score -= 6 * is_within(translated, 4)
         scores.append(score)
     return np.array(scores)
+
+
+def _unlabelled_log_odds(hypotheses: list[Hypothesis]) -> Array:
+    """With no classes to harm, only the kind of move is in question."""
+    return np.array([_UNLABELLED_ODDS[one.kind] - 6 * np.log1p(one.evidence.misfit) for one in hypotheses])
 
 
 def is_within(value: float, limit: float) -> float:

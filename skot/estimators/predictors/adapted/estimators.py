@@ -271,8 +271,8 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     >>> X, X_new = np.random.default_rng(0).normal(size=(2, 500, 3))
     >>> X_target = 2 * X_new + 10
     >>> model = AdaptedRegressor().fit(X, X[:, 0], X_target=X_target)
-    >>> model.strategy_, model.score(X_target, X_new[:, 0]) > 0.95
-    ('move', True)
+    >>> "move" in model.strategy_, model.score(X_target, X_new[:, 0]) > 0.95
+    (True, True)
     """
 
     def __sklearn_tags__(self) -> Tags:

@@ -94,6 +94,8 @@ def teach_responses(lesson: Lesson) -> tuple[Array, bool]:
     source, space = lesson.diagnosis.source, lesson.diagnosis.space
     responses = lesson.source.y[source.positions].reshape(len(source.rows), -1).astype(np.float64)
     mean = responses.mean(axis=0)
+    if len(responses) < 2:  # Nothing can be held out.
+        return np.tile(mean, (len(lesson.diagnosis.target.rows), 1)), False
     deviations = np.where(responses.std(axis=0) > 0, responses.std(axis=0), 1)
     responses = (responses - mean) / deviations
     # Spectra are best fitted in their own units, and tables in skot's.
