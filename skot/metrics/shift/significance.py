@@ -9,12 +9,15 @@ from skot.metrics.shift.space import Space, squared_distances
 
 _N_DRAWS = 999
 _LEVEL = 0.01
+# A discrepancy must pass every draw by this factor. Scalers that were fitted on the source alone leave new
+# rows a little more spread out, which is a true difference, but none to adapt to.
+_MARGIN = 1.5
 # With fewer rows than this for each column, a calm column proves nothing.
 _ROWS_A_COLUMN = 10
 
 
 def has_shifted(source: Sample, target: Sample, space: Space, rng: np.random.Generator) -> bool:
-    """Test each column's mean, and the joint distribution under two kernels, with Bonferroni's correction."""
+    """Test each column's mean, with Bonferroni's correction, and the joint distribution under two kernels."""
     # A handful of rows could never reach the usual level, however far they had moved.
     level = max(_LEVEL, 0.5 / min(source.size, target.size) ** 1.5) / 3
     if (
@@ -30,7 +33,7 @@ def has_shifted(source: Sample, target: Sample, space: Space, rng: np.random.Gen
     directions = pooled / np.maximum(np.linalg.norm(pooled, axis=1, keepdims=True), 1e-150)
     # Among many columns a Gaussian kernel sees little but the means. The second sees correlations.
     kernels = np.exp(-2 * distances / distances.mean()), (directions @ directions.T) ** 2
-    return any(_kernel_pvalue(kernel, source, target, rng) < level for kernel in kernels)
+    return any(_exceeds_chance(kernel, source, target, rng) for kernel in kernels)
 
 
 def were_centred_apart(X: Array, Y: Array) -> bool:
@@ -78,8 +81,8 @@ def _freedom(source: Sample, target: Sample) -> float:
     return max(source.size + target.size - 2, 1)
 
 
-def _kernel_pvalue(kernel: Array, source: Sample, target: Sample, rng: np.random.Generator) -> float:
-    """Return the p-value of the maximum mean discrepancy, by a wild bootstrap, which allows for weights."""
+def _exceeds_chance(kernel: Array, source: Sample, target: Sample, rng: np.random.Generator) -> bool:
+    """Test the maximum mean discrepancy by a wild bootstrap, which allows for weights."""
     means = kernel.mean(axis=0)
     centred = (kernel - means - means[:, None] + means.mean()).astype(np.float32)
     observed = np.concatenate([source.weights, -target.weights])
@@ -89,4 +92,5 @@ def _kernel_pvalue(kernel: Array, source: Sample, target: Sample, rng: np.random
     draws = rng.standard_normal((_N_DRAWS, len(kernel)))
     draws = (np.where(is_repeated, draws, np.sign(draws)) * deviations).astype(np.float32)
     null = np.sum(draws @ centred * draws, axis=1)
-    return (1 + np.count_nonzero(null >= (1 - 1e-4) * observed @ centred @ observed)) / (1 + _N_DRAWS)
+    bar = null.mean() + _MARGIN * (null.max() - null.mean())
+    return bool((1 - 1e-4) * observed @ centred @ observed > bar)
