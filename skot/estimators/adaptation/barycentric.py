@@ -43,7 +43,7 @@ class BarycentricMapping(PlanMapping):
     debias : bool, default=False
         Move a row x to `x + T(x) - S(x)`, where T is the map to the target and S the map from the source to
         itself, at the same epsilon. That undoes the shrinking, and is the identity between equal samples.
-        With tens of features it needs a `reg` of about 1 to do so.
+        With many features S leaves the training rows nearly in place, and some shrinking remains.
     cautious : bool, default=False
         Find out first what has shifted, and move only as far as that warrants: not at all if nothing has, or
         only the shares of the classes. The plan then refines an affine move, debiased, in coordinates that

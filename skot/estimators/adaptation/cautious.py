@@ -14,7 +14,7 @@ from skot.measures.labels import class_codes, encode_both
 from skot.metrics.shift.diagnosis import CHANCE_MISFIT, Diagnosis, Side, diagnose
 from skot.metrics.shift.labelling import label_target
 from skot.metrics.shift.moves import Support, blended
-from skot.metrics.shift.samples import quantile_bins
+from skot.metrics.shift.samples import column_variances, quantile_bins
 from skot.metrics.shift.shares import hedged
 from skot.metrics.shift.space import Space, class_agreement
 from skot.solvers.extension import interpolate, mean_images
@@ -108,8 +108,8 @@ class Caution:
         origins = moved if itself is None else _images(itself, moved, moved)
         refined = moved + self.strength * (_images(transport, Y, origins) - origins)
         # In many dimensions debiasing leaves some shrinking, so each column is given back its spread.
-        floors = np.minimum(_deviations(moved, a), _deviations(Y, b))
-        deviations = _deviations(refined, a)
+        floors = np.sqrt(np.minimum(column_variances(moved, a), column_variances(Y, b)))
+        deviations = np.sqrt(column_variances(refined, a))
         factors = np.divide(floors, deviations, out=np.ones_like(floors), where=deviations > 0)
         refined += (refined - a @ refined) * np.maximum(factors - 1, 0)
         knots, displacements, _ = mean_images(space.embed(moved), a, a[:, None] * (refined - moved))
@@ -123,23 +123,18 @@ def _strength(diagnosis: Diagnosis, shares: Array, is_regression: bool) -> float
     unexplained = misfit**2 / (misfit**2 + CHANCE_MISFIT**2)
     if len(shares) == 1:
         return unexplained
-    drift = sum(weight for weight, _ in diagnosis.moves)
+    drift = diagnosis.drift
     after_drift = drift * unexplained * class_agreement(diagnosis.space.embed(source.rows), source.classes)
     if is_regression:
         return after_drift
     # Many classes that keep their shares are unlikely to be mislabelled wholesale. Two may well be.
-    likeness = max(1 - np.abs(shares - source.shares).sum() / 2 / _CHANGED_SHARES, 0)
+    likeness = max(1 - source.change_to(shares) / _CHANGED_SHARES, 0)
     return max(after_drift, min(2 * likeness * source.plurality, 1) * (1 - drift + drift * unexplained))
 
 
 def _images(transport: Transport, targets: Array, otherwise: Array) -> Array:
     sent = transport.marginals[0][:, None]
     return np.divide(transport.apply(targets), sent, out=otherwise.copy(), where=sent > 0)
-
-
-def _deviations(rows: Array, weights: Array) -> Array:
-    offsets = rows - rows[0]
-    return np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
 
 
 def _read_classes(domains: Domains) -> tuple[Array, Array, bool]:

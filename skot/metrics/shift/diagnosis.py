@@ -71,6 +71,11 @@ class Diagnosis:
         return [(weight, one.move) for weight, one in self.leading if one.kind != STAY]
 
     @property
+    def drift(self) -> float:
+        """The total weight of the moves, from 0 to 1."""
+        return sum(weight for weight, _ in self.moves)
+
+    @property
     def plain_moves(self) -> list[tuple[float, tuple]]:
         """The moves as data that a fitted estimator can store."""
         return [(weight, tuple(move)) for weight, move in self.moves]

@@ -30,7 +30,7 @@ def label_target(diagnosis: Diagnosis) -> Array:
 
     predicted = np.bincount(smoothed.argmax(axis=1), b, len(source.shares)) + 0.5 / target.size
     # Among many classes, shares that come out near the source's are likelier to be the source's.
-    change = np.abs(b @ diagnosis.posteriors - source.shares).sum() / 2
+    change = source.change_to(b @ diagnosis.posteriors)
     same = max(0.7 * diagnosis.same_shares, 0.9 * is_within(change, 0.01 + 0.15 * source.plurality))
     shares = same * source.shares + (1 - same) * predicted / predicted.sum()
     ridge = KernelRidge(np.vstack([space.embed(blended(diagnosis.moves, source.rows)), points]))

@@ -28,9 +28,7 @@ class Sample:
 
     @cached_property
     def variances(self) -> Array:
-        # Starting from one of the rows makes the variance of a constant column exactly 0.
-        offsets = self.rows - self.rows[0]
-        return self.weights @ (offsets - self.weights @ offsets) ** 2
+        return column_variances(self.rows, self.weights)
 
     @property
     def size(self) -> float:
@@ -50,9 +48,19 @@ class Sample:
     def indicators(self) -> Array:
         return np.eye(self.classes.max() + 1)[self.classes]
 
+    def change_to(self, shares: Array) -> float:
+        """Return the total variation between the class shares and these."""
+        return float(np.abs(shares - self.shares).sum() / 2)
+
     def with_shares(self, shares: Array) -> "Sample":
         ratios = (shares / self.shares)[self.classes]
         return replace(self, weights=self.weights * ratios, noise=self.noise * ratios**2)
+
+
+def column_variances(rows: Array, weights: Array) -> Array:
+    # Starting from one of the rows makes the variance of a constant column exactly 0.
+    offsets = rows - rows[0]
+    return weights @ (offsets - weights @ offsets) ** 2
 
 
 def draw_sample(

@@ -117,8 +117,7 @@ class TrainingSet:
         if diagnosis.moves:
             self.moves = self._move(diagnosis, slice(None))
             kind = next(one.kind for _, one in diagnosis.leading if one.kind != STAY)
-            part = sum(weight for weight, _ in diagnosis.moves)
-            extent = "" if part > 0.995 else f", {part:.0%} of the way"
+            extent = "" if diagnosis.drift > 0.995 else f", {diagnosis.drift:.0%} of the way"
             self.reasons.setdefault(
                 "move", f"The rows have drifted, so the source was {_MOVED[kind]}{extent}."
             )
@@ -151,7 +150,7 @@ class TrainingSet:
             self.ratios[diagnosis.present] = ratios
             weights *= self.ratios[self.classes]
             what = "The distribution of y has" if self.is_regression else "The class shares have"
-            change = np.abs(shares - before).sum() / 2
+            change = diagnosis.source.change_to(shares)
             self.reasons["reweight"] = f"{what} changed by about {change:.0%}, so the source was reweighted."
         elif trust < 1:
             self.reasons["reweight"] = "The known labels contradict the source, so it was given less weight."
