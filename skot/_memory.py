@@ -5,10 +5,13 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sklearn import get_config
 
 _GIB = 2**30
+# A solver holds about so many copies of its rows: checked, centred, transposed and moved.
+_DENSE_COPIES = 4
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -25,6 +28,27 @@ def require_room(
     if size > working_memory() and size > share * min(_physical_memory(), *_caps()):
         raise ValueError(
             f"{what} of shape {shape} would take {size / _GIB:,.1f} GiB of memory. {alternative}"
+        )
+
+
+def can_densify(rows: Any) -> bool:
+    return _DENSE_COPIES * math.prod(map(int, rows.shape)) * 8 <= working_memory()
+
+
+def densified(rows: Any, name: str) -> Any:
+    require_dense_room(rows, name)
+    return rows.toarray()
+
+
+def require_dense_room(rows: Any, name: str) -> None:
+    """Refuse sparse rows at once if working on a dense copy would pass the budget."""
+    if not can_densify(rows):
+        size = math.prod(map(int, rows.shape)) * 8 / _GIB
+        raise ValueError(
+            f"{name} is sparse, and this call would make it dense: {size:,.2f} GiB for its shape "
+            f"{rows.shape}, in several copies. AdaptedClassifier, AdaptedRegressor, shift_report and "
+            "solve(PointCloud(X, Y)) keep sparse rows as they are. Else reduce them first, as with "
+            "TruncatedSVD; or call toarray(), or raise scikit-learn's working_memory, if there is room."
         )
 
 

@@ -10,14 +10,21 @@ from scipy import sparse
 from sklearn.utils import check_random_state
 
 from skot._arrays import to_host
+from skot._frames import column_labels, frame_numbers, is_frame, is_sparse_frame
+from skot._memory import densified, require_dense_room
 from skot._typing import Array, ArrayLike
 
-_LARGEST_COORDINATE, _LARGEST_DISTANCE = 1e150, 1e75
+LARGEST_COORDINATE = 1e150
+_LARGEST_DISTANCE = 1e75
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
     """Return `values` as a dense float32 or float64 array, which may share their memory."""
-    values = values.toarray() if sparse.issparse(values) else to_host(values)
+    if is_frame(values):
+        if is_sparse_frame(values):
+            require_dense_room(values, name)
+        return frame_numbers(values, name)
+    values = densified(values, name) if sparse.issparse(values) else to_host(values)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill or drop them.")
     try:
@@ -29,14 +36,19 @@ def as_floats(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from error
 
 
-def check_finite(array: Array, name: str) -> None:
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains {'NaN' if np.isnan(array).any() else 'infinity'}.")
+def check_finite(array: Array, name: str, given: ArrayLike = None) -> None:
+    """If the array was `given` as a data frame, the error names the column."""
+    if np.isfinite(array).all():
+        return
+    is_bad = np.isnan(array) if np.isnan(array).any() else np.isinf(array)
+    labels = column_labels(given)
+    place = "" if labels is None else f" in column {labels[is_bad.any(axis=0).argmax()]!r}"
+    raise ValueError(f"{name} contains {'NaN' if np.isnan(array).any() else 'infinity'}{place}.")
 
 
 def check_magnitude(points: Array, name: str) -> None:
-    if max(float(points.max()), -float(points.min())) > _LARGEST_COORDINATE:
-        raise ValueError(f"{name} has values above {_LARGEST_COORDINATE:g}, whose squares would overflow.")
+    if max(float(points.max()), -float(points.min())) > LARGEST_COORDINATE:
+        raise ValueError(f"{name} has values above {LARGEST_COORDINATE:g}, whose squares would overflow.")
 
 
 def as_points(values: ArrayLike, name: str) -> Array:
@@ -46,7 +58,7 @@ def as_points(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} must be a 1-D or 2-D array of points; got shape {points.shape}.")
     if points.size == 0:
         raise ValueError(f"{name} is empty: it needs at least one row and column; got shape {points.shape}.")
-    check_finite(points, name)
+    check_finite(points, name, values)
     check_magnitude(points, name)
     return points.reshape(len(points), -1)
 
@@ -142,20 +154,3 @@ def draw_seed(random_state: Any) -> int:
 def generator(random_state: Any) -> np.random.Generator:
     """Return a generator that is seeded by scikit-learn's kind of `random_state`."""
     return np.random.default_rng(draw_seed(random_state))
-
-
-def column_names(rows: ArrayLike) -> list[str] | None:
-    """Return a data frame's column names, if they are all strings, as scikit-learn requires."""
-    names = list(getattr(rows, "columns", []))
-    return names if names and all(isinstance(name, str) for name in names) else None
-
-
-def align_columns(rows: ArrayLike, names: Any, name: str, owner: str = "the source") -> ArrayLike:
-    """Put a data frame's columns in the order of `names`."""
-    if names is None or not hasattr(rows, "columns") or list(rows.columns) == list(names):
-        return rows
-    wanted, given = set(names), set(rows.columns)
-    if wanted != given:
-        missing, unknown = sorted(wanted - given, key=str), sorted(given - wanted, key=str)
-        raise ValueError(f"{name} must have {owner}'s columns; missing: {missing}, unknown: {unknown}.")
-    return rows[list(names)]

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from skot._arrays import to_host
 from skot._memory import require_room
@@ -17,7 +17,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
-from skot.estimators.adaptation.domains import FLOATS, dense, read_rows
+from skot.estimators.adaptation.domains import read_rows
 from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.discriminant import Discriminant
 
@@ -106,8 +106,9 @@ class WassersteinDiscriminantAnalysis(
         )
         limit = check_limit(self.max_samples, "max_samples")
         X, y = to_host(X, quietly=True), to_host(y)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=FLOATS, ensure_min_samples=2)
-        check_magnitude(X := dense(X), "X")
+        y = validate_data(self, y=y)
+        X, y = check_X_y(read_rows(self, X, reset=True), y, ensure_min_samples=2)
+        check_magnitude(X, "X")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:

@@ -11,6 +11,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
+from skot._frames import column_labels
 from skot._memory import require_room
 from skot._progress import reports_progress, steps
 from skot._storage import Versioned, public
@@ -19,6 +20,7 @@ from skot._validation import check_count, check_magnitude, check_number
 from skot._warnings import warn
 from skot.estimators.adaptation.domains import dense, read_rows
 from skot.geometry import PointCloud
+from skot.measures.bins import aligned_support
 from skot.measures.reading import read_collection
 from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.method import Method
@@ -168,12 +170,12 @@ class HistogramPropagation(
             "ensure_all_finite": "allow-nan",
             "dtype": np.float64,
         }
-        labels = dense(check_array(to_host(y), input_name="y", **checks))
+        labels = dense(check_array(to_host(y), input_name="y", **checks), "y")
         known = np.flatnonzero(~np.isnan(labels).reshape(len(labels), -1).all(axis=1))
         if len(labels) != n_rows or not len(known):
             raise ValueError(f"y must have a row for each of the {n_rows} of X, and not all of them NaN.")
         if labels.ndim == 2:
-            return known, labels[known], self.support
+            return known, labels[known], aligned_support(self.support, self.metric, column_labels(y))
         if self.support is not None:
             raise ValueError("With a support, y must hold a histogram for each row.")
         values, bins = np.unique(labels[known], return_inverse=True)

@@ -80,6 +80,11 @@ class Geometry(Versioned, ABC):
         """The caller's own arrays, if they are of another library. Copies and pickles do without them."""
         return {}
 
+    @cached_property
+    def labels(self) -> tuple[Any, Any]:
+        """Those of the rows and of the columns, if data frames gave them. Copies do without these too."""
+        return None, None
+
     def _note_given(self, **arrays: Any) -> list[Any]:
         """Remember foreign arrays, for their gradients, and return their bare values."""
         self.__dict__["given"] = {name: array for name, array in arrays.items() if is_foreign(array)}

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from skot._labels import as_square
 from skot._typing import Array
 from skot._validation import as_floats
 from skot.geometry.base import Geometry
@@ -42,7 +43,7 @@ def read_edges(lengths: Any) -> Edges:
     """Read a symmetric matrix as SciPy's csgraph does: a 0 is an edge only if a sparse matrix stores it."""
     if isinstance(lengths, Geometry):
         raise ValueError(f"A graph must be a matrix of edge lengths; got a {type(lengths).__name__}.")
-    table = lengths if sparse.issparse(lengths) else as_floats(lengths, "lengths")
+    table = lengths if sparse.issparse(lengths) else as_floats(as_square(lengths, "lengths")[0], "lengths")
     if table.ndim != 2 or not 0 < table.shape[0] == table.shape[1]:
         raise ValueError(f"lengths must be a square matrix; got shape {table.shape}.")
     entries = sparse.coo_array(table, copy=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from skot._labels import as_square
 from skot._memory import working_memory
 from skot._storage import public
 from skot._typing import Array, ArrayLike
@@ -52,6 +53,7 @@ class HeatKernel(RowWise):
     is_approximate = True
 
     def __init__(self, lengths: Any, n_steps: int = 32) -> None:
+        self.__dict__["labels"] = (as_square(lengths, "lengths")[1],) * 2
         edges = read_edges(lengths)
         edges.require_positive("HeatKernel")
         ends, halves = np.append(edges.tails, edges.heads), np.tile(edges.lengths / 2, 2)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import column_labels, row_labels
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
@@ -31,6 +32,7 @@ class CostMatrix(Geometry):
     """
 
     def __init__(self, cost: ArrayLike) -> None:
+        self.__dict__["labels"] = row_labels(cost), column_labels(cost)
         self.costs = as_floats(self._note_given(cost=cost)[0], "cost")
         check_cost_shape(self.costs.shape)
         self.forbids = check_cost_values(self.costs)

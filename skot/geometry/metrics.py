@@ -28,7 +28,12 @@ def resolve_metric(
         raise ValueError(f"metric must be a name or a callable; got {metric!r}.")
     if metric == "precomputed":
         raise ValueError("metric='precomputed' does not apply to points: pass the cost matrix to solve().")
-    metric = _SYNONYMS.get(metric.lower(), metric.lower()) if isinstance(metric, str) else metric
+    if metric == "mixed":
+        raise ValueError(
+            "metric='mixed' takes no parameters, and serves PointCloud, two_sample_test and the distances "
+            "between two tables. To adapt such tables, use DomainAdapter or the adapted estimators."
+        )
+    metric = usual_name(metric)
     params = dict(params or {})
     # SciPy would estimate these anew from each tile, which would give each tile its own metric.
     if metric == "seuclidean" and "V" not in params:
@@ -41,6 +46,10 @@ def resolve_metric(
         except (TypeError, ValueError) as error:
             raise ValueError(f"metric={metric!r} cannot be used: {error}") from error
     return metric, params
+
+
+def usual_name(metric: Metric) -> Metric:
+    return _SYNONYMS.get(metric.lower(), metric.lower()) if isinstance(metric, str) else metric
 
 
 def formula_of(metric: Metric, params: Mapping[str, Any]) -> Formula | None:

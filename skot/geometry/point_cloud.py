@@ -1,27 +1,42 @@
 """A cost between two sets of points, computed on demand."""
 
+import math
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from skot._memory import working_memory
+from skot._frames import column_names, row_labels
+from skot._labels import aligned_columns
+from skot._memory import can_densify, densified, working_memory
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import align_columns, check_points, column_names
+from skot._validation import check_points
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
 from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
 from skot.geometry.matrix import CostMatrix
-from skot.geometry.metrics import checked_distances, formula_of, paired_costs, resolve_metric, unit_rows
+from skot.geometry.metrics import (
+    checked_distances,
+    formula_of,
+    paired_costs,
+    resolve_metric,
+    unit_rows,
+    usual_name,
+)
+from skot.geometry.sparse_points import SPARSE_METRICS, SparseCosts, check_sparse_points, prepared
 from skot.geometry.spread import sampled_spread, squared_euclidean_spread
+from skot.tables.mixed import mixed_points
 
 # Up to this dimension a cost is cheaper to compute than to read, and a centroid stands well for its cell.
 _LOW_DIMENSION = 8
 _PAIR_CHUNK_ENTRIES = 2**20
+# Sparse rows up to this width are quicker as dense ones.
+_MAX_DENSE_WIDTH = 64
 
 
 @public("skot.geometry")
@@ -30,13 +45,16 @@ class PointCloud(Geometry):
 
     Parameters
     ----------
-    X : array-like of shape (n, d) or (n,)
-        Source points. A flat array is points on a line.
-    Y : array-like of shape (m, d) or (m,)
-        Target points. If both are data frames with the same columns, those are aligned by name.
+    X : {array-like, sparse matrix} of shape (n, d) or (n,)
+        Source points. A flat array is points on a line. Wide sparse rows stay sparse under "sqeuclidean",
+        "euclidean" and "cosine".
+    Y : {array-like, sparse matrix} of shape (m, d) or (m,)
+        Target points. If both are data frames, their columns are aligned by name.
     metric : str or callable, default="sqeuclidean"
         A SciPy or scikit-learn name, or a function of two rows, which may return `inf` to forbid a
-        pair. "sqeuclidean", "euclidean", "cosine" and "cityblock" are the fastest.
+        pair. "sqeuclidean", "euclidean", "cosine" and "cityblock" are the fastest. "mixed" takes raw
+        tables, with categories, dates and missing values: it is a squared distance without units, in which
+        no outlier counts for more than five deviations.
     metric_params : dict, default=None
         Keyword arguments of the metric, such as `{"p": 3}` for "minkowski".
 
@@ -56,27 +74,44 @@ class PointCloud(Geometry):
         *,
         metric_params: Mapping[str, Any] | None = None,
     ) -> None:
-        if (names := column_names(X)) and set(names) == set(column_names(Y) or ()):
-            Y = align_columns(Y, names, "Y")
-        X, Y = self._note_given(X=X, Y=Y)
-        self.X, self.Y = check_points(X, "X"), check_points(Y, "Y")
+        self.__dict__["labels"] = row_labels(X), row_labels(Y)
+        X, Y = self._note_given(X=X, Y=aligned_columns(Y, column_names(X), "Y"))
+        if isinstance(metric, str) and metric == "mixed" and not metric_params:
+            (X, Y), metric = mixed_points(X, Y), "sqeuclidean"
+        check = check_sparse_points if _stay_sparse(X, Y, metric, metric_params) else check_points
+        self.X: Any = check(X, "X")
+        self.Y: Any = check(Y, "Y")
         if self.X.shape[1] != self.Y.shape[1]:
             raise ValueError(
                 f"X and Y must have the same columns; got shapes {self.X.shape} and {self.Y.shape}."
             )
         self.metric, self.metric_params = resolve_metric(metric, metric_params, self.X, self.Y)
-        self.sizes, self.dtype = (len(self.X), len(self.Y)), np.result_type(self.X, self.Y)
+        self.sizes = self.X.shape[0], self.Y.shape[0]
+        self.dtype = np.result_type(self.X.dtype, self.Y.dtype)
         self.forbids = callable(metric)
 
     def between(self, X: Array, Y: Array) -> "PointCloud":
         """Return the same metric between other, already checked, points."""
         twin = copy(self)
-        twin.X, twin.Y, twin.sizes = X, Y, (len(X), len(Y))
+        twin.X, twin.Y, twin.sizes = X, Y, (X.shape[0], Y.shape[0])
         return twin
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.X)
+
+    def densified(self) -> "PointCloud":
+        """Return this cost between dense rows, for what needs the coordinates themselves."""
+        return self.between(densified(self.X, "X"), densified(self.Y, "Y")) if self.is_sparse else self
 
     @cached_property
     def formula(self) -> Formula | None:
-        return formula_of(self.metric, self.metric_params)
+        """The backend's formula, which needs dense rows."""
+        return None if self.is_sparse else formula_of(self.metric, self.metric_params)
+
+    @cached_property
+    def _sparse_sides(self) -> tuple[Any, SparseCosts]:
+        return prepared(self.X, self.metric), SparseCosts(prepared(self.Y, self.metric), self.metric)
 
     @property
     def is_low_dimensional(self) -> bool:
@@ -102,6 +137,12 @@ class PointCloud(Geometry):
         return self.between(self.X[rows], self.Y[columns])
 
     def pair_costs(self, rows: Array, columns: Array) -> Array:
+        if self.is_sparse:
+            left, right = self._sparse_sides
+            parts = row_slices(
+                max(len(rows), 1), 1 + len(rows) * (1 + left.nnz // left.shape[0]) // _PAIR_CHUNK_ENTRIES
+            )
+            return np.concatenate([right.pairs(left[rows[part]], columns[part]) for part in parts])
         if self.formula is None:
             pairs = zip(self.X[rows, None], self.Y[columns, None], strict=True)
             return np.array([checked_distances(self.metric, self.metric_params, *p).item() for p in pairs])
@@ -132,6 +173,9 @@ class PointCloud(Geometry):
         return np.ascontiguousarray(X, dtype), np.array(Y.T, dtype, order="C")
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
+        if self.is_sparse:
+            sources, costs = self._sparse_sides
+            return CostRows(Formula.STORED, costs.block(sources[rows]))
         if self.formula is None:
             return CostRows(
                 Formula.STORED, checked_distances(self.metric, self.metric_params, self.X[rows], self.Y)
@@ -144,7 +188,7 @@ class PointCloud(Geometry):
 
     def for_many_passes(self) -> Geometry:
         # Half of the budget is left for a kernel.
-        if self.is_low_dimensional or 8 * len(self.X) * len(self.Y) > working_memory() / 2:
+        if self.is_low_dimensional or 8 * math.prod(self.sizes) > working_memory() / 2:
             return self
         stored = CostMatrix.standing_for(self, self.matrix())
         stored.forbids = self.forbids and bool(stored.costs.max() == np.inf)
@@ -155,6 +199,12 @@ class PointCloud(Geometry):
             return None
         (X, a), (Y, b) = _merge_neighbours(self.X, a, factor), _merge_neighbours(self.Y, b, factor)
         return Coarsening(self.between(X, Y), a, b, self.between(self.Y, X))
+
+
+def _stay_sparse(X: Any, Y: Any, metric: Metric, params: Any) -> bool:
+    matrices = [one for one in (X, Y) if sparse.issparse(one) and one.ndim == 2]
+    is_wide = any(one.shape[1] > _MAX_DENSE_WIDTH or not can_densify(one) for one in matrices)
+    return is_wide and not params and usual_name(metric) in SPARSE_METRICS
 
 
 def _merge_neighbours(points: Array, weights: Array, factor: int) -> tuple[Array, Array]:

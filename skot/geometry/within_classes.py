@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._labels import aligned
 from skot._storage import public
 from skot._typing import Array
 from skot.backends import CostRows, Formula
@@ -39,7 +40,11 @@ class WithinClasses(Geometry):
 
     def __init__(self, geometry: Geometry, row_classes: Array, column_classes: Array) -> None:
         self.geometry = geometry
-        self.row_classes, self.column_classes = np.array(row_classes), np.array(column_classes)
+        self.__dict__["labels"] = rows, columns = geometry.labels
+        self.row_classes = np.array(aligned(row_classes, rows, "row_classes", "the cost's rows"))
+        self.column_classes = np.array(
+            aligned(column_classes, columns, "column_classes", "the cost's columns")
+        )
         self.sizes, self.dtype, self.backend = geometry.sizes, geometry.dtype, geometry.backend
         for classes, size in zip((self.row_classes, self.column_classes), self.sizes, strict=True):
             if classes.shape != (size,) or classes.dtype.kind not in "iu":

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from skot._labels import aligned, as_square
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
@@ -42,6 +43,7 @@ class Graph(Versioned):
     """
 
     def __init__(self, structure: ArrayLike, features: ArrayLike = None, weights: ArrayLike = None) -> None:
+        structure, features, weights = _by_node(structure, features, weights, "structure")
         self.structure = np.array(as_floats(structure, "structure"), ndmin=1)
         given = None if features is None else np.array(as_floats(features, "features"))
         self.features = given[:, None] if given is not None and given.ndim == 1 else given
@@ -55,6 +57,7 @@ class Graph(Versioned):
         `A` is dense or sparse, and directed if it is not symmetric. Where there is no path, the distance is
         the longest of the others plus the longest edge.
         """
+        A, features, weights = _by_node(A, features, weights, "A")
         lengths = A if sparse.issparse(A) else as_floats(A, "A")
         if lengths.ndim != 2 or not 0 < lengths.shape[0] == lengths.shape[1]:
             raise ValueError(f"A must be a square matrix; got shape {lengths.shape}.")
@@ -67,7 +70,7 @@ class Graph(Versioned):
     def from_networkx(cls, graph: Any, features: Any = None, weight: str | None = "weight") -> Self:
         """Likewise for a NetworkX graph, whose edges have the length `weight`, or else 1.
 
-        `features` is the name of a node attribute, or an array in the order of the nodes.
+        `features` is the name of a node attribute, a frame or a dict by node, or an array in their order.
         """
         if not len(graph):
             raise ValueError("graph has no nodes.")
@@ -80,12 +83,18 @@ class Graph(Versioned):
             if lacking := [node for node in graph if features not in graph.nodes[node]]:
                 raise ValueError(f"Node {lacking[0]!r} has no attribute {features!r}.")
             features = [graph.nodes[node][features] for node in graph]
+        features = aligned(features, list(graph), "features", "the graph")
         rows, columns = np.array(list(shortest), np.int32).reshape(-1, 2).T
         lengths = as_floats(list(shortest.values()), "weight")
         return cls(_paths(lengths, rows, columns, len(graph), "graph"), features)
 
     def __repr__(self) -> str:
         return f"Graph({len(self.structure)} nodes, {'no' if self.features is None else 'with'} features)"
+
+
+def _by_node(matrix: Any, features: Any, weights: Any, name: str) -> tuple[Any, Any, Any]:
+    matrix, nodes = as_square(matrix, name)
+    return matrix, aligned(features, nodes, "features", name), aligned(weights, nodes, "weights", name)
 
 
 def _paths(lengths: Array, rows: Array, columns: Array, size: int, name: str) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._frames import is_missing
 from skot._typing import Array
 from skot.geometry.within_classes import UNLABELLED
 
@@ -22,13 +23,6 @@ def encode(labels: Array, name: str, classes: dict[Any, int]) -> Array:
     if any(isinstance(label, float) and not label.is_integer() for label in classes):
         raise ValueError(f"{name} must hold class labels, but has continuous values.")
     return np.array(codes)
-
-
-def is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA
-        return True
 
 
 def encode_both(y: Array | None, y_target: Array) -> tuple[Array, Array]:

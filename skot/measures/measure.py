@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from skot._frames import column_names, row_labels
+from skot._labels import aligned
 from skot._storage import Versioned, public
 from skot._typing import ArrayLike
 from skot._validation import as_floats
@@ -33,7 +35,11 @@ class Measure(Versioned):
     2.7
     """
 
+    _names: list[str] | None = None  # of the coordinates, if a data frame gave them
+
     def __init__(self, points: ArrayLike, weights: ArrayLike = None) -> None:
+        self._names = column_names(points)
+        weights = aligned(weights, row_labels(points), "weights", "points")
         points = np.array(as_floats(points, "points"), ndmin=1)
         self.points = points[:, None] if points.ndim == 1 else points
         uniform = np.ones(len(points), points.dtype) / len(points)

@@ -9,14 +9,18 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skot._arrays import to_host
+from skot._frames import column_names, is_frame, is_sparse_frame, row_labels
+from skot._labels import aligned, aligned_columns, positions_of
 from skot._typing import Array, ArrayLike
-from skot._validation import align_columns, as_floats, as_points, check_masses, check_points, column_names
+from skot._validation import as_floats, as_points, check_finite, check_masses, check_points
 from skot._warnings import warn
 from skot.backends.threads import row_slices
 from skot.geometry import Grid
 from skot.geometry.convolution import Convolution
+from skot.measures.bins import aligned_support, gathered, names_of_bins
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.graph import Graph
+from skot.measures.images import wrong_images
 from skot.measures.measure import Measure
 
 # Values are checked here, where the sample can be named.
@@ -40,7 +44,7 @@ def read_collection(
             f"Only WassersteinBarycenter takes a {type(support).__name__} as support. Pass support.matrix(), "
             "with metric='precomputed'."
         )
-    X = to_host(X)
+    X, labels = gathered(to_host(X), name, support, like)
     grid = support if like is None else like.grid or like.domain
     if like.is_histograms if like is not None else support is not None:
         X = _as_table(X, name, grid)
@@ -49,14 +53,26 @@ def read_collection(
             raise ValueError("metric='precomputed' needs histograms, with the matrix of costs as support.")
         return _read_clouds(X, name, like)
     if like is not None and check_table is None:
-        X = _aligned(X, like.names, name)
+        X = aligned_columns(X, like.names, name)
+    # Wrong names are the first fault to report, and scikit-learn's check does that.
+    if is_frame(X) and not is_sparse_frame(X) and (like is None or like.names in (None, column_names(X))):
+        check_finite(as_floats(X, name), name, X)
     table = check_table(X) if check_table else check_array(X, input_name=name, **TABLE_CHECKS)
-    bins = read_support(support, metric, table.shape[1]) if like is None else _bins_of(like)
+    if like is None:
+        bins = read_support(aligned_support(support, metric, labels), metric, table.shape[1])
+        names = names_of_bins(labels, support)
+    else:
+        bins, names = _bins_of(like), like.names
     if table.shape[1] != len(bins["points"]):
-        raise ValueError(f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.")
+        shapes = (
+            f" Its shape is {table.shape}, and the grid's {grid.shape}." if isinstance(grid, Grid) else ""
+        )
+        raise ValueError(
+            f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.{shapes}"
+        )
     dtype = np.dtype(np.float32 if table.dtype == np.float32 else np.float64)
     starts, atoms, weights = _read_histograms(table, name)
-    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, names=column_names(X), **bins)
+    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, names=names, **bins)
 
 
 def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Collection, Collection]:
@@ -70,13 +86,18 @@ def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tupl
 
 
 def aligned_with(X: Any, Y: Any) -> Any:
-    return _aligned(Y, column_names(X), "Y")
+    return _aligned(Y, _coordinate_names(X), "Y")
 
 
-def _aligned(rows: Any, names: list[str] | None, name: str) -> Any:
-    """Order a frame's columns like those that came first. A lone column may have any name."""
-    is_named = names is not None and len(names) > 1 and column_names(rows) is not None
-    return align_columns(rows, names, name, "the first frame") if is_named else rows
+def _coordinate_names(cloud: Any) -> list[str] | None:
+    return cloud._names if isinstance(cloud, Measure) else column_names(cloud)
+
+
+def _aligned(cloud: Any, names: list[str] | None, name: str) -> Any:
+    if not isinstance(cloud, Measure):
+        return aligned_columns(cloud, names, name)
+    order = positions_of(cloud._names, names, name, "the first frame") if len(names or ()) > 1 else None
+    return cloud if order is None else Measure(cloud.points[:, order], cloud.weights)
 
 
 def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> tuple[Array, Array]:
@@ -86,7 +107,7 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
         if weights is not None:
             raise ValueError(f"{name} is a Measure, which has its own weights: leave {weights_name} out.")
         cloud, weights, weights_name = cloud.points, cloud.weights, f"{name}.weights"
-    points = as_points(cloud, name)
+    points, weights = as_points(cloud, name), aligned(weights, row_labels(cloud), weights_name, name)
     return points, check_masses(weights, weights_name, len(points), f"{name} has {len(points)} points")
 
 
@@ -113,6 +134,8 @@ def _as_table(X: Any, name: str, grid: Any) -> Any:
         table = np.empty(0)
     if isinstance(grid, Convolution) and table.shape[1:] == grid.shape:
         return table.reshape(len(table), -1)
+    if isinstance(grid, Grid) and table.ndim != 2:
+        raise ValueError(wrong_images(X, name, grid))
     if table.ndim != 2:
         raise ValueError(
             f"{name} must hold one histogram a row, but holds point clouds. Clouds take no support, and "
@@ -122,14 +145,14 @@ def _as_table(X: Any, name: str, grid: Any) -> Any:
 
 
 def _read_clouds(X: Any, name: str, like: Collection | None) -> Collection:
-    if sparse.issparse(X) or hasattr(X, "columns") or not hasattr(X, "__len__") or not len(X):
+    if sparse.issparse(X) or is_frame(X) or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"{name} must be a list of at least one point cloud; got {type(X).__name__}.")
     dimension, names = (None, None) if like is None else (like.dimension, like.names)
     clouds = []
     for i, sample in enumerate(X):
         if np.isscalar(sample):
             raise ValueError(f"Sample {i} of {name} must be a point cloud; got {sample!r}.")
-        names, label = names or column_names(sample), f"Sample {i} of {name}"
+        names, label = names or _coordinate_names(sample), f"Sample {i} of {name}"
         clouds.append(read_cloud(_aligned(sample, names, label), None, label, ""))
         found = clouds[-1][0].shape[1]
         if found != (dimension := dimension or found):

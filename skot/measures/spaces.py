@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._frames import is_frame
 from skot._typing import Array
 from skot._validation import as_points, check_masses, check_structure
 from skot.measures.collection import Collection, stack_clouds
@@ -15,7 +16,7 @@ from skot.measures.reading import read_cloud
 
 def read_spaces(X: Any, name: str, is_precomputed: bool, like: Collection | None = None) -> Collection:
     """Read a list of graphs and clouds. With `is_precomputed`, plain arrays are structures."""
-    if sparse.issparse(X) or hasattr(X, "columns") or not hasattr(X, "__len__") or not len(X):
+    if sparse.issparse(X) or is_frame(X) or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"{name} must be a list of at least one Graph or cloud; got {type(X).__name__}.")
     samples, width = [], None if like is None else like.dimension
     for i, sample in enumerate(X):

@@ -10,6 +10,8 @@ from skot.metrics.gromov import gromov_wasserstein_distance
 from skot.metrics.hausdorff import hausdorff_distance
 from skot.metrics.pairwise import pairwise_distances
 from skot.metrics.scorers import transported_source_score
+from skot.metrics.shift.report import shift_report
+from skot.metrics.shift.result import ShiftReport
 from skot.metrics.sinkhorn import sinkhorn_divergence
 from skot.metrics.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
 from skot.metrics.target_scorers import circular_validation_score, consistency_score, neighborhood_score
@@ -17,6 +19,7 @@ from skot.metrics.two_sample import TwoSampleResult, two_sample_test
 from skot.metrics.wasserstein import wasserstein_distance
 
 __all__ = [
+    "ShiftReport",
     "TwoSampleResult",
     "WassersteinMetric",
     "bures_distance",
@@ -33,6 +36,7 @@ __all__ = [
     "neighborhood_score",
     "pairwise_distances",
     "phi_divergence",
+    "shift_report",
     "sinkhorn_divergence",
     "sliced_wasserstein_distance",
     "sobolev_distance",

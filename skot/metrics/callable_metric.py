@@ -11,8 +11,12 @@ from sklearn.utils import check_random_state
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
+from skot.geometry import Grid
+from skot.measures.bins import is_labelled_histogram
 from skot.measures.collection import Collection
+from skot.measures.images import channels_of, power_mean, wrong_images
 from skot.metrics.distance import Distance
+from skot.metrics.pairwise import pairwise_distances
 from skot.metrics.registry import make_distance
 
 
@@ -51,6 +55,16 @@ class WassersteinMetric(Versioned):
         return f"WassersteinMetric({self.distance!r}{params})"
 
     def __call__(self, u: ArrayLike, v: ArrayLike) -> float:
+        if is_labelled_histogram(u) and is_labelled_histogram(v):
+            params = {"distance": self.distance, "support": self.support, **self.params}
+            return float(pairwise_distances([u, v], **params)[0, 1])
+        if isinstance(self.support, Grid) and not sparse.issparse(u) and np.ndim(u) > 1:
+            if (channels := channels_of([u, v], "(u, v)", self.support)) is not None:
+                power = make_distance(self.distance, self.params).channel_power
+                return float(power_mean([np.array(self(*pair)) for pair in channels], power))
+            if not np.shape(u) == np.shape(v) == self.support.shape:
+                raise ValueError(wrong_images([u, v], "(u, v)", self.support))
+            u, v = np.ravel(u), np.ravel(v)
         rows = [_as_row(u, "u"), _as_row(v, "v")]
         if len(rows[0]) != len(rows[1]):
             raise ValueError(f"u and v must have the same bins; got {len(rows[0])} and {len(rows[1])}.")

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from skot._frames import row_labels
+from skot._labels import aligned
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection
 from skot.measures.reading import read_collection, read_samples
@@ -43,6 +45,11 @@ class Distance(ABC):
         """The power of the distance in its kernel, `exp(-gamma * distance**power)`."""
         return 2.0
 
+    @property
+    def channel_power(self) -> float:
+        """The power of the distance whose mean over an image's channels is that of the whole."""
+        return getattr(self, "p", self.kernel_exponent)
+
     def is_symmetric(self, X: Collection) -> bool:
         """Whether the order of a pair makes no difference, and a sample is at 0 from itself."""
         return True
@@ -56,6 +63,10 @@ class Distance(ABC):
         check_table: Callable[[Any], Any] | None = None,
     ) -> Collection:
         return read_collection(X, name, support, getattr(self, "metric", None), like, check_table)
+
+    def unmixed(self, X: Any, Y: Any) -> tuple[Self, Any, Any]:
+        """Return a distance and two samples that it can read, for raw tables if it takes them."""
+        return self, X, Y
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
         """Settle what depends on the data, so that all pairs share it."""
@@ -82,7 +93,9 @@ class Distance(ABC):
         """Return the distance from sample `rows[k]` of X to sample `columns[k]` of Y, for each k."""
 
     def of_samples(self, X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> float:
-        return self.of_pair(*read_samples(X, Y, a, b))
+        a, b = aligned(a, row_labels(X), "a", "X"), aligned(b, row_labels(Y), "b", "Y")
+        distance, X, Y = self.unmixed(X, Y)
+        return distance.of_pair(*read_samples(X, Y, a, b))
 
     def of_pair(self, X: Collection, Y: Collection) -> float:
         distance, first = self.calibrated(X, Y), np.zeros(1, np.int64)

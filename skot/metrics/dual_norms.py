@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skot._labels import aligned_pair, as_square
 from skot._storage import public
 from skot._typing import ArrayLike
 from skot.geometry import Grid
@@ -70,6 +71,7 @@ def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
     is_grid = isinstance(domain, Grid)
     edges = grid_edges(domain) if is_grid else read_edges(domain)
     edges.require_positive("sobolev_distance")
+    a, b = aligned_pair(a, b, as_square(domain, "domain")[1], "the graph")
     excess = read_excess(a, b, domain.shape if is_grid else (edges.n_nodes,), edges, balanced=True)
     weights = math.prod(domain.steps) / edges.lengths**2 if is_grid else 1 / edges.lengths
     real, differences, energy = edges.tails != edges.heads, edges.differences(), 0.0

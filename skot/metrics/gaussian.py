@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
+from skot._labels import aligned_table, as_square
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection, stack_clouds
@@ -37,6 +38,8 @@ def bures_distance(A: ArrayLike, B: ArrayLike) -> float:
     >>> bures_distance([[1, 0], [0, 1]], [[16, 0], [0, 25]])
     5.0
     """
+    A, names = as_square(A, "A")
+    B = aligned_table(as_square(B, "B")[0], names, names, "B", "A")
     first, second = checked_root(A, "A"), checked_root(B, "B")
     if first.shape != second.shape:
         raise ValueError(f"A and B must have the same shape; got {first.shape} and {second.shape}.")

@@ -15,6 +15,7 @@ from skot.measures.collection import Collection
 from skot.measures.pairs import loop_over_pairs, pairs_of
 from skot.metrics.distance import Distance
 from skot.solvers.exact.dense import is_small
+from skot.tables.mixed import mixed_points
 
 _MAX_TABULATED_BINS = 1024
 # Images that fill this share of their grid are solved on it, one axis at a time.
@@ -50,6 +51,12 @@ class GroundDistance(Distance):
         bins = PointCloud(found.points, found.points, self.metric, metric_params=self.metric_params)
         is_worthwhile = bins.formula is None and len(found.points) <= _MAX_TABULATED_BINS
         return replace(found, table=bins.matrix()) if is_worthwhile else found
+
+    def unmixed(self, X: Any, Y: Any) -> tuple[Self, Any, Any]:
+        """Under `metric="mixed"`, return two tables as points, and this distance under its default metric."""
+        if not (isinstance(self.metric, str) and self.metric == "mixed") or self.metric_params:
+            return self, X, Y
+        return replace(self, metric=type(self).metric), *mixed_points(X, Y)
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
         if X.table is not None:

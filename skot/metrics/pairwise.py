@@ -12,6 +12,7 @@ from skot._storage import public
 from skot._typing import Array
 from skot.backends.threads import row_slices
 from skot.measures.collection import Collection
+from skot.measures.images import channels_of, power_mean
 from skot.metrics.distance import Distance
 from skot.metrics.registry import make_distance
 from skot.solvers.chunks import map_chunks, wanted_chunks
@@ -36,7 +37,9 @@ def pairwise_distances(
     ----------
     X : collection of n distributions
         A table with one histogram a row (an array, a data frame or a sparse matrix), or a list of point
-        clouds or `Measure` objects, or a 3-D array of clouds. Weights are normalised.
+        clouds or `Measure` objects, or a 3-D array of clouds. Weights are normalised. Histograms may also be
+        dicts of counts, or images on a `Grid`. Colour images, whose last axis is the channels, are compared
+        channel by channel: the result is the mean of order `p` of those distances.
     Y : collection of m distributions, default=None
         Of the same kind. None is X.
     distance : str, default="wasserstein"
@@ -44,9 +47,10 @@ def pairwise_distances(
         "gromov", for the function of that name in `skot.metrics`; a `kind` of `phi_divergence`; "linear", for
         the distance between the rows of a `LinearWassersteinEmbedding`; or "gaussian_mixture", for lists of
         mixtures. "gromov" also takes lists of `Graph` objects.
-    support : array-like of shape (n_bins, d), Grid or matrix, default=None
+    support : array-like of shape (n_bins, d), dict, Grid or matrix, default=None
         Where the bins of histograms are. None is 0, 1, 2, ... on a line. With `metric="precomputed"`, the
-        ground distances between them.
+        ground distances between them. A frame, a series or a dict of vectors is aligned with the histograms'
+        labels, and may have more.
     n_jobs : int, default=None
         joblib workers. Without any, the compiled distances still use all cores.
     verbose : bool, default=False
@@ -66,6 +70,17 @@ def pairwise_distances(
            [5., 0.]])
     """
     chosen = make_distance(distance, params)
+    if (channels := channels_of(X, "X", support)) is not None:
+        others = channels if Y is None or Y is X else channels_of(Y, "Y", support, len(channels))
+        matrices = [
+            _between(chosen, *pair, support, n_jobs, verbose)
+            for pair in zip(channels, others or (), strict=True)
+        ]
+        return power_mean(matrices, chosen.channel_power)
+    return _between(chosen, X, Y, support, n_jobs, verbose)
+
+
+def _between(chosen: Distance, X: Any, Y: Any, support: Any, n_jobs: int | None, verbose: bool) -> Array:
     first = chosen.read(X, "X", support)
     second = first if Y is None or Y is X else chosen.read(Y, "Y", like=first)
     with reporting("pairwise_distances", verbose):

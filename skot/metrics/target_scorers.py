@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.special import rel_entr
 from scipy.stats import entropy
 from sklearn.base import clone, is_regressor
+from sklearn.dummy import DummyClassifier
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import has_fit_parameter
 
 from skot._arrays import beside, first_foreign, to_host
+from skot._frames import as_frame, is_frame, take_rows
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
 from skot.geometry import PointCloud
 from skot.measures.labels import encode
-from skot.metrics.scorers import flat_steps, is_adapter
+from skot.metrics.scorers import flat_steps, holds_adapter, is_adapter, read_scoring
 
 _NEIGHBOURS = 10
 
@@ -27,6 +30,7 @@ class _Judged(NamedTuple):
     labels: Any
     weights: Array
     target: Any
+    points: Array  # the target's coordinates
     target_weights: Array
     predictions: Array  # on the target
 
@@ -39,7 +43,11 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
             "Use transported_source_score."
         )
     while steps and not (is_adapter(steps[0]) or hasattr(steps[0], "X_target_")):
-        first = steps.pop(0)
+        if holds_adapter(first := steps.pop(0)):
+            raise ValueError(
+                f"This scorer cannot reach the target rows inside a {type(first).__name__}. Use "
+                "transported_source_score, or make the adapter a step of the pipeline."
+            )
         X = first.transform(X) if steps else X
     given, like = steps, first_foreign(X)
     steps, X, y = [getattr(step, "_on_host", step) for step in steps], to_host(X), to_host(y)
@@ -47,9 +55,13 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
     if holder is None or getattr(holder, "X_target_", None) is None or y is None:
         raise ValueError("This scorer needs y, and an estimator or a step that was fitted with X_target.")
     target, a = holder.X_target_, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
-    if hasattr(X, "columns") and hasattr(steps[0], "feature_names_in_"):
+    points = target
+    if getattr(steps[0], "_target", None) is not None:
+        target = steps[0]._target
+    elif is_frame(X) and hasattr(steps[0], "feature_names_in_"):
         names = holder.get_feature_names_out() if hasattr(holder, "transform") else holder.feature_names_in_
-        target = type(X)(dict(zip(names, target.T, strict=True)))
+        columns = dict(zip(names, target.T, strict=True))
+        target = nw.from_dict(columns, backend=as_frame(X).implementation).to_native()
     if not hasattr(steps[-1], "predict"):
         y = encode(np.asarray(y, dtype=object), "y", {})
         a = a * (y >= 0)
@@ -57,24 +69,29 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
         predictions = _predict(given, X, y, a, beside(target, like))
     else:
         predictions = _predict(steps, X, y, a, target)
-    return _Judged(steps, X, y, a, target, holder.target_weight_, predictions)
+    return _Judged(steps, X, y, a, target, points, holder.target_weight_, predictions)
 
 
 def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target: Any) -> Array:
     """Predict the target rows. Without a predictor, each takes the label of the nearest moved source row."""
     if hasattr(steps[-1], "predict"):
-        for step in steps[:-1]:
-            target = step.transform(target) if is_adapter(step) or step is not steps[0] else target
-        return to_host(steps[-1].predict(target))
+        return to_host(steps[-1].predict(_prepared(steps, target)))
     moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
-    return labels[kept][PointCloud(target, np.asarray(moved)[kept]).nearest(1).columns]
+    metric = "mixed" if getattr(steps[0], "_keeps_container", False) else "sqeuclidean"
+    return labels[kept][PointCloud(target, take_rows(moved, kept), metric).nearest(1).columns]
+
+
+def _prepared(steps: list[Any], target: Any) -> Any:
+    for step in steps[:-1]:
+        target = step.transform(target) if is_adapter(step) or step is not steps[0] else target
+    return target
 
 
 def _neighborhood(judged: _Judged) -> float:
     if is_regressor(judged.steps[-1]):
         raise ValueError("This scorer needs classes. For a regression, use circular_validation_score.")
     kept = np.flatnonzero(judged.target_weights)
-    points, b = np.asarray(judged.target)[kept], judged.target_weights[kept]
+    points, b = np.asarray(judged.points)[kept], judged.target_weights[kept]
     classes, codes = np.unique(judged.predictions[kept], return_inverse=True)
     rows, neighbours, _ = PointCloud(points, points).cheapest(
         np.zeros(len(points)), min(_NEIGHBOURS, len(points) // 4 + 1) + 1
@@ -89,8 +106,10 @@ def _neighborhood(judged: _Judged) -> float:
     return information * float(known / predicted) if predicted > known else information
 
 
-def _circular(judged: _Judged) -> float:
-    steps, source, labels, a, target, b, predictions = judged
+def _circular(judged: _Judged, scoring: Any) -> float:
+    steps, source, labels, a, target, _, b, predictions = judged
+    if scoring is not None and not hasattr(steps[-1], "predict"):
+        raise ValueError("scoring needs a predictor to score. Put one after the mapping, or leave it out.")
     if is_regressor(steps[-1]) or len(np.unique(predictions)) > 1:
         reverse = [clone(step) for step in steps]
         rows = _fit_step(reverse, 0, target, predictions, X_target=source, sample_weight=b, target_weight=a)
@@ -99,9 +118,13 @@ def _circular(judged: _Judged) -> float:
             rows = _fit_step(
                 reverse, index, rows, predictions, **({"sample_weight": b * len(b)} if weighs else {})
             )
-        returned = _predict(reverse, target, predictions, b, source)
-    else:
-        returned = np.repeat(predictions[:1], len(a))
+    else:  # With no mass on the other classes, it still knows them.
+        classes = np.union1d(predictions[:1], np.ravel(labels))
+        reverse = [DummyClassifier().fit(classes, classes, sample_weight=classes == predictions[0])]
+    if scoring is not None:
+        weights = {"sample_weight": a} if np.ptp(a) > 0 else {}
+        return float(read_scoring(scoring)(reverse[-1], _prepared(reverse, source), labels, **weights))
+    returned = _predict(reverse, target, predictions, b, source)
     if is_regressor(steps[-1]):
         return float(r2_score(labels, returned, sample_weight=a))
     return float(np.average(returned == np.ravel(labels), weights=a))
@@ -148,12 +171,13 @@ def neighborhood_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight
 
 @public("skot.metrics")
 def circular_validation_score(
-    estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
+    estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, scoring: Any = None
 ) -> float:
     """Score an adapted model by a round trip (Bruzzone and Marconcini, 2010).
 
     A clone learns from the model's predictions on the target, adapts back to the source rows `X`, and is
-    scored on `y`: by accuracy, or R² for a regressor. The arguments are those of `neighborhood_score`.
+    scored on `y`: by `scoring`, a name or a scorer as in `GridSearchCV`; else by accuracy, or R² for a
+    regressor. The other arguments are those of `neighborhood_score`.
 
     Examples
     --------
@@ -163,14 +187,17 @@ def circular_validation_score(
     >>> circular_validation_score(BarycentricMapping().fit(X, X_target=X), X, y)
     1.0
     """
-    return _circular(_judge(estimator, X, y, sample_weight))
+    return _circular(_judge(estimator, X, y, sample_weight), scoring)
 
 
 @public("skot.metrics")
-def consistency_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+def consistency_score(
+    estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, scoring: Any = None
+) -> float:
     """Return `neighborhood_score` times `circular_validation_score`, whose arguments it takes.
 
-    The first alone rewards any smooth labelling, and the second any map that can be undone.
+    The first alone rewards any smooth labelling, and the second any map that can be undone. `scoring` cannot
+    be a negated loss, which would turn the product's order round.
 
     Examples
     --------
@@ -181,7 +208,9 @@ def consistency_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight:
     0.693
     """
     judged = _judge(estimator, X, y, sample_weight)
-    return _neighborhood(judged) * _circular(judged)
+    if isinstance(scoring, str) and scoring.startswith("neg_"):
+        raise ValueError(f"scoring={scoring!r} is negative, and would turn the product's order round.")
+    return _neighborhood(judged) * _circular(judged, scoring)
 
 
 TARGET_SCORERS: tuple[Callable[..., float], ...] = (

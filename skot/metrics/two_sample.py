@@ -81,7 +81,8 @@ def two_sample_test(
         Draws the splits. The result does not depend on `n_jobs`.
     verbose : bool, default=False
     **params
-        The distance's parameters. What it takes from the data comes from the pooled rows.
+        The distance's parameters. What it takes from the data comes from the pooled rows. With
+        `metric="mixed"` it takes raw tables, and ignores their units.
 
     Returns
     -------
@@ -96,6 +97,7 @@ def two_sample_test(
     rng = check_random_state(random_state)
     seeds = rng.randint(2**31 - 1, size=1 + check_count(n_permutations, "n_permutations"))
     chosen = make_distance(distance, {**params, "random_state": rng})
+    chosen, X, Y = chosen.unmixed(X, Y)
     first, second = read_samples(as_points(X, "X"), as_points(aligned_with(X, Y), "Y"), None, None)
     rows = np.vstack([first.points, second.points])
     pool = stack_clouds([(rows, np.ones(len(rows)))])

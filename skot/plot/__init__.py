@@ -6,6 +6,7 @@ from skot.plot.convergence import ConvergenceDisplay
 from skot.plot.maps import MapDisplay
 from skot.plot.paths import RegPathDisplay
 from skot.plot.plans import PlanDisplay
+from skot.plot.shift import ShiftDisplay
 
 __all__ = [
     "BarycenterDisplay",
@@ -14,4 +15,5 @@ __all__ = [
     "MapDisplay",
     "PlanDisplay",
     "RegPathDisplay",
+    "ShiftDisplay",
 ]

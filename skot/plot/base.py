@@ -7,6 +7,7 @@ from typing import Any, Self
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
+from skot._frames import is_frame, take_columns
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
 from skot.metrics.scorers import flat_steps
@@ -60,6 +61,8 @@ def fitted_with(estimator: Any, *attributes: str) -> Any:
 
 
 def two_features(rows: ArrayLike, features: tuple[int, int], name: str) -> Array:
+    if is_frame(rows) and len(set(features) & set(range(rows.shape[1]))) == len(features) == 2:
+        return as_points(take_columns(rows, features), name)
     points = as_points(to_host(rows, quietly=True), name)
     if points.shape[1] > 1 and (len(features) != 2 or not set(features) <= set(range(points.shape[1]))):
         raise ValueError(

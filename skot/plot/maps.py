@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skot._frames import column_names
 from skot._storage import public
 from skot._typing import ArrayLike
-from skot._validation import column_names
 from skot.metrics.scorers import flat_steps, is_adapter
 from skot.plot.base import Display, matplotlib, styled, two_features
 
@@ -66,7 +66,8 @@ class MapDisplay(Display):
                 getattr(step, "mapping_", step),
             )
             if hasattr(mapping, "X_target_"):
-                return cls(X, images, mapping.X_target_, features).plot(ax, **style)
+                target = mapping.X_target_ if getattr(step, "_target", None) is None else step._target
+                return cls(X, images, target, features).plot(ax, **style)
             X = images
         raise ValueError(f"This display needs a mapping, or a pipeline with one; got {estimator!r}.")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skot._arrays import first_foreign, template
+from skot._labels import aligned_histograms
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.backends.devices import computing_on, current_device
@@ -20,7 +21,7 @@ from skot.solvers.entropic.shared_kernel import can_share_kernel, shared_kernel_
 from skot.solvers.entropic.sinkhorn import Start
 from skot.solvers.foreign import inputs_of, presented
 from skot.solvers.options import Options
-from skot.solvers.problem import Problem, as_geometry, cost_spread, detached, make_problem
+from skot.solvers.problem import Problem, as_geometry, cost_spread, detached, labels_of, make_problem
 from skot.solvers.transport import Transport
 
 
@@ -74,7 +75,9 @@ def solve_batch(
     options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
     geometry, inputs = as_geometry(cost, backend), inputs_of(cost, a, b)
     geometry = detached(geometry) if options.is_entropic else geometry
-    sources, targets = _histograms(a, "a", cost), _histograms(b, "b", cost)
+    rows, columns = labels_of(cost)
+    sources = _histograms(aligned_histograms(a, rows, "a", "the cost's rows"), "a", cost)
+    targets = _histograms(aligned_histograms(b, columns, "b", "the cost's columns"), "b", cost)
     if 1 not in (len(sources), len(targets)) and len(sources) != len(targets):
         raise ValueError(
             f"a holds {len(sources)} histograms and b {len(targets)}; give as many, or just one."

@@ -28,6 +28,7 @@ Weights = Callable[[slice], Any]
 
 def pull_back(cloud: Any, weights: Weights) -> Array:
     """Return the gradient of `Σ weights_ij C_ij` in the rows' points. A norm's slope at 0 counts as 0."""
+    cloud = cloud.densified() if isinstance(cloud, PointCloud) else cloud
     if not isinstance(cloud, PointCloud) or cloud.formula is None:
         raise ValueError(
             "Gradients in points need a PointCloud: a sqeuclidean, euclidean, cityblock or cosine one."

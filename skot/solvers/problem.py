@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from skot._arrays import to_host, without_gradient
+from skot._frames import column_labels, row_labels
+from skot._labels import aligned
 from skot._memory import working_memory
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses, check_number
@@ -74,6 +76,10 @@ def as_geometry(cost: Any, backend: str) -> Geometry:
     return cost.using(backend)
 
 
+def labels_of(cost: Any) -> tuple[Any, Any]:
+    return cost.labels if isinstance(cost, Geometry) else (row_labels(cost), column_labels(cost))
+
+
 def detached(geometry: Geometry) -> Geometry:
     """Copy a user's matrix, memory allowing: a result must not change when they reuse their array."""
     if isinstance(geometry, CostMatrix) and geometry.costs.nbytes <= working_memory():
@@ -85,7 +91,10 @@ def make_problem(
     cost: Any, a: ArrayLike, b: ArrayLike, tau: Any = None, mass: Any = None, backend: str = "auto"
 ) -> Problem:
     """Check the cost, the masses and what is asked of the marginals."""
-    geometry, a, b = as_geometry(cost, backend), without_gradient(a), without_gradient(b)
+    rows, columns = labels_of(cost)
+    geometry = as_geometry(cost, backend)
+    a = aligned(without_gradient(a), rows, "a", "the cost's rows")
+    b = aligned(without_gradient(b), columns, "b", "the cost's columns")
     if isinstance(cost, Convolution):
         a, b = _flatten(a, "a", cost), _flatten(b, "b", cost)
     owner = (

@@ -103,7 +103,9 @@ class Transport(Versioned):
         # An exact plan is small, and makes the cost unnecessary.
         self._entries: Any = solution.plan
         self._geometry: Any = geometry if solution.plan is None else None
-        is_compiled = isinstance(geometry, PointCloud) and geometry.formula is not None
+        is_compiled = isinstance(geometry, PointCloud) and (
+            geometry.formula is not None or geometry.is_sparse
+        )
         self._cloud = geometry if is_compiled and solution.plan is not None else None
         self._relaxation = None if solution.is_penalised else (*problem.tau, problem.moved)
 

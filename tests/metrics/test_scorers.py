@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from sklearn import config_context
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
 from skot import DomainAdapter, GaussianMapping, make_adaptation_pipeline
-from skot.metrics import transported_source_score
+from skot.metrics import circular_validation_score, transported_source_score
 
 X = np.random.default_rng(0).normal(size=(40, 2))
 y = X[:, 0] + X[:, 1] ** 2
@@ -26,9 +28,23 @@ def test_without_an_adapter_it_is_the_usual_score():
     assert transported_source_score(model, X, y) == model.score(X, y)
 
 
-def test_an_adapter_out_of_reach_is_an_error():
-    model = make_adaptation_pipeline(make_union(DomainAdapter()), LinearRegression()).fit(
-        X, y, X_target=X + 1
-    )
-    with pytest.raises(ValueError, match="inside a FeatureUnion"):
-        transported_source_score(model, X, y)
+@pytest.mark.parametrize("around", [make_union, lambda one: make_column_transformer((one, [1, 0]))])
+def test_an_adapter_in_a_branch_is_reached(around):
+    model = make_adaptation_pipeline(around(DomainAdapter(GaussianMapping())), LinearRegression())
+    found = transported_source_score(model.fit(X, y, X_target=X + 30), X, y)
+    assert found == pytest.approx(LinearRegression().fit(X, y).score(X, y))
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_scoring_names_the_score(routing):
+    model = make_adaptation_pipeline(DomainAdapter(GaussianMapping()), LinearRegression())
+    weights = np.linspace(1, 5, 40)
+    errors = np.abs(LinearRegression().fit(X, y).predict(X) - y)
+    with config_context(enable_metadata_routing=routing):
+        model.fit(X, y, X_target=X + 30)
+        found = transported_source_score(model, X, y, weights, scoring="neg_mean_absolute_error")
+        returned = circular_validation_score(model, X, y, scoring="neg_mean_absolute_error")
+    assert found == pytest.approx(-np.average(errors, weights=weights))
+    assert returned == pytest.approx(-errors.mean())
+    with pytest.raises(ValueError, match="one score"):
+        transported_source_score(model, X, y, scoring=["r2"])

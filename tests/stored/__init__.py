@@ -16,6 +16,7 @@ from tests.problems import awkward, clouds, dense, histograms, squared
 
 ROWS = 1000 + np.array([[0.5, -1, 2], [0, 0, 0]])
 HISTOGRAMS, BINS = histograms(0, 6, 6)
+IMAGES = 0.1 + HISTOGRAMS.reshape(3, 2, 3, 2)
 PATH = np.eye(6, k=1) + np.eye(6, k=-1)
 CLOUDS = clouds(0, 4)
 GRAPHS = [skot.Graph(squared(cloud, cloud), cloud) for cloud in CLOUDS]
@@ -107,6 +108,12 @@ def examples():
             X, X_target=Y
         ),
         "drifted classifier": skot.AdaptedClassifier().fit(X, labels["y"], X_target=X + 9),
+        "table adapter": skot.make_adaptation_pipeline(skot.DomainAdapter(categorical_features=[1])).fit(
+            X.round(), X_target=np.where(Y > 1001, np.nan, np.add(Y, [9, 0, 9])).round()
+        ),
+        "colour barycenter": skot.WassersteinBarycenter(Grid((2, 3))).fit(IMAGES),
+        "colour distances": skot.WassersteinDistances(support=Grid((2, 3))).fit(IMAGES),
+        "report": skot.metrics.shift_report(X, Y + 9, labels["y"]),
         "discriminant": skot.WassersteinDiscriminantAnalysis().fit(X, labels["y"]),
         "generative model": skot.MinimumKantorovichEstimator(n_latent=8).fit(X),
         "periodic": skot.solve(PeriodicGrid((2, 3)), b, reg=0.1),
@@ -134,7 +141,17 @@ def behaviour(stored):
         scalars = [stored.cost, stored.value, stored.epsilon, stored.marginal_error, stored.n_iter]
         return [dense(stored.plan()), stored.apply(stored.g), stored.apply_transpose(stored.f), scalars]
     if isinstance(stored, PLAIN_DATA):
-        return list(vars(stored).values())
+        return [value for name, value in vars(stored).items() if name != "_names"]
+    if isinstance(stored, skot.metrics.ShiftReport):
+        return [
+            stored.pvalue,
+            stored.feature_shares,
+            stored.new_rows,
+            stored.target_proportions,
+            len(repr(stored)),
+        ]
+    if getattr(stored, "_channels", None):
+        return [stored.transform(IMAGES[:2] + 1)]
     if isinstance(stored, skot.MultiTransport):
         return [stored.plan(0, 2), stored.value, *stored.potentials]
     if isinstance(stored, skot.metrics.WassersteinMetric):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.distance import pdist
 from sklearn.utils.validation import check_is_fitted
 
+from skot._frames import column_names
 from skot._typing import Array, ArrayLike
-from skot._validation import column_names
 from skot.estimators.adaptation.base import Mapping
 from skot.estimators.adaptation.domains import Domains, read_columns, read_rows
 from skot.estimators.array_api import returns_arrays

@@ -1,26 +1,36 @@
 """`DomainAdapter`."""
 
-from copy import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy, deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, clone
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._arrays import to_host
+from skot._frames import NUMBER, align_columns, as_frame, column_names, is_frame, take_rows
+from skot._memory import can_densify
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
+from skot._validation import as_floats
 from skot._warnings import warn
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.base import DomainEstimator
+from skot.estimators.adaptation.cautious import CautiousMap
 from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
 from skot.estimators.array_api import fits_arrays, returns_arrays
+from skot.estimators.composition import column_roles, selects_columns, warn_if_misused
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
 from skot.metrics.shift.moves import Move
+from skot.tables.coordinates import Coordinates, learn_coordinates
+from skot.tables.reading import as_rows, read_table, read_tables
 
 
 def _default_mapping() -> BarycentricMapping:
@@ -34,6 +44,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     `fit_transform` moves the training rows. `transform` leaves rows as they are, because the rows that a
     fitted pipeline predicts are target rows already. Use it in `make_adaptation_pipeline`.
 
+    It takes raw tables. Only numbers move, missing values stay missing, and a data frame keeps its columns
+    and dtypes. A frame of complete floats comes out as an array, unless `set_output` says otherwise or the
+    pipeline's next step selects columns.
+
     Parameters
     ----------
     mapping : estimator, default=None
@@ -42,6 +56,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         depend on the columns' units. A mapping that draws the rows far closer together than the target's is
         warned of. If `fit` gets no `X_target`, there is no target domain for later rows to come from, and
         `transform` moves them too.
+    categorical_features : "auto", "from_dtype", None, or array-like of bool, int or str, default="auto"
+        The columns of numbers that are only names: a mask, positions or column names. Like strings, booleans
+        and categories, they count in the cost and never move. "auto" guesses them from 0/1 values and from
+        whole numbers that look like codes. "from_dtype" and None take all numbers as quantities.
     verbose : bool, default=False
 
     Attributes
@@ -76,9 +94,16 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     _restoration: Any = None  # the plain data of the `Move` that gives the images the target's spread
     _restores = False
     _looks_alike = False  # whether the domains differed no more than chance allows
+    _coordinates: Any = None  # the plain data of `Coordinates`, unless the mapping gets the rows as they are
+    _target: Any = None  # a copy of the target's table in that case, for the scorers
+    _keeps_container = False
+    _next_step: Any = None  # while an adaptation pipeline fits this one
 
-    def __init__(self, mapping: Any = None, *, verbose: bool = False) -> None:
+    def __init__(
+        self, mapping: Any = None, *, categorical_features: Any = "auto", verbose: bool = False
+    ) -> None:
         self.mapping = mapping
+        self.categorical_features = categorical_features
         self.verbose = verbose
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -90,6 +115,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         tags = super().__sklearn_tags__()
         if hasattr(self.mapping, "__sklearn_tags__"):
             tags.input_tags.pairwise = get_tags(self.mapping).input_tags.pairwise
+        tags.input_tags.allow_nan = tags.input_tags.string = not changes_features(self.mapping)
         return tags
 
     @property
@@ -125,7 +151,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             raise ValueError(
                 f"mapping must be an estimator such as BarycentricMapping(); got {self.mapping!r}."
             )
-        rows = read_rows(self, X, reset=True)
+        X, rows, X_target = self._read_domains(X, X_target)
         target = {"X_target": X_target, "y_target": y_target, "target_weight": target_weight}
         self._source_domains = None
         if groups is None:
@@ -152,7 +178,57 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         self._looks_alike = False
         if self._gets_target_rows and not getattr(self.mapping_, "cautious", False):
             self._check_spread(X, rows, sample_weight)
+        if self._gets_target_rows:
+            warn_if_misused(
+                self, has_moved=any(map(_has_moved, self.mappings_.values())) and not self._looks_alike
+            )
         return self
+
+    def _read_domains(self, X: ArrayLike, X_target: ArrayLike) -> tuple[Any, Array, Any]:
+        """Return what the mapping is to be fitted on: the source, the same as an array, and the target."""
+        self._coordinates = self._target = None
+        self._keeps_container = False
+        if changes_features(self.mapping):
+            return X, read_rows(self, X, reset=True), X_target
+        source = as_rows(X, "X")
+        validate_data(self, source, skip_check_array=True)
+        table = read_table(source, "X") if X_target is None else read_tables(source, X_target)[0]
+        is_cautious = self.mapping is None or getattr(self.mapping, "cautious", False)
+        declared = self.categorical_features
+        if isinstance(declared, str) and declared == "auto" and not is_cautious:
+            # A mapping that is named for a reference, or for whole numbers alone, is meant to move them all.
+            declared = "auto" if X_target is not None and (table.values % 1 > 0).any() else None
+        is_category = column_roles(self._next_step, source).is_category
+        coordinates, points = learn_coordinates(table.with_categories(is_category), len(source), declared)
+        is_plain = coordinates.are_the_columns and not np.isnan(table.values).any()
+        if is_frame(source):
+            dtypes = set(as_frame(source).schema.values())
+            is_uniform = len(dtypes) == 1 and dtypes.pop().is_float()
+            needs_names = selects_columns(self._next_step) or is_category.any()
+            has_only_numbers = not (np.isnan(table.values).any() or needs_names) and set(table.kinds) == {
+                NUMBER
+            }
+            self._keeps_container = not (has_only_numbers and (is_uniform or not is_cautious))
+        else:
+            self._keeps_container = set(table.kinds) != {NUMBER}
+        rows = points[: len(source)]
+        if is_plain and coordinates.moves.all() and not self._keeps_container:
+            return X, rows, X_target
+        self._coordinates = tuple(coordinates)
+        if X_target is None:
+            return rows, rows, None
+        self._target = deepcopy(
+            align_columns(as_rows(X_target, "X_target"), column_names(source), "X_target")
+        )
+        return rows, rows, points[len(source) :]
+
+    @contextmanager
+    def _read_by(self, next_step: Any) -> Iterator[None]:
+        self._next_step = next_step
+        try:
+            yield
+        finally:
+            del self._next_step
 
     def _check_spread(self, X: ArrayLike, rows: Array, sample_weight: ArrayLike) -> None:
         """Compare some images with the target. Scorers need to know how to undo any shrinking."""
@@ -205,9 +281,31 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         check_is_fitted(self)
         if self._gets_target_rows and changes_features(self.mapping_):
             return self.mapping_._read_target(X, "X")
-        rows = read_rows(self, X, reset=False)
         if self._gets_target_rows:
-            return rows
+            return self._unchanged(X)
+        if self._coordinates is None:
+            return self._images(X, read_rows(self, X, reset=False))
+        coordinates, X = Coordinates(*self._coordinates), self._checked(X)
+        values = coordinates.read(X)
+        points = coordinates.embed(values)
+        X = X if self._keeps_container else self._unchanged(X)
+        return coordinates.write(X, values, self._images(points, points))
+
+    def _checked(self, X: ArrayLike) -> Any:
+        X = X if sparse.issparse(X) or is_frame(X) else as_rows(X, "X")
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return X
+
+    def _unchanged(self, X: ArrayLike) -> Any:
+        """Give rows the container that the training rows came out in. Their values are not ours to judge."""
+        X = self._checked(X)
+        if sparse.issparse(X):
+            X = X.toarray() if can_densify(X) else X
+        if self._keeps_container or sparse.issparse(X):
+            return copy(X) if is_frame(X) else X
+        return as_floats(X, "X")
+
+    def _images(self, X: ArrayLike, rows: Array) -> Array:
         images = self._move(X, rows)
         if self._restores and self._restoration is not None:
             return Move(*self._restoration).forward(images).astype(images.dtype)
@@ -255,8 +353,12 @@ def _known_within(y_target: ArrayLike, labels: Array, own: Array) -> Array:
 
 def _some_rows(X: ArrayLike, rows: Array, chosen: Array) -> Any:
     """Select from a data frame itself, which keeps its column names."""
-    table: Any = getattr(X, "iloc", X) if hasattr(X, "columns") else rows
-    return table[np.flatnonzero(chosen)]
+    return take_rows(X if is_frame(X) else rows, np.flatnonzero(chosen))
+
+
+def _has_moved(mapping: Any) -> bool:
+    caution = getattr(mapping, "_caution", None)
+    return caution is None or bool(CautiousMap(*caution).moves)
 
 
 def changes_features(mapping: Any) -> bool:

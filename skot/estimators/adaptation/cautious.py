@@ -10,11 +10,11 @@ from skot._validation import check_magnitude
 from skot.estimators.adaptation.domains import Domains
 from skot.geometry.spread import squared_euclidean_spread
 from skot.geometry.within_classes import UNLABELLED
-from skot.measures.labels import class_codes, encode_both
+from skot.measures.labels import encode_both
 from skot.metrics.shift.diagnosis import CHANCE_MISFIT, Diagnosis, Side, diagnose
 from skot.metrics.shift.labelling import label_target
 from skot.metrics.shift.moves import Support, blended
-from skot.metrics.shift.samples import column_variances, quantile_bins
+from skot.metrics.shift.samples import column_variances, read_classes
 from skot.metrics.shift.shares import hedged
 from skot.metrics.shift.space import Space, class_agreement
 from skot.solvers.extension import interpolate, mean_images
@@ -26,8 +26,6 @@ _LABEL_COST = 4.0
 _SHARPENING = 3
 # Shares that differ by this much, in total variation, are not alike at all.
 _CHANGED_SHARES = 0.25
-# Whole numbers stored as floats are classes if they take at most so many values.
-_MAX_FLOAT_CLASSES = 10
 
 
 class CautiousMap(NamedTuple):
@@ -143,23 +141,11 @@ def _read_classes(domains: Domains) -> tuple[Array, Array, bool]:
     A step in a pipeline cannot know what is predicted after it, so it goes by `y`.
     """
     y, unknown = domains.y, np.full(len(domains.Y), UNLABELLED)
-    classes, is_regression = class_codes(y), False
+    classes: Array | None
     if y is not None and domains.y_target is not None:
-        classes, unknown = encode_both(y, domains.y_target)
-    elif y is not None and (classes is None or (y.dtype.kind == "f" and classes.max() >= _MAX_FLOAT_CLASSES)):
-        classes, is_regression = _bins(y), True
+        (classes, unknown), is_regression = encode_both(y, domains.y_target), False
+    else:
+        classes, is_regression = (None, False) if y is None else read_classes(y)
     if classes is None or not domains.a[classes != UNLABELLED].any():
         return np.zeros(len(domains.X), int), np.full(len(domains.Y), UNLABELLED), False
     return classes, unknown, is_regression
-
-
-def _bins(y: Array) -> Array | None:
-    try:
-        responses = y.astype(np.float64).reshape(len(y), -1)
-    except (TypeError, ValueError):
-        return None
-    is_given = np.isfinite(responses).all(axis=1)
-    bins = np.full(len(y), UNLABELLED)
-    if is_given.any():
-        bins[is_given] = quantile_bins(responses[is_given])
-    return bins

@@ -10,9 +10,10 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
 from skot._arrays import to_host
+from skot._frames import align_columns, is_frame, is_missing
+from skot._memory import densified
 from skot._typing import Array, ArrayLike
-from skot._validation import align_columns, check_masses
-from skot.measures.labels import is_missing
+from skot._validation import as_floats, check_finite, check_masses
 
 FLOATS = (np.float64, np.float32)
 # The mean and the deviation of each feature.
@@ -40,7 +41,10 @@ class Domains:
 def read_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """Validate X as scikit-learn does. Moved rows are dense, so sparse ones are made so too."""
     X = to_host(X, quietly=True)
-    return dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS))
+    if not is_frame(X):
+        return dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS), "X")
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return _checked(X, "X")
 
 
 def read_columns(
@@ -49,16 +53,23 @@ def read_columns(
     """Validate rows that must have the owner's columns, aligned by name where both sides have names."""
     rows = align_columns(to_host(rows, quietly=True), names, name, owner)
     try:
-        rows = check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name)
+        rows = _checked(rows, name)
     except ValueError as error:
         raise ValueError(f"{name} is not valid. {error}") from error
     if width not in (None, rows.shape[1]):
         raise ValueError(f"{name} has {rows.shape[1]} features, but {owner} has {width}.")
-    return dense(rows)
+    return rows
 
 
-def dense(rows: Any) -> Array:
-    return rows.toarray() if sparse.issparse(rows) else rows
+def _checked(rows: ArrayLike, name: str) -> Array:
+    if is_frame(rows):
+        given, rows = rows, as_floats(rows, name)
+        check_finite(rows, name, given)
+    return dense(check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name), name)
+
+
+def dense(rows: Any, name: str) -> Array:
+    return densified(rows, name) if sparse.issparse(rows) else rows
 
 
 def read_weights(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> Array:
@@ -69,7 +80,7 @@ def read_weights(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> 
 def read_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
     if labels is None:
         return None
-    array = np.asarray(dense(to_host(labels)))
+    array = np.asarray(dense(to_host(labels), name))
     if array.dtype.kind in "US" and not hasattr(labels, "dtype"):
         array = np.array(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
     if array.shape[:1] != (n_rows,):

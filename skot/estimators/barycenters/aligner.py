@@ -9,17 +9,18 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.callback import CallbackSupportMixin
-from sklearn.utils import Tags, _safe_indexing, check_array
+from sklearn.utils import Tags, _safe_indexing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skot._frames import is_missing
+from skot._memory import densified
 from skot._progress import reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
-from skot.estimators.adaptation.domains import FLOATS, read_labels, read_rows, read_weights
+from skot.estimators.adaptation.domains import read_columns, read_labels, read_rows, read_weights
 from skot.measures.collection import stack_clouds
-from skot.measures.labels import is_missing
 from skot.measures.measure import Measure
 from skot.solvers.barycenter.alignment import displacements, feature_scales, fit_map, tamed, thinned
 from skot.solvers.barycenter.method import Method
@@ -212,14 +213,20 @@ class BarycenterAligner(
 
     def _split(self, X: ArrayLike, reset: bool) -> tuple[Array, Array]:
         """Take the column of groups out before anything converts the table to one type."""
-        X = X.toarray() if sparse.issparse(X) else X if hasattr(X, "shape") else np.array(X, dtype=object)
+        X = (
+            densified(X, "X")
+            if sparse.issparse(X)
+            else X
+            if hasattr(X, "shape")
+            else np.array(X, dtype=object)
+        )
         if len(X.shape) != 2:
             raise ValueError(f"X must be a table; got shape {X.shape}.")
         validate_data(self, X, reset=reset, skip_check_array=True)
         position = self._group_position()
         features = _safe_indexing(X, np.delete(np.arange(X.shape[1]), position), axis=1)
         groups = np.asarray(_safe_indexing(X, position, axis=1))
-        return check_array(features, dtype=FLOATS, input_name="X"), groups
+        return read_columns(features, "X", None, None), groups
 
     def _read(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:
         """Return the features, and the positions of each group's rows."""

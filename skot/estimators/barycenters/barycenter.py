@@ -12,7 +12,8 @@ class WassersteinBarycenter(SingleCentre):
     """The distribution whose weighted mean transport cost to the samples is least.
 
     Histograms give a histogram on the same bins. Point clouds, or any input with `n_support`, give a cloud
-    (Peyré and Cuturi, *Computational Optimal Transport*, 9.2).
+    (Peyré and Cuturi, *Computational Optimal Transport*, 9.2). Colour images on a `Grid`, whose last axis
+    is the channels, are averaged channel by channel.
 
     Parameters
     ----------
@@ -59,7 +60,9 @@ class WassersteinBarycenter(SingleCentre):
     Attributes
     ----------
     barycenter_ : Measure
-        On bins, its weights have one entry for each.
+        On bins, its weights have one entry for each; for colour images, a column for each channel.
+    channel_totals_ : ndarray of shape (n_channels,)
+        For colour images, the mean of each channel's sum. The picture is `barycenter_.weights` times these.
     solver_ : str
     epsilon_ : float
     converged_ : bool

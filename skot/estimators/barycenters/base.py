@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 
 from skot._memory import require_room
 from skot._progress import reports_progress
@@ -15,6 +16,7 @@ from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.graph import Graph
+from skot.measures.images import channels_of, power_mean
 from skot.measures.measure import Measure
 from skot.measures.reading import read_collection
 from skot.metrics.centres import collect, distance_of
@@ -93,26 +95,62 @@ class CentresEstimator(CollectionEstimator):
 class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
     """Fits one barycenter of all the samples."""
 
+    barycenter_: Any
+
     @fits_arrays
     @reports_progress
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
         """Average the samples of a collection, weighted by `sample_weight`. `y` is ignored."""
+        if (channels := channels_of(X, "X", self.support)) is not None:
+            return self._fit_channels(channels, sample_weight)
         samples, weights = self._read_weighted(X, sample_weight)
         method = self._method(samples, weights)
         found = method.average(samples, weights)
-        self.barycenter_: Any = self._keep_centres([found], method, samples)[0]
+        self.barycenter_ = self._keep_centres([found], method, samples)[0]
         self.converged_, self._n_features_out, self.n_iter_ = bool(found.error <= method.tol), 1, found.n_iter
+        return self
+
+    def _fit_channels(self, channels: list[Array], sample_weight: ArrayLike) -> Self:
+        weights = read_sample_weight(sample_weight, channels[0])
+        totals = np.array([channel.reshape(len(channel), -1).sum(axis=1) for channel in channels])
+        fitted = []
+        for channel, is_lit in zip(
+            channels, np.any(np.reshape(channels, (*totals.shape, -1)), axis=2), strict=True
+        ):
+            # An image that lacks a colour has no say in where it goes.
+            given = (
+                (channel[is_lit], weights[is_lit]) if weights @ is_lit else (np.ones_like(channel[:1]), None)
+            )
+            fitted.append(clone(self).fit(given[0], sample_weight=given[1]))
+        self._keep_channels(fitted)
+        centres = [one.barycenter_ for one in fitted]
+        if not all(
+            isinstance(one, Measure) and np.array_equal(one.points, centres[0].points) for one in centres
+        ):
+            self._forget()
+            raise ValueError("Colour images need a barycenter on their own pixels. Pass one channel.")
+        self.barycenter_ = Measure(centres[0].points, np.column_stack([one.weights for one in centres]))
+        self.channel_totals_ = totals @ weights / weights.sum()
+        self.converged_ = all(one.converged_ for one in fitted)
+        self.epsilon_, self.solver_ = max(one.epsilon_ for one in fitted), fitted[0].solver_
         return self
 
     @returns_arrays
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return each sample's unregularised distance to the barycenter, as one column."""
+        if self._channels is not None:
+            distances = [fitted._distances(channel) for fitted, channel in self._by_channel(X)]
+            return power_mean(distances, unpack(self._channels[0]._packed_distance).channel_power)
         return self._distances(X)
 
     @returns_arrays
     def score(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the sum of the unregularised costs to the barycenter."""
+        if self._channels is not None:
+            return float(
+                np.mean([fitted.score(channel, y, sample_weight) for fitted, channel in self._by_channel(X)])
+            )
         return -self._total_cost(X, sample_weight)
 
 

@@ -29,7 +29,9 @@ class CellEstimator(Versioned, CallbackSupportMixin, TransformerMixin, BaseEstim
         if not reset:
             check_is_fitted(self)
         if sparse.issparse(X) and not self.__sklearn_tags__().input_tags.sparse:
-            raise TypeError(f"{type(self).__name__} takes no sparse rows: pass X.toarray().")
+            raise TypeError(
+                f"{type(self).__name__} takes no sparse rows: pass X.toarray(), or reduce them first."
+            )
         rows = read_rows(self, X, reset=reset)
         check_magnitude(rows, "X")
         return rows

@@ -6,11 +6,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skot._frames import column_names, row_labels
+from skot._labels import aligned
 from skot._memory import require_room
 from skot._progress import counting, reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, check_masses, check_number, column_names, draw_seed
+from skot._validation import check_limit, check_masses, check_number, draw_seed
 from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import (
@@ -228,7 +230,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
                 self.sites, "sites", getattr(self, "feature_names_in_", None), rows.shape[1]
             )
             count = count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
-        self.capacities_ = read_capacities(self.capacities, count)
+        capacities = aligned(self.capacities, row_labels(self.sites), "capacities", "sites")
+        self.capacities_ = read_capacities(capacities, count)
         refuse_equal_sites(self.sites_, self.capacities_)
         return self._cells()
 

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import align_columns
+from skot._labels import aligned
 from skot._typing import Array, ArrayLike
-from skot._validation import align_columns, as_floats, as_points, check_count, check_masses
+from skot._validation import as_floats, as_points, check_count, check_masses
 
 _DEFAULT_CELLS = 8
 _MAX_FRUITLESS_DRAWS = 20
 
 
 def read_sites(sites: ArrayLike, name: str, columns: Any, width: int) -> Array:
-    points = as_points(align_columns(sites, columns, name, "X"), name).astype(np.float64, order="C")
+    points = as_points(align_columns(aligned(sites, None, name, ""), columns, name, "X"), name).astype(
+        np.float64, order="C"
+    )
     if points.shape[1] != width:
         raise ValueError(f"{name} has {points.shape[1]} features, but the data has {width}.")
     return points
@@ -28,7 +32,10 @@ def count_cells(sites: Array | None, capacities: ArrayLike, n_cells: Any, availa
         return len(sites)
     if n_cells is None and capacities is None:
         return int(min(_DEFAULT_CELLS, available))
-    count = check_count(as_floats(capacities, "capacities").size if n_cells is None else n_cells, "n_cells")
+    count = check_count(
+        as_floats(aligned(capacities, None, "", ""), "capacities").size if n_cells is None else n_cells,
+        "n_cells",
+    )
     if count > available:
         raise ValueError(
             f"Cannot choose {count} sites from {available} distinct rows; give sites, or more rows."

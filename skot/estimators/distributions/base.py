@@ -1,6 +1,6 @@
 """What estimators over collections share: reading them, and keeping them as plain data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection
+from skot.measures.images import channels_of
 from skot.measures.reading import TABLE_CHECKS, read_collection
 from skot.metrics.distance import Distance
 from skot.metrics.registry import SHARED, make_distance, pack, unpack
@@ -24,6 +25,7 @@ class CollectionEstimator(Versioned, CallbackSupportMixin, BaseEstimator):
     support: Any
     n_jobs: int | None
     _fields: dict[str, Any]  # of the collection that it keeps, which may be just a layout
+    _channels: Any = None  # after a fit on colour images, a clone that is fitted on each channel
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -43,9 +45,23 @@ class CollectionEstimator(Versioned, CallbackSupportMixin, BaseEstimator):
         is_borrowed = len(samples) == 1 and not samples.is_histograms
         self._fields = vars(replace(samples, points=samples.points.copy()) if is_borrowed else samples)
 
-    def _read_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
-        for stale in ("n_iter_", "n_features_in_", "feature_names_in_"):
+    def _forget(self) -> None:
+        for stale in ("n_iter_", "n_features_in_", "feature_names_in_", "_channels", "channel_totals_"):
             self.__dict__.pop(stale, None)
+
+    def _keep_channels(self, fitted: list[Any]) -> None:
+        self._forget()
+        self._channels = fitted
+        self.n_features_in_ = fitted[0].n_features_in_
+        self._n_features_out = fitted[0]._n_features_out
+        self.n_iter_ = max(one.n_iter_ for one in fitted)
+
+    def _by_channel(self, X: Any) -> Iterator[tuple[Any, Array]]:
+        """Pair each channel's estimator with that channel of new images."""
+        return zip(self._channels, channels_of(X, "X", self.support, len(self._channels)) or (), strict=True)
+
+    def _read_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
+        self._forget()
         return read(
             X, "X", self.support, check_table=lambda table: validate_data(self, table, **TABLE_CHECKS)
         )

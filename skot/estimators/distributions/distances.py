@@ -2,10 +2,13 @@
 
 from typing import Any, Self
 
+from sklearn.base import clone
+
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, Metric
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
+from skot.measures.images import channels_of, power_mean
 from skot.metrics.pairwise import distance_matrix
 
 
@@ -13,7 +16,8 @@ from skot.metrics.pairwise import distance_matrix
 class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     """Turn distributions into their distances to the training set, for `metric="precomputed"`.
 
-    `X` is a table with one histogram a row, or a list of point clouds or `Measure` objects.
+    `X` is a table with one histogram a row, or a list of point clouds or `Measure` objects. Colour images
+    on a `Grid` are compared channel by channel, as in `skot.metrics.pairwise_distances`.
 
     Parameters
     ----------
@@ -86,6 +90,12 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     @reports_progress
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the training distributions. `y` is ignored."""
+        if (channels := channels_of(X, "X", self.support)) is not None:
+            self._keep_channels(
+                [clone(self).set_output(transform="default").fit(channel) for channel in channels]
+            )
+            self.n_samples_fit_ = self._n_features_out
+            return self
         self.n_samples_fit_ = self._n_features_out = len(self._fit_distance(X)[1])
         self.n_iter_ = 1
         return self
@@ -93,11 +103,21 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return the distances from each distribution, as (n_samples, n_samples_fit)."""
+        if self._channels is not None:
+            return self._pooled([fitted.transform(channel) for fitted, channel in self._by_channel(X)])
         samples = self._read_prepared(X)
         return distance_matrix(self._distance, samples, self._kept, self.n_jobs, samples.dtype)
 
     @reports_progress
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the distances within `X`, each computed once."""
-        samples = self.fit(X)._kept
+        return self.fit(X)._within()
+
+    def _pooled(self, matrices: list[Array]) -> Array:
+        return power_mean(matrices, self._channels[0]._distance.channel_power)
+
+    def _within(self) -> Array:
+        if self._channels is not None:
+            return self._pooled([fitted._within() for fitted in self._channels])
+        samples = self._kept
         return distance_matrix(self._distance, samples, samples, self.n_jobs, samples.dtype)

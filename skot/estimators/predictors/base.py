@@ -9,7 +9,12 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
+from sklearn.utils.validation import (
+    check_consistent_length,
+    check_is_fitted,
+    has_fit_parameter,
+    validate_data,
+)
 
 from skot._arrays import to_host
 from skot._storage import Versioned
@@ -17,7 +22,6 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
 from skot._warnings import warn
 from skot.estimators.adaptation.domains import (
-    FLOATS,
     Domains,
     dense,
     read_columns,
@@ -25,6 +29,7 @@ from skot.estimators.adaptation.domains import (
     read_rows,
     read_weights,
 )
+from skot.estimators.composition import warn_if_misused
 from skot.geometry.spread import even_positions
 from skot.measures.labels import encode
 
@@ -45,24 +50,22 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike
     ) -> tuple[Array, Array, Array]:
         """Return rows, responses or class indices, and weights as they were given."""
-        classifies = is_classifier(self)
-        X, y = to_host(X, quietly=True), to_host(y, quietly=True)
+        y, weights = self._read_labels(y, sample_weight)
+        rows = read_rows(self, X, reset=True)
+        check_consistent_length(rows, y)
+        return rows, y, weights
+
+    def _read_labels(self, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Array, Array]:
+        classifies, y = is_classifier(self), to_host(y, quietly=True)
         if classifies and (labels := np.asarray(y, dtype=object)).ndim and None in labels.ravel().tolist():
             raise ValueError(f"y has unlabelled rows, which {type(self).__name__} cannot use: drop them.")
-        X, y = validate_data(
-            self,
-            X,
-            y,
-            accept_sparse="csr",
-            dtype=FLOATS,
-            multi_output=not classifies,
-            y_numeric=not classifies,
-        )
+        y = dense(validate_data(self, y=y, multi_output=not classifies, y_numeric=not classifies), "y")
         if classifies:
             check_classification_targets(y)
             self.classes_, y = np.unique(y, return_inverse=True)
-        weights = np.ones(len(y)) if sample_weight is None else sample_weight
-        return dense(X), dense(y), check_masses(weights, "sample_weight", len(y), f"X has shape {X.shape}")
+        if sample_weight is None:
+            return y, np.ones(len(y))
+        return y, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
 
     def _read_domains(
         self,
@@ -80,17 +83,18 @@ class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
             warn(f"{type(self).__name__} got no X_target, so it does not adapt.")
             self._keep_target(None, None)
             return None
-        Y = read_columns(
-            X_target, "X_target", getattr(self, "feature_names_in_", None), self.n_features_in_
-        ).copy()
-        b, known = (
-            read_weights(target_weight, "target_weight", Y, "X_target"),
-            read_labels(y_target, "y_target", len(Y)),
-        )
+        Y = self._read_target(X_target)
+        b = read_weights(target_weight, "target_weight", Y, "X_target")
+        known = read_labels(y_target, "y_target", len(Y))
         if known is not None:
             known = self._class_indices(known) if is_classifier(self) else _responses(known, y)
         self._keep_target(Y, b)
         return Domains(X, weights / weights.sum(), y, Y, b, known, is_reference=False)
+
+    def _read_target(self, rows: ArrayLike) -> Array:
+        warn_if_misused(self, has_moved=self._learns_on_target)
+        names = getattr(self, "feature_names_in_", None)
+        return read_columns(rows, "X_target", names, self.n_features_in_).copy()
 
     def _keep_target(self, rows: Any, weights: Any) -> None:
         self.X_target_ = rows
@@ -132,7 +136,7 @@ def class_probabilities(estimator: Any, rows: Any, classes: Array) -> Array:
     if not hasattr(estimator, "predict_proba"):
         return 1.0 * (estimator.predict(rows)[:, None] == classes)
     found = estimator.predict_proba(rows)
-    shares = np.zeros((len(rows), len(classes)), found.dtype)
+    shares = np.zeros((len(found), len(classes)), found.dtype)
     shares[:, np.searchsorted(classes, estimator.classes_)] = found
     return shares
 

@@ -97,10 +97,12 @@ def diagnose(
     *,
     is_regression: bool,
     use_units: bool,
+    is_shifted: bool = False,
 ) -> Diagnosis:
     """Explain how the target differs from the source, from about `limit` rows of each.
 
-    If it differs no more than chance allows, the only hypothesis is that nothing has changed.
+    If it differs no more than chance allows, the only hypothesis is that nothing has changed. The caller
+    may know better, from what the rows' coordinates do not show, and say that it `is_shifted`.
     """
     source = draw_sample(*given_source, limit, rng)
     is_known = given_target.classes != UNLABELLED
@@ -112,7 +114,7 @@ def diagnose(
     known = np.where(np.isin(labels, present), np.searchsorted(present, labels), UNLABELLED)
     space = learn_space(source, target, use_units)
     X, Y = (one.rows[one.weights > 0] for one in (given_source, given_target))
-    is_shifted = were_centred_apart(X, Y) or has_shifted(source, target, space, rng)
+    is_shifted = is_shifted or were_centred_apart(X, Y) or has_shifted(source, target, space, rng)
     examiner = Examiner(source, target, space, is_regression)
     hypotheses = examiner.hypotheses() if is_shifted else [examiner.examine(STAY)]
     if is_shifted and len(source.shares) == 1:

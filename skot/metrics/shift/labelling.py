@@ -36,12 +36,12 @@ def label_target(diagnosis: Diagnosis) -> Array:
     ridge = KernelRidge(np.vstack([space.embed(blended(diagnosis.moves, source.rows)), points]))
     trained = smoothed
     for _ in range(_SELF_TRAINING_ROUNDS):
-        labels = np.vstack([source.indicators, _balanced(trained**4, b, shares)])
+        labels = np.vstack([source.indicators, balanced(trained**4, b, shares)])
         # Each row is predicted without its own label, which would only confirm itself.
         scores = ridge.held_out(labels - shares)[len(source.rows) :] + shares
-        trained = _smoothed(_balanced(softmax(_SHARPNESS * scores, axis=1), b, shares), graph, 0.5)
+        trained = _smoothed(balanced(softmax(_SHARPNESS * scores, axis=1), b, shares), graph, 0.5)
     trust = 0.6 * clustering
-    return (1 - trust) * smoothed + trust * _balanced(trained**4, b, shares)
+    return (1 - trust) * smoothed + trust * balanced(trained**4, b, shares)
 
 
 def _smoothed(probabilities: Array, graph: sparse.csr_array, strength: float) -> Array:
@@ -52,7 +52,7 @@ def _smoothed(probabilities: Array, graph: sparse.csr_array, strength: float) ->
     return found
 
 
-def _balanced(probabilities: Array, weights: Array, shares: Array) -> Array:
+def balanced(probabilities: Array, weights: Array, shares: Array) -> Array:
     """Scale towards the entropic plan from the rows to the classes' shares, by Sinkhorn's iteration."""
     kernel, scaling = probabilities + 1e-9, np.ones(len(shares))
     for _ in range(_SINKHORN_STEPS):

@@ -50,22 +50,21 @@ class Support(NamedTuple):
     """What both domains show of each column, which a move must respect for trees and models of counts."""
 
     is_non_negative: Array
-    is_binary: Array
-    low: Array
-    high: Array
+    is_held: Array
 
     @classmethod
-    def of(cls, X: Array, Y: Array) -> "Support":
+    def of(cls, X: Array, Y: Array, is_held: Array | bool = False) -> "Support":
+        """A column with two values in all is an indicator, however it was scaled, and is held too."""
         low = np.minimum(X.min(axis=0), Y.min(axis=0))
         high = np.maximum(X.max(axis=0), Y.max(axis=0))
         is_binary = np.all([((rows == low) | (rows == high)).all(axis=0) for rows in (X, Y)], axis=0)
-        return cls(low >= 0, is_binary, low * is_binary, high * is_binary)
+        varies = (np.ptp(X, axis=0) > 0) | (np.ptp(Y, axis=0) > 0)
+        return cls(low >= 0, (is_binary & varies) | is_held)
 
     def confine(self, moved: Array, rows: Array) -> Array:
-        """Keep columns non-negative, and indicators at one of their two values, where the rows were so."""
+        """Keep columns non-negative where the rows were so, and held ones as they were."""
         moved = np.where(self.is_non_negative, np.maximum(moved, np.minimum(rows, 0)), moved)
-        nearer = np.where(2 * moved > self.low + self.high, self.high, self.low)
-        return np.where(self.is_binary & ((rows == self.low) | (rows == self.high)), nearer, moved)
+        return np.where(self.is_held, rows, moved)
 
 
 def fit_move(kind: str, source: Sample, target: Sample, space: Space) -> Move:

@@ -1,5 +1,7 @@
 """Two quick models of the source, one curved and one linear, whose answers on the target are evidence."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
@@ -22,15 +24,18 @@ class KernelRidge:
         distances = squared_distances(points, points)
         self.points = points
         self.gamma = _DECAY / (distances.mean() or 1.0)
-        self.gram = self.kernel(distances)
-        # The distances are done with, and their transpose is in LAPACK's order, so nothing is copied.
-        system = distances.T
-        system[:] = self.gram.T
+        # The transpose is in LAPACK's order, so nothing is copied.
+        system = self.kernel(distances).T
+        del distances
         np.fill_diagonal(system, 1 + _KERNEL_RIDGE)
         factor = lapack.dpotrf(system, lower=True, overwrite_a=True)[0]
         lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         self.inverse = lower + lower.T
         np.fill_diagonal(self.inverse, np.diag(lower))
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.kernel(squared_distances(self.points, self.points))
 
     def kernel(self, distances: Array) -> Array:
         # The cap spares the exponential its slow subnormal range.

@@ -8,8 +8,12 @@ from scipy.stats import entropy
 
 from skot._typing import Array
 from skot.geometry.spread import draw_by_weight
+from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import class_codes
 
 _N_BINS = 5
+# Whole numbers stored as floats are classes if they take at most so many values.
+_MAX_FLOAT_CLASSES = 10
 # The share of each tail that may be outliers.
 _TAIL = 0.01
 
@@ -118,3 +122,19 @@ def quantile_bins(responses: Array) -> Array:
         values = table @ np.linalg.eigh(table.T @ table)[1][:, -1]
     edges = np.quantile(values, np.arange(1, _N_BINS) / _N_BINS)
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def read_classes(y: Array) -> tuple[Array | None, bool]:
+    """Return the classes of the rows, and whether they are bins of a response. None if y gives neither."""
+    classes = class_codes(y)
+    if classes is not None and (y.dtype.kind != "f" or classes.max() < _MAX_FLOAT_CLASSES):
+        return classes, False
+    try:
+        responses = y.astype(np.float64).reshape(len(y), -1)
+    except (TypeError, ValueError):
+        return None, False
+    is_given = np.isfinite(responses).all(axis=1)
+    bins = np.full(len(y), UNLABELLED)
+    if is_given.any():
+        bins[is_given] = quantile_bins(responses[is_given])
+    return bins, True

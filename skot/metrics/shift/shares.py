@@ -7,6 +7,8 @@ from skot._typing import Array
 from skot.metrics.shift.samples import Sample
 from skot.solvers.closed_form.gaussian import covariance_root
 
+# Shares that differ by less than this, in total variation, count as the same.
+SAME_SHARES = 0.05
 # Every estimate keeps this much of the source's shares, so that no class is ruled out.
 _KEPT = 0.03
 _COVARIANCE_RIDGE = 0.3  # in mean variances

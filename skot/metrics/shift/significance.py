@@ -1,5 +1,7 @@
 """Whether two samples differ by more than chance."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import stats
 
@@ -26,14 +28,30 @@ def has_shifted(source: Sample, target: Sample, space: Space, rng: np.random.Gen
     ):
         return True
     pooled = space.embed(np.vstack([source.rows, target.rows]))
-    pooled -= pooled.mean(axis=0)
-    distances = squared_distances(pooled, pooled)
-    if not distances.any():
-        return False
-    directions = pooled / np.maximum(np.linalg.norm(pooled, axis=1, keepdims=True), 1e-150)
-    # Among many columns a Gaussian kernel sees little but the means. The second sees correlations.
-    kernels = np.exp(-2 * distances / distances.mean()), (directions @ directions.T) ** 2
-    return any(_exceeds_chance(kernel, source, target, rng) for kernel in kernels)
+    return any(_exceeds_chance(kernel, source, target, rng) for kernel in centred_kernels(pooled))
+
+
+def centred_kernels(points: Array) -> Iterator[Array]:
+    """Yield two kernel matrices in float32, one at a time, without their row and column means.
+
+    Among many columns a Gaussian kernel sees little but the means. The second sees correlations.
+    """
+    points = points - points.mean(axis=0)
+    lengths = np.linalg.norm(points, axis=1, keepdims=True)
+    if not lengths.any():
+        return
+    # At this scale the mean squared distance is 2.
+    scaled = points / np.sqrt(np.mean(lengths**2))
+    yield _centred(np.exp(-squared_distances(scaled, scaled).astype(np.float32)))
+    directions = (points / np.maximum(lengths, 1e-150)).astype(np.float32)
+    yield _centred(np.square(directions @ directions.T))
+
+
+def _centred(kernel: Array) -> Array:
+    means = kernel.mean(axis=0, dtype=np.float64)
+    kernel -= means
+    kernel -= means[:, None] - means.mean()
+    return kernel
 
 
 def were_centred_apart(X: Array, Y: Array) -> bool:
@@ -83,14 +101,12 @@ def _freedom(source: Sample, target: Sample) -> float:
 
 def _exceeds_chance(kernel: Array, source: Sample, target: Sample, rng: np.random.Generator) -> bool:
     """Test the maximum mean discrepancy by a wild bootstrap, which allows for weights."""
-    means = kernel.mean(axis=0)
-    centred = (kernel - means - means[:, None] + means.mean()).astype(np.float32)
     observed = np.concatenate([source.weights, -target.weights])
     deviations = np.sqrt(np.concatenate([source.noise, target.noise]))
     # A row that repeats is several draws, whose sum is nearer to a normal one than to a sign.
     is_repeated = deviations < (1 - 1e-9) * np.abs(observed)
     draws = rng.standard_normal((_N_DRAWS, len(kernel)))
     draws = (np.where(is_repeated, draws, np.sign(draws)) * deviations).astype(np.float32)
-    null = np.sum(draws @ centred * draws, axis=1)
+    null = np.sum(draws @ kernel * draws, axis=1)
     bar = null.mean() + _MARGIN * (null.max() - null.mean())
-    return bool((1 - 1e-4) * observed @ centred @ observed > bar)
+    return bool((1 - 1e-4) * (observed.astype(np.float32) @ kernel) @ observed > bar)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import column_names, row_labels
+from skot._labels import aligned, aligned_table
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_masses
@@ -40,6 +42,10 @@ def gaussian_barycenter(
     >>> gaussian_barycenter([0, 8], [1, 25], [0.75, 0.25])
     (array([2.]), array([[4.]]))
     """
+    weights = aligned(weights, row_labels(means), "weights", "means")
+    if isinstance(covariances, list | tuple):
+        names = column_names(means) or (column_names(covariances[0]) if covariances else None)
+        covariances = [aligned_table(one, names, names, "covariances", "means") for one in covariances]
     centres, matrices = as_points(means, "means"), as_floats(covariances, "covariances")
     k, d = centres.shape
     if matrices.shape != (k, d, d) and (d, matrices.shape) != (1, (k,)):

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import is_frame
+from skot._labels import aligned_table
 from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 from skot.solvers.constrained.plans import plain_program, solve_constrained, usable_arcs
 from skot.solvers.options import Options
-from skot.solvers.problem import make_problem
+from skot.solvers.problem import labels_of, make_problem
 from skot.solvers.transport import Transport
 
 
@@ -58,6 +60,9 @@ def solve_capacitated(
            [0.1, 0.4]])
     """
     options, problem = Options(reg, epsilon, "auto", tol, max_iter), make_problem(cost, a, b)
+    capacity = (
+        aligned_table(capacity, *labels_of(cost), "capacity", "cost") if is_frame(capacity) else capacity
+    )
     limits, shape = as_floats(capacity, "capacity").astype(np.float64), problem.geometry.sizes
     if limits.ndim > 2 or any(
         size not in (1, full) for size, full in zip(limits.shape[::-1], shape[::-1], strict=False)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._labels import aligned, aligned_table
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry import PointCloud
@@ -65,6 +66,9 @@ def solve_martingale(
            [0.125, 0.375]])
     """
     options, cloud = Options(reg, epsilon, "auto", tol, max_iter), PointCloud(X, Y, "euclidean")
+    rows, columns = cloud.labels
+    cloud, cost = cloud.densified(), aligned_table(cost, rows, columns, "cost", "X and Y")
+    a, b = aligned(a, rows, "a", "X"), aligned(b, columns, "b", "Y")
     problem = make_problem(cloud if cost is None else cost, a, b)
     if problem.geometry.sizes != cloud.sizes:
         raise ValueError(f"cost has shape {problem.geometry.sizes}, but X and Y have {cloud.sizes} points.")

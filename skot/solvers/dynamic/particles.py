@@ -6,18 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import align_columns, column_names
 from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import (
-    align_columns,
-    as_floats,
-    check_count,
-    check_number,
-    check_points,
-    column_names,
-    generator,
-)
+from skot._validation import as_floats, check_count, check_number, check_points, generator
 from skot.geometry import PointCloud
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.dispatch import solve

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._labels import aligned_pair, as_square
 from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
@@ -61,6 +62,7 @@ def solve_graph(
     >>> solve_graph(path, [1, 0, 0], [0, 0, 1], creation_cost=1).cost
     2.0
     """
+    a, b = aligned_pair(a, b, as_square(lengths, "lengths")[1], "the graph")
     edges = read_edges(lengths)
     excess = read_excess(a, b, (edges.n_nodes,), edges, creation_cost is None)
     return _solve(edges, 1, excess, creation_cost, tol, max_iter)
@@ -120,6 +122,7 @@ def solve_beckmann(
 
 def read_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edges, balanced: bool) -> Array:
     """Return `a - b` with one row for each node. Totals that differ by rounding are reconciled."""
+    a, b = aligned_pair(a, b, None, "")
     a, b = _read_signed(a, "a", shape, edges.n_nodes), _read_signed(b, "b", shape, edges.n_nodes)
     if a.shape != b.shape:
         raise ValueError(f"a and b must hold masses of one kind; got shapes {a.shape} and {b.shape}.")

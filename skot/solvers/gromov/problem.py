@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from skot._arrays import to_host
+from skot._labels import aligned, aligned_table, as_square
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_flag, check_number
 from skot.geometry import CostMatrix
+from skot.geometry.base import Geometry
 from skot.solvers.gromov.structure import Stored, Structure, read_structure
 from skot.solvers.problem import Problem, make_problem
 
@@ -54,6 +56,12 @@ def make_gromov_problem(
     mass: float | None = None,
     semi_relaxed: bool = False,
 ) -> GromovProblem:
+    (D1, rows), (D2, columns) = (
+        (D, D.labels[0]) if isinstance(D, Geometry) else as_square(D, name)
+        for D, name in ((D1, "D1"), (D2, "D2"))
+    )
+    a, b = aligned(a, rows, "a", "D1"), aligned(b, columns, "b", "D2")
+    feature_cost = aligned_table(feature_cost, rows, columns, "feature_cost", "D1 and D2")
     left, right = read_structure(D1, a, "D1", "a"), read_structure(D2, b, "D2", "b")
     alpha, shape = check_number(alpha, "alpha", at_most=1), (len(left.masses), len(right.masses))
     if isinstance(left, Stored) and isinstance(right, Stored):

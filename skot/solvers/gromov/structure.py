@@ -142,7 +142,7 @@ def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> St
         raise ValueError(f"{name} is a Graph: pass its structure, or call gromov_wasserstein_distance.")
     if not isinstance(D, Geometry):
         D = check_structure(D, name)
-    elif D.sizes[0] != D.sizes[1] or (isinstance(D, PointCloud) and not np.array_equal(D.X, D.Y)):
+    elif D.sizes[0] != D.sizes[1] or (isinstance(D, PointCloud) and not _has_one_side(D)):
         raise ValueError(f"{name} must be the cost from some points to themselves, as PointCloud(X, X) is.")
     size = D.sizes[0] if isinstance(D, Geometry) else len(D)
     masses = check_masses(masses, masses_name, size, f"{name} has {size} points")
@@ -153,3 +153,7 @@ def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> St
         require_room(name, D.sizes, 8, "metric='sqeuclidean' needs no such matrix.")
         D = check_structure(D.matrix(), name)
     return Stored(D, masses)
+
+
+def _has_one_side(cloud: PointCloud) -> bool:
+    return not (cloud.X != cloud.Y).sum()

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from skot._frames import is_frame
+from skot._labels import aligned, aligned_table, positions_of
 from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
@@ -18,7 +20,7 @@ from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
 from skot.solvers.multimarginal.result import MultiTransport
 from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_spread
 from skot.solvers.options import Options
-from skot.solvers.problem import as_geometry, detached, have_one_total
+from skot.solvers.problem import as_geometry, detached, have_one_total, labels_of
 
 _TENSOR_BYTES = 48  # for each entry, with the copies that a round makes
 
@@ -66,7 +68,9 @@ def solve_multimarginal(
     array([0., 1., 0.])
     """
     options, budget = Options(reg, epsilon, "auto", tol, max_iter), budget_of(max_iter)
-    cost = {(0, 1): cost} if isinstance(cost, Geometry) else cost
+    cost = {(0, 1): cost} if isinstance(cost, Geometry) or is_frame(cost) else cost
+    if isinstance(cost, Mapping):
+        cost, masses = _by_labels(cost, masses)
     pairs = _read_pairs(cost) if isinstance(cost, Mapping) else {}
     shape = _shape_of(pairs) if pairs else np.shape(cost)
     sides, fixed = _read_marginals(masses, free, shape)
@@ -95,6 +99,30 @@ def solve_multimarginal(
     error = found.marginal_error if is_optimal or found.marginal_error > tol else math.inf
     found.converged = report("The multimarginal solver", error, tol, found.n_iter)
     return found
+
+
+def _by_labels(costs: Mapping[Any, Any], masses: Any) -> tuple[dict[Any, Any], Any]:
+    """Give each marginal the order of the first cost that labels it."""
+    labels: dict[Any, Any] = {}
+    ordered = dict(costs)
+    for key, cost in costs.items():
+        if isinstance(key, tuple) and len(key) == 2:
+            for axis, own in zip(key, labels_of(cost), strict=True):
+                labels[axis] = labels.get(axis) or own
+            if not isinstance(cost, Geometry):
+                ordered[key] = aligned_table(
+                    cost, labels[key[0]], labels[key[1]], f"cost[{key}]", "the others"
+                )
+            else:
+                sides = zip(cost.labels, key, strict=True)
+                orders = [
+                    positions_of(own, labels[axis], f"cost[{key}]", "the others") for own, axis in sides
+                ]
+                if any(order is not None for order in orders):
+                    ordered[key] = cost.take(*(slice(None) if order is None else order for order in orders))
+    if masses is not None:
+        masses = [aligned(one, labels.get(k), f"masses[{k}]", "cost") for k, one in enumerate(masses)]
+    return ordered, masses
 
 
 def _read_pairs(cost: Mapping[Any, Any]) -> dict[tuple[int, int], Geometry]:

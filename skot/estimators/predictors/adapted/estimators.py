@@ -3,19 +3,26 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regressor
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from skot._arrays import to_host
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, check_magnitude, generator
-from skot.estimators.adaptation.domains import read_groups, read_rows
-from skot.estimators.predictors.adapted.learner import Learner, Rows, as_table
+from skot._validation import check_limit, generator
+from skot.estimators.adaptation.domains import read_groups
+from skot.estimators.composition import selects_columns, warn_if_misused
+from skot.estimators.predictors.adapted.learner import Learner, Rows
+from skot.estimators.predictors.adapted.originals import Originals, moved_like
 from skot.estimators.predictors.adapted.training_set import TrainingSet
 from skot.estimators.predictors.base import ClassifierWrapper, Wrapper
 from skot.metrics.shift.moves import Support, blended
 from skot.metrics.shift.space import squared_distances
+from skot.tables.coordinates import Coordinates
+from skot.tables.reading import as_rows
 
 _LEAST_SAMPLES = 10
 
@@ -33,11 +40,13 @@ class Adapted(Wrapper):
         self,
         estimator: Any = None,
         *,
+        categorical_features: Any = "auto",
         max_samples: int | None = 2000,
         random_state: Any = 0,
         verbose: bool = False,
     ) -> None:
         self.estimator = estimator
+        self.categorical_features = categorical_features
         self.max_samples = max_samples
         self.random_state = random_state
         self.verbose = verbose
@@ -45,7 +54,9 @@ class Adapted(Wrapper):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         if _is_tagged(self.estimator):
-            tags.input_tags.positive_only = get_tags(self.estimator).input_tags.positive_only
+            inner = get_tags(self.estimator).input_tags
+            for name in ("allow_nan", "positive_only", "sparse", "string"):
+                setattr(tags.input_tags, name, getattr(inner, name))
         return tags
 
     @reports_progress
@@ -64,11 +75,11 @@ class Adapted(Wrapper):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Source rows.
+        X : {array-like, data frame, sparse matrix} of shape (n_samples, n_features), or list of str
+            Source rows, as `estimator` takes them: with categories, missing values or raw text if it does.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Their classes or responses. Only a regression can have several outputs.
-        X_target : {array-like, sparse matrix} of shape (n_targets, n_features), default=None
+        X_target : like X, with n_targets rows, default=None
             Rows like those to be predicted; a data frame's columns are aligned by name. Without them it
             warns, and trains as usual.
         y_target : array-like of shape (n_targets,) or (n_targets, n_outputs), default=None
@@ -85,18 +96,24 @@ class Adapted(Wrapper):
         self
         """
         estimator = self._checked_clone()
-        source = Rows(*self._read_source(X, y, sample_weight))
-        domains = self._read_domains(*source, X_target, y_target, target_weight)
-        codes = None if groups is None else read_groups(groups, len(source.y))[1]
-        names = getattr(self, "feature_names_in_", None)
-        self._frame_type = None if names is None else type(X)
-        learner = Learner(estimator, self.classes_ if is_classifier(self) else None, self._frame_type, names)
+        y, weights = self._read_labels(y, sample_weight)
+        X, X_target = to_host(X, quietly=True), to_host(X_target, quietly=True)
+        originals = Originals(X, X_target, estimator, self.categorical_features)
+        check_consistent_length(originals.source, y)
+        self.__dict__.pop("n_features_in_", None)
+        validate_data(self, originals.source, skip_check_array=True)
+        points, target = (np.empty((len(y), 0)), None)
+        if X_target is not None:
+            points, target = np.split(originals.points, [len(y)])
+        source = Rows(points, y, weights, np.arange(len(y)))
+        domains = self._read_domains(points, y, weights, target, y_target, target_weight)
+        codes = None if groups is None else read_groups(groups, len(y))[1]
+        learner = Learner(estimator, self.classes_ if is_classifier(self) else None, originals)
         training, rows = None, source
         if domains is not None:
-            check_magnitude(source.X, "X")
-            check_magnitude(domains.Y, "X_target")
             training = TrainingSet(source, domains, learner, self.max_samples, generator(self.random_state))
             rows = training.build(codes)
+            warn_if_misused(self, has_moved=bool(training.moves or training.group_moves))
         self._record(source, training)
         if self.verbose:
             print(f"[{type(self).__name__}] {self.strategy_}: {self.explanation_}", flush=True)
@@ -120,6 +137,9 @@ class Adapted(Wrapper):
                 )
         return estimator
 
+    def _read_target(self, rows: Array) -> Array:
+        return rows
+
     def _keep_target(self, rows: Any, weights: Any) -> None:
         """A fitted model keeps none of the rows."""
 
@@ -127,19 +147,29 @@ class Adapted(Wrapper):
         reasons = {"none": "No target was given."} if training is None else training.reasons
         self.strategy_ = "+".join(reasons)
         self.explanation_ = " ".join(reasons.values())
-        self._moves = None
-        if training is not None:
-            self._moves = training.group_moves, training.moves, tuple(training.support)
+        self._moves: Any = None
+        if training is not None and (coordinates := training.learner.originals.coordinates) is not None:
+            self._moves = training.group_moves, training.moves, tuple(training.support), tuple(coordinates)
 
     def _read_new(self, X: ArrayLike) -> Any:
-        return as_table(super()._read_new(X), self._frame_type, getattr(self, "feature_names_in_", None))
+        """Leave the values to the estimator, which may take text, gaps or columns of its own choice."""
+        check_is_fitted(self)
+        X = to_host(X, quietly=True)
+        if hasattr(self, "n_features_in_") and not selects_columns(self.estimator_):
+            X = X if sparse.issparse(X) else as_rows(X, "X")
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return X
 
     def _as_target(self, X: ArrayLike, y: ArrayLike) -> tuple[Any, Array | None]:
         """Return source rows as they were moved for training, and the factors of their weights."""
         if self._moves is None:
-            return X, None
-        group_moves, moves, support = self._moves
-        given = read_rows(self, X, reset=False)
+            return X, self._ratios(y)
+        group_moves, moves, support, stored = self._moves
+        coordinates = Coordinates(*stored)
+        values = coordinates.read(X)
+        given = coordinates.embed(values)
+        # Columns of text come last, and never move.
+        given = np.pad(given, ((0, 0), (0, len(Support(*support).is_held) - given.shape[1])))
         rows = given.astype(np.float64)
         if group_moves:  # A row belongs to the domain whose mean is nearest.
             means = np.array([mean for mean, _ in group_moves])
@@ -148,7 +178,7 @@ class Adapted(Wrapper):
             for group, (_, own) in enumerate(group_moves):
                 rows[nearest == group] = blended(own, rows[nearest == group])
         rows = Support(*support).confine(blended(moves, rows), given).astype(given.dtype)
-        return as_table(rows, self._frame_type, getattr(self, "feature_names_in_", None)), self._ratios(y)
+        return moved_like(X, coordinates.write(X, values, rows)), self._ratios(y)
 
     def _ratios(self, y: ArrayLike) -> Array | None:
         return None
@@ -170,6 +200,9 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
     estimator : classifier, default=None
         Any classifier or pipeline; a `LogisticRegression` by default. One that takes no `sample_weight` is
         trained on rows repeated in proportion.
+    categorical_features : "auto", "from_dtype", None, or array-like of bool, int or str, default="auto"
+        The columns of numbers that are only names, and must not move, as in `DomainAdapter`. Those that
+        `estimator` is set up to encode count too.
     max_samples : int or None, default=2000
         About so many rows of each domain are compared, and so many target rows labelled. Time grows with its
         cube, and memory with its square. The estimator is trained on the whole source.
@@ -244,6 +277,8 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     estimator : regressor, default=None
         Any regressor or pipeline; a `Ridge` by default. One that takes no `sample_weight` is trained on rows
         repeated in proportion.
+    categorical_features : "auto", "from_dtype", None, or array-like of bool, int or str, default="auto"
+        As in `AdaptedClassifier`.
     max_samples : int or None, default=2000
         About so many rows of each domain are compared, and so many target rows labelled. The estimator is
         trained on the whole source.

@@ -12,6 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skot._typing import Array
 from skot._warnings import warn
+from skot.estimators.predictors.adapted.originals import Originals
 from skot.estimators.predictors.base import class_probabilities, rows_in_proportion
 
 # With the final fit, that makes five.
@@ -20,52 +21,55 @@ _ENOUGH_HELD_OUT = 1000
 
 
 class Rows(NamedTuple):
-    X: Array
+    X: Array  # coordinates
     y: Array  # responses or class indices
     weights: Array
+    numbers: Array  # among the `Originals`
+
+    def take(self, chosen: Array) -> "Rows":
+        return Rows(*(field[chosen] for field in self))
 
 
 @dataclass(frozen=True)
 class Learner:
     estimator: Any
     classes: Array | None
-    frame_type: Any  # None for arrays
-    columns: Any
+    originals: Originals
 
     @property
     def learns_probabilities(self) -> bool:
         """Whether a row can be shared among classes, by weights."""
         return hasattr(self.estimator, "predict_proba") and _weight_parameter(self.estimator) is not None
 
-    def table(self, rows: Array) -> Any:
-        return as_table(rows, self.frame_type, self.columns)
-
     def fit(self, training: Rows) -> Any:
         """Fit a clone, on rows repeated in proportion if it takes no weights."""
-        rows, y, weights = training
-        estimator = clone(self.estimator)
-        labels = y if self.classes is None else self.classes[y]
+        weights = training.weights
         if np.allclose(weights, 1):
-            return estimator.fit(self.table(rows), labels)
-        if (name := _weight_parameter(estimator)) is not None:
-            return estimator.fit(self.table(rows), labels, **{name: weights})
-        chosen = rows_in_proportion(weights, None if self.classes is None else y)
+            return self._fit_clone(training)
+        if (name := _weight_parameter(self.estimator)) is not None:
+            return self._fit_clone(training, **{name: weights})
+        chosen = rows_in_proportion(weights, None if self.classes is None else training.y)
         try:
-            return estimator.fit(self.table(rows[chosen]), labels[chosen])
+            return self._fit_clone(training.take(chosen))
         except ValueError as error:  # As when too few rows of a class are left for its covariance.
-            estimator = clone(self.estimator).fit(self.table(rows[weights > 0]), labels[weights > 0])
+            estimator = self._fit_clone(training.take(weights > 0))
             warn(f"estimator failed on rows repeated by weight, and was trained without weights: {error}")
             return estimator
 
-    def answer(self, fitted: Any, rows: Array) -> Array:
+    def _fit_clone(self, training: Rows, **params: Array) -> Any:
+        labels = training.y if self.classes is None else self.classes[training.y]
+        return clone(self.estimator).fit(self.originals.rows(training.numbers, training.X), labels, **params)
+
+    def answer(self, fitted: Any, numbers: Array, points: Array) -> Array:
         """Return a column for each response, or the probability of each class."""
+        rows = self.originals.rows(numbers, points)
         if self.classes is None:
-            return np.reshape(fitted.predict(self.table(rows)), (len(rows), -1))
-        return class_probabilities(fitted, self.table(rows), self.classes)
+            return np.reshape(fitted.predict(rows), (len(numbers), -1))
+        return class_probabilities(fitted, rows, self.classes)
 
     def folds(self, source: Rows, order: Array) -> Iterator[tuple[Any, Array]]:
         """Yield fits, and the places in `order`, a sample of the rows, of those that each has not seen."""
-        rows, y, weights = source
+        rows, y = source.X, source.y
         folds = np.arange(len(order)) % FOLDS
         if self.classes is not None:  # Every fit must know every class.
             folds[np.bincount(y[order])[y[order]] < 2] = -1
@@ -74,12 +78,7 @@ class Learner:
             folds[folds > 0] %= 2
         for fold in np.unique(folds[folds >= 0]):
             seen = np.delete(np.arange(len(rows)), order[folds == fold])
-            yield self.fit(Rows(rows[seen], y[seen], weights[seen])), np.flatnonzero(folds == fold)
-
-
-def as_table(rows: Array, frame_type: Any, columns: Any) -> Any:
-    """Give rows back their column names, by which a pipeline may select."""
-    return rows if frame_type is None else frame_type(dict(zip(columns, rows.T, strict=True)))
+            yield self.fit(source.take(seen)), np.flatnonzero(folds == fold)
 
 
 def _weight_parameter(estimator: Any) -> str | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -11,8 +11,8 @@ from sklearn.linear_model import RidgeCV
 from skot._progress import steps
 from skot._typing import Array
 from skot.estimators.predictors.adapted.learner import FOLDS, Learner, Rows
-from skot.metrics.shift.diagnosis import Diagnosis
-from skot.metrics.shift.labelling import label_target
+from skot.metrics.shift.diagnosis import Diagnosis, is_within
+from skot.metrics.shift.labelling import balanced, label_target
 from skot.metrics.shift.moves import STAY, Support
 from skot.metrics.shift.space import Space
 
@@ -27,6 +27,8 @@ _SQUARED_ERROR_FLOOR = 0.01
 _OWN_SAY = 0.3
 # A regressor has something to learn from a teacher whose squared error is below this share of its own.
 _BETTER = 0.9
+# The change of the class shares, in total variation, that a drift of vocabulary can feign.
+_APPARENT_CHANGE = 0.16
 
 
 class OwnAnswers(NamedTuple):
@@ -55,15 +57,15 @@ class Lesson:
     def own_answers(self) -> OwnAnswers | None:
         """Cross-validate the user's estimator, and ask each of its fits about the target."""
         learner, X, positions = self.learner, self.source.X, self.diagnosis.source.positions
-        places, held_out, answers = [], [], []
+        numbers = len(X) + self.diagnosis.target.positions
+        places, held_out = [], []
+        answers: list[Any] = []
         try:
             for fitted, unseen in steps(learner.folds(self.source, positions), "folds", FOLDS):
                 places.append(unseen)
-                held_out.append(learner.answer(fitted, X[positions[unseen]]))
+                held_out.append(learner.answer(fitted, positions[unseen], X[positions[unseen]]))
                 answers.append(
-                    np.sum(
-                        [w * learner.answer(fitted, rows.astype(X.dtype)) for w, rows in self.views], axis=0
-                    )
+                    sum(w * learner.answer(fitted, numbers, rows.astype(X.dtype)) for w, rows in self.views)
                 )
         except ValueError:  # A fold can be too small for the estimator. Other faults recur in the last fit.
             return None
@@ -74,6 +76,16 @@ class Lesson:
 
 def teach_classes(lesson: Lesson) -> Array:
     """Return the probability of each class of the source's sample, for each row of the target's."""
+    answers = _pooled_probabilities(lesson)
+    if lesson.learner.originals.coordinates is not None:
+        return answers
+    # Sparse rows cannot be moved, so their drift shows as a modest change of the shares, which would grow.
+    source, b = lesson.diagnosis.source, lesson.diagnosis.target.weights
+    same = 0.75 * is_within(source.change_to(b @ answers), _APPARENT_CHANGE)
+    return balanced(answers, b, same * source.shares + (1 - same) * (b @ answers))
+
+
+def _pooled_probabilities(lesson: Lesson) -> Array:
     diagnosis, source = lesson.diagnosis, lesson.diagnosis.source
     found = label_target(diagnosis)
     if (own := lesson.own_answers()) is None:

@@ -13,14 +13,13 @@ from skot.geometry.within_classes import UNLABELLED
 from skot.metrics.shift.diagnosis import Diagnosis, Side, diagnose
 from skot.metrics.shift.moves import RESCALE, RESHAPE, STAY, TRANSLATE, Support, blended
 from skot.metrics.shift.samples import quantile_bins
+from skot.metrics.shift.shares import SAME_SHARES
 
 _MOVED = {
     TRANSLATE: "translated",
     RESCALE: "translated and rescaled",
     RESHAPE: "given the target's covariance",
 }
-# Shares that differ by less than this, in total variation, are left alone.
-_SAME_SHARES = 0.05
 _RATIO_LIMITS = 0.05, 5.0
 _LEAST_TRUST = 0.001
 # Of the rows given to each class, this share is left out as the least sure, unless they are sure enough.
@@ -44,7 +43,7 @@ class TrainingSet:
         self.limit = limit
         self.rng = rng
         self.is_regression = learner.classes is None
-        self.support = Support.of(source.X, domains.Y)
+        self.support = Support.of(source.X, domains.Y, learner.originals.is_held)
         self.reasons: dict[str, str] = {}
         self.moves: list[Any] = []
         self.group_moves: list[Any] = []
@@ -62,7 +61,8 @@ class TrainingSet:
                 ~np.isnan(labels).any(axis=1) if self.is_regression else labels != UNLABELLED
             ) & (b > 0)
             known = labels[self.is_known].reshape(-1, *y.shape[1:])
-        self.known = Rows(domains.Y[self.is_known], known, self._unit * b[self.is_known] / b[b > 0].mean())
+        weights = self._unit * b[self.is_known] / b[b > 0].mean()
+        self.known = Rows(domains.Y[self.is_known], known, weights, len(y) + np.flatnonzero(self.is_known))
         both = np.concatenate([y, known])
         classes = quantile_bins(both) if self.is_regression else both
         self.classes = classes[: len(y)]
@@ -84,16 +84,24 @@ class TrainingSet:
                 if diagnosis.is_shifted
                 else "The target differs from the source no more than chance allows."
             )
-        X, y, weights = map(np.concatenate, zip(self.source, *added, strict=True))
-        return Rows(X.astype(self.source.X.dtype, copy=False), y, weights)
+        X, *others = map(np.concatenate, zip(self.source, *added, strict=True))
+        return Rows(X.astype(self.source.X.dtype, copy=False), *others)
 
     def _diagnose(self, weights: Array) -> Diagnosis:
         source = Side(self.source.X, weights, self.classes)
         return diagnose(
-            source, self.target, self.limit, self.rng, is_regression=self.is_regression, use_units=True
+            source,
+            self.target,
+            self.limit,
+            self.rng,
+            is_regression=self.is_regression,
+            use_units=True,
+            is_shifted=self.learner.originals.has_new_words,
         )
 
     def _move(self, diagnosis: Diagnosis, chosen: Any) -> list[Any]:
+        if self.support.is_held.all():
+            return []
         moves, X = diagnosis.plain_moves, self.source.X.copy()
         X[chosen] = self.support.confine(blended(moves, X[chosen]), X[chosen])
         self.source = self.source._replace(X=X)
@@ -114,8 +122,8 @@ class TrainingSet:
         answers, error_left = self._corrected(diagnosis, answers)
         if not diagnosis.is_shifted and error_left == 1:
             return []
-        if diagnosis.moves:
-            self.moves = self._move(diagnosis, slice(None))
+        self.moves = self._move(diagnosis, slice(None))
+        if self.moves:
             kind = next(one.kind for _, one in diagnosis.leading if one.kind != STAY)
             extent = "" if diagnosis.drift > 0.995 else f", {diagnosis.drift:.0%} of the way"
             self.reasons.setdefault(
@@ -145,7 +153,7 @@ class TrainingSet:
         ratios = np.clip(shares / before, *_RATIO_LIMITS) ** diagnosis.completeness
         ratios /= before @ ratios
         weights = trust * self.source.weights
-        if before @ np.abs(ratios - 1) / 2 > _SAME_SHARES:
+        if before @ np.abs(ratios - 1) / 2 > SAME_SHARES:
             self.ratios = np.ones(self.classes.max() + 1)
             self.ratios[diagnosis.present] = ratios
             weights *= self.ratios[self.classes]
@@ -168,7 +176,8 @@ class TrainingSet:
             labels, weights = diagnosis.present[columns], weights[places] * parts[places, columns]
         if count := len(np.unique(places)):
             self.reasons["label"] = f"{count} rows of the shifted target were labelled, and are trained on."
-        return [Rows(self.target.rows[target.positions[places]], labels, weights)]
+        positions = target.positions[places]
+        return [Rows(self.target.rows[positions], labels, weights, len(self.source.y) + positions)]
 
 
 def _soft_labels(probabilities: Array) -> Array:

@@ -1,27 +1,27 @@
-"""A pipeline that carries the target rows through its steps."""
+"""`AdaptationPipeline`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn import config_context
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metaestimators import available_if
 
+from skot._frames import column_names
+from skot._storage import public
 from skot._typing import ArrayLike
-from skot._validation import align_columns, column_names
-from skot.estimators.adaptation.adapter import DomainAdapter, changes_features
-
-__all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
+from skot.estimators.adaptation.adapter import changes_features
+from skot.pipeline.delivery import address, is_idle
+from skot.pipeline.fitting import fit_pipeline
 
 
 def _inherits(method: str) -> Callable[[Any], bool]:
     return lambda self: hasattr(super(AdaptationPipeline, self), method)
 
 
+@public("skot.pipeline")
 class AdaptationPipeline(Pipeline):
-    """A `Pipeline` that turns metadata routing on while it fits, and only then.
+    """A `Pipeline` that carries `X_target` through its steps, with metadata routing on or off.
 
     Build it with `make_adaptation_pipeline`. Its parameters are those of `Pipeline`.
     """
@@ -33,49 +33,52 @@ class AdaptationPipeline(Pipeline):
         return item
 
     def fit(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Self:
-        """Fit the steps. `X_target` reaches the adapter transformed by the steps before it."""
-        return self._routed(super().fit, X, y, params)
+        """Fit the steps. `X_target` reaches the adapter transformed by the steps before it.
+
+        Any other argument, such as `sample_weight`, goes to each step that takes it and has not declined it
+        by `set_fit_request`. One named `step__parameter` goes to that step alone.
+        """
+        self._fit_steps("fit", X, y, params)
+        return self
 
     @available_if(_inherits("fit_transform"))
     def fit_transform(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
         """Fit the steps, and return the last one's output for the moved training rows."""
-        return self._routed(super().fit_transform, X, y, params)
+        return self._fit_steps("fit_transform", X, y, params)
 
     @available_if(_inherits("fit_predict"))
     def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **params: Any) -> Any:
         """Fit the steps, and return the last one's predictions for the moved training rows."""
-        return self._routed(super().fit_predict, X, y, params)
+        return self._fit_steps("fit_predict", X, y, params)
 
-    def _routed(self, method: Callable[..., Any], X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
-        if (target := params.pop("X_target", None)) is not None:
-            params["X_target"] = self._checked_target(X, target)
-        with config_context(enable_metadata_routing=True), self._delivering_groups(params):
-            return method(X, y, **params)
+    def _fit_steps(self, method: str, X: ArrayLike, y: ArrayLike, params: dict[str, Any]) -> Any:
+        self._check_steps()
+        if (target := params.get("X_target")) is not None:
+            self._check_crossing(X, target)
+        return fit_pipeline(self, method, X, y, address(self, method, params))
 
-    @contextmanager
-    def _delivering_groups(self, params: dict[str, Any]) -> Iterator[None]:
-        """No search passes on groups that no step asks for, so such groups are meant for the adapter."""
-        is_unasked = "groups" in params and not self.get_metadata_routing().consumes("fit", ["groups"])
-        adapters = [step for _, step in self.steps if is_unasked and isinstance(step, DomainAdapter)]
-        try:
-            for adapter in adapters:
-                adapter.set_fit_request(groups=True)
-            yield
-        finally:
-            for adapter in adapters:
-                adapter.set_fit_request(groups=False)
+    def _check_steps(self) -> None:
+        names = [name for name, _ in self.steps]
+        if not names or len(set(names)) < len(names) or any("__" in name for name in names):
+            raise ValueError(f"A pipeline needs steps with distinct names that hold no '__'; got {names}.")
+        for name, step in self.steps:
+            methods = ["fit"] if name == names[-1] else ["fit", "transform"]
+            if not is_idle(step) and (
+                isinstance(step, type) or not all(hasattr(step, one) for one in methods)
+            ):
+                raise TypeError(
+                    f"The step {name!r} must be 'passthrough', or an instance with {' and '.join(methods)}; "
+                    f"got {step!r}."
+                )
 
-    def _checked_target(self, X: ArrayLike, target: ArrayLike) -> ArrayLike:
-        steps = [(name, step) for name, step in self.steps if step not in (None, "passthrough")]
+    def _check_crossing(self, X: ArrayLike, target: ArrayLike) -> None:
+        steps = [(name, step) for name, step in self.steps if not is_idle(step)]
         crossing = [changes_features(getattr(step, "mapping", step)) for _, step in steps]
-        if any(crossing[:1]):
-            return target
-        if any(crossing) and _columns(X) != _columns(target):
+        if any(crossing) and not crossing[0] and _columns(X) != _columns(target):
             raise ValueError(
                 f"X_target has other features than X, so it cannot pass through the step {steps[0][0]!r}, "
                 "which is fitted on X. Make the adapter the first step, and prepare each domain beforehand."
             )
-        return align_columns(target, getattr(X, "columns", None), "X_target")
 
 
 def _columns(rows: ArrayLike) -> Any:
@@ -83,11 +86,13 @@ def _columns(rows: ArrayLike) -> Any:
     return shape[1:], set(column_names(rows) or [])
 
 
+@public("skot.pipeline")
 def make_adaptation_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> AdaptationPipeline:
     """Build a pipeline whose `fit` takes `X_target` and passes it through the steps before the adapter.
 
     In a plain pipeline a fit parameter skips the earlier steps, so a scaled source would meet an unscaled
-    target. This one needs no global setting.
+    target. This one needs no global setting. The adapter may also stand in a nested pipeline, a
+    `ColumnTransformer` or a `FeatureUnion`.
 
     Parameters
     ----------

@@ -1,0 +1,175 @@
+"""`ShiftReport`."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from skot._storage import Versioned, public
+from skot._typing import Array
+from skot.metrics.shift.shares import SAME_SHARES
+
+_MAX_SHOWN = 10
+_MAX_NAME = 40
+
+
+@public("skot.metrics")
+@dataclass(repr=False, eq=False, kw_only=True)
+class ShiftReport(Versioned):
+    """What `shift_report` returns. Print it, or let a notebook show it.
+
+    Attributes
+    ----------
+    pvalue : float
+        Of the hypothesis that nothing has shifted.
+    alpha : float
+        The level that was asked for.
+    distance, noise : float
+        The root of the transport cost between the samples, and of that between random splits of their rows.
+        The unit is a robust deviation of one column; for sparse rows, a row's length.
+    feature_names : ndarray of shape (n_features,)
+    feature_pvalues : ndarray of shape (n_features,)
+        Of each column by itself, corrected for their number by Holm's method.
+    feature_shares : ndarray of shape (n_features,)
+        Each column's part in the cost beyond noise. They sum to 1, or are all 0 if `pvalue` is above `alpha`.
+        A column with a large share and a large p-value has changed only in how it goes with others.
+    row_scores : ndarray of shape (n_targets,)
+        How little the source explains each target row: its distance to the nearest sampled source rows.
+    row_threshold : float
+        The score that 1 % of the source's own rows pass.
+    sizes, sample_sizes, tested_sizes : pair of int
+        The rows of each domain: in all, compared jointly, and tested column by column.
+    classes, source_proportions, target_proportions : ndarray of shape (n_classes,), or None
+        The sorted classes of `y`, their shares in the source, and an estimate of those in the target.
+    share_change : float or None
+        The total variation between those shares; for responses, between those of their five quantile bins.
+    drift : float or None
+        With `y`, from 0 to 1: how far the shift is put down to rows that have moved.
+
+    Examples
+    --------
+    >>> from skot.metrics import shift_report
+    >>> report = shift_report([[0], [1], [2]], [[0], [1], [2], [90]])
+    >>> report.new_rows
+    array([3])
+    """
+
+    pvalue: float
+    alpha: float
+    distance: float
+    noise: float
+    feature_names: Array
+    feature_pvalues: Array
+    feature_shares: Array
+    row_scores: Array
+    row_threshold: float
+    sizes: tuple[int, int]
+    sample_sizes: tuple[int, int]
+    tested_sizes: tuple[int, int]
+    classes: Any = None
+    source_proportions: Any = None
+    target_proportions: Any = None
+    share_change: float | None = None
+    drift: float | None = None
+
+    @property
+    def shifted_features(self) -> list[Any]:
+        """The names of the columns that have shifted by themselves, by falling share."""
+        return [self.feature_names[k] for k in self._ranking if self.feature_pvalues[k] <= self.alpha]
+
+    @property
+    def new_rows(self) -> Array:
+        """The positions of the target rows whose score passes `row_threshold`, by falling score."""
+        order = np.argsort(-self.row_scores, kind="stable")
+        return order[self.row_scores[order] > self.row_threshold]
+
+    @property
+    def _ranking(self) -> Array:
+        return np.lexsort([self.feature_pvalues, -self.feature_shares])
+
+    def _sentences(self) -> list[str]:
+        has_shifted, new = self.pvalue <= self.alpha, self.new_rows
+        found = [
+            f"{'The data has shifted' if has_shifted else 'No shift was found'} (p {_p(self.pvalue)}).",
+            f"The domains are {self.distance:.3g} apart, where sampling alone gives {self.noise:.3g}.",
+        ]
+        if has_shifted and not self.shifted_features:
+            found.append("No column has clearly shifted by itself: the shift shows only in them together.")
+        furthest = f" The furthest: {', '.join(map(str, new[:5]))}." if len(new) else ""
+        found.append(
+            f"{len(new):,} of {self.sizes[1]:,} target rows are new, where chance makes about 1 %.{furthest}"
+        )
+        if has_shifted and self.drift is not None and self.share_change is not None:
+            subject = "The distribution of y seems" if self.classes is None else "The class shares seem"
+            change = (
+                f"changed by about {self.share_change:.0%}"
+                if self.share_change > SAME_SHARES
+                else "unchanged"
+            )
+            found.append(f"{subject} {change}{', and the rows have drifted' if self.drift > 0.5 else ''}.")
+        if self.sample_sizes != self.sizes:
+            found.append(
+                "A subsample of {:,} + {:,} rows was compared jointly, and {:,} + {:,} by column, of "
+                "{:,} + {:,}.".format(*self.sample_sizes, *self.tested_sizes, *self.sizes)
+            )
+        return found
+
+    def _tables(self) -> list[list[list[str]]]:
+        """Each begins with its head."""
+        tables = []
+        if len(shown := self._ranking[: np.count_nonzero(self.feature_shares)]):
+            rows = [
+                [
+                    _name(self.feature_names[k]),
+                    f"{self.feature_shares[k]:.0%}",
+                    _p(self.feature_pvalues[k]).removeprefix("= "),
+                ]
+                for k in shown[:_MAX_SHOWN]
+            ]
+            if len(rest := shown[_MAX_SHOWN:]):
+                rows.append([f"({len(rest):,} more)", f"{self.feature_shares[rest].sum():.0%}", ""])
+            tables.append([["column", "share", "p-value"], *rows])
+        if self.classes is not None:
+            changes = np.abs(self.target_proportions - self.source_proportions)
+            rows = [
+                [
+                    _name(self.classes[k]),
+                    f"{self.source_proportions[k]:.0%}",
+                    f"{self.target_proportions[k]:.0%}",
+                ]
+                for k in np.sort(np.argsort(-changes, kind="stable")[:_MAX_SHOWN])
+            ]
+            tables.append([["class", "source", "target"], *rows])
+        return tables
+
+    def __repr__(self) -> str:
+        lines = self._sentences()
+        for table in self._tables():
+            width = max(len(row[0]) for row in table)
+            lines += [
+                "",
+                *(f"{name:<{width}}{first:>8}{second:>10}".rstrip() for name, first, second in table),
+            ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p>{'<br>'.join(map(escape, self._sentences()))}</p>"]
+        for head, *rows in self._tables():
+            body = "".join(_html_row(row, "td") for row in rows)
+            parts.append(f"<table><thead>{_html_row(head, 'th')}</thead><tbody>{body}</tbody></table>")
+        # These classes keep a notebook from reading dollar signs in names as formulas.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+
+def _p(pvalue: float) -> str:
+    return "< 1e-12" if pvalue < 1e-12 else f"= {pvalue:.2g}"
+
+
+def _name(label: Any) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    return text if len(text) <= _MAX_NAME else f"{text[: _MAX_NAME - 3]}..."

@@ -1,0 +1,5 @@
+"""A pipeline that carries the target rows through its steps."""
+
+from skot.pipeline.adaptation import AdaptationPipeline, make_adaptation_pipeline
+
+__all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]

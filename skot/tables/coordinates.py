@@ -1,0 +1,120 @@
+"""The dense coordinates in which two domains of a raw table are compared, and the way back to the table."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skot._frames import CATEGORY, NUMBER
+from skot._typing import Array, ArrayLike
+from skot.tables.codes import declared_categories, guess_codes
+from skot.tables.mixed import frequent_levels
+from skot.tables.reading import Table, as_rows, read_table
+from skot.tables.writing import with_numbers
+
+_MAX_LEVELS = 32
+# Means that are fewer standard errors apart than this are taken as one.
+_DISTINCT_MEANS = 3.0
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Coordinates(NamedTuple):
+    """First the columns of numbers, in their own units; then an indicator for each frequent category.
+
+    Times have none: the target nearly always comes later, and no row should be matched by that.
+    All fields are plain data, which fitted estimators store as a tuple.
+    """
+
+    layout: tuple  # of a `Table` without rows
+    numbers: Array  # the positions of the columns of numbers
+    moves: Array  # a mask of those that may move
+    levels: dict[int, Array]  # the codes that have an indicator, by column
+    height: float  # of an indicator
+    means: Array  # of the source's coordinates, which stand for missing values
+
+    @property
+    def are_the_columns(self) -> bool:
+        return len(self.numbers) == len(Table(*self.layout).kinds)
+
+    def read(self, X: ArrayLike) -> Array:
+        """Return the values of other rows with the source's columns."""
+        return read_table(X, "X", like=Table(*self.layout)).values
+
+    def embed(self, values: Array) -> Array:
+        points = _expanded(values, self.numbers, self.levels, self.height)
+        gaps = np.isnan(points)
+        return np.where(gaps, self.means.astype(points.dtype), points) if gaps.any() else points
+
+    def write(self, X: ArrayLike, values: Array, points: Array) -> Any:
+        """Return the rows X, which were read as `values`, with their moving columns at these points."""
+        columns = self.numbers[self.moves]
+        moved = points[:, : len(self.numbers)][:, self.moves]
+        return with_numbers(as_rows(X, "X"), columns, values[:, columns], moved)
+
+
+def learn_coordinates(
+    table: Table, n_source: int, categorical_features: Any, is_used: Array | bool = True
+) -> tuple[Coordinates, Array]:
+    """Return the coordinates of a table that pools two domains, and its rows as complete points."""
+    declared = declared_categories(categorical_features, table)
+    is_held, is_nominal = guess_codes(table, n_source) if declared is None else (declared, declared)
+    table = table.with_categories(is_nominal)
+    numbers = np.flatnonzero(table.has_kind(NUMBER) & is_used)
+    levels = {
+        int(column): _indicated(table.values[:, column])
+        for column in np.flatnonzero(table.has_kind(CATEGORY) & is_used)
+    }
+    moves = ~is_held[numbers]
+    for side in np.split(table.values, [n_source]):
+        if len(side):  # A column that one domain lacks gives no sign of where to go.
+            moves &= ~np.isnan(side).all(axis=0)[numbers]
+    values = _filled(table.values, n_source)
+    deviations = values[:, numbers].std(axis=0) if levels else np.zeros(0)
+    height = float(np.median(deviations[deviations > 0])) if deviations.any() else 1.0
+    points = _expanded(values, numbers, levels, height)
+    layout = tuple(table._replace(values=np.empty((0, len(table.kinds)))))
+    coordinates = Coordinates(layout, numbers, moves, levels, height, points[:n_source].mean(axis=0))
+    return coordinates, points
+
+
+def _indicated(codes: Array) -> Array:
+    levels = frequent_levels(codes, _MAX_LEVELS)
+    # One indicator says all of two levels.
+    return levels[1:] if len(levels) == 2 else levels
+
+
+def _expanded(values: Array, numbers: Array, levels: dict[int, Array], height: float) -> Array:
+    if len(numbers) == values.shape[1]:
+        return values
+    blocks = [values[:, numbers]]
+    for column, codes in levels.items():
+        own = values[:, column, None]
+        blocks.append(np.where(np.isnan(own), np.nan, height * (own == codes)))
+    points = np.hstack(blocks)
+    return points if points.shape[1] else np.zeros((len(values), 1))
+
+
+def _filled(values: Array, n_source: int) -> Array:
+    """Fill each gap with a value that its column has elsewhere, so that means and spreads are kept.
+
+    Donors come from both domains unless those differ, or the noise of a few values would pass for a shift.
+    """
+    has_gaps = np.flatnonzero(np.isnan(values).any(axis=0))
+    values = values.copy() if len(has_gaps) else values
+    for column in (values[:, position] for position in has_gaps):
+        sides = column[:n_source], column[n_source:]
+        donors = [side[~np.isnan(side)] for side in sides]
+        if not _differ(*donors):
+            donors = [np.concatenate(donors)] * 2
+        for side, given in zip(sides, donors, strict=True):
+            gaps = np.flatnonzero(np.isnan(side))
+            # Golden-ratio steps deal out the quantiles evenly, whatever the rows are sorted by.
+            ranks = np.argsort(np.argsort(gaps * _GOLDEN % 1))
+            side[gaps] = np.sort(given)[(2 * ranks + 1) * len(given) // (2 * len(gaps))] if len(given) else 0
+    return values
+
+
+def _differ(first: Array, second: Array) -> bool:
+    if not (len(first) and len(second)):
+        return False
+    variance = np.concatenate([first, second]).var() * (1 / len(first) + 1 / len(second))
+    return bool((first.mean() - second.mean()) ** 2 > _DISTINCT_MEANS**2 * variance)
