@@ -22,6 +22,7 @@ from benchmarks import (
     kernels,
     processes,
     speed,
+    tables,
 )
 from benchmarks.data import MissingDataError
 from benchmarks.papers import abid_gower, genevay, mensch_peyre
@@ -41,6 +42,8 @@ SECTIONS = [
     kernels.kernel_limits,
     adaptation.shifts,
     adaptation.label_free,
+    tables.raw_data,
+    tables.report,
     accuracy.adaptation,
     accuracy.published_protocol,
     accuracy.label_shift,

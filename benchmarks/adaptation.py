@@ -29,7 +29,7 @@ _PEERS = {
 
 
 @cache
-def _protocol():
+def protocol():
     """Load the script that comes with the data, and turns its sets into tasks."""
     if "SKOT_DATA" not in os.environ:
         raise MissingDataError("set SKOT_DATA to the folder that holds shifts/")
@@ -37,14 +37,14 @@ def _protocol():
 
 
 def _sets():
-    return sorted(_protocol().FOLDER.glob("*.npz"))
+    return sorted(protocol().FOLDER.glob("*.npz"))
 
 
-def _adapted(predictor):
+def adapted(predictor):
     return (skot.AdaptedRegressor if is_regressor(predictor) else skot.AdaptedClassifier)(predictor)
 
 
-def _points(model, X, y):
+def points(model, X, y):
     return 100 * max(model.score(X, y), 0)
 
 
@@ -69,18 +69,18 @@ def _peer_rows(name, task):
 def _cases(path, shift, seed):
     warnings.simplefilter("ignore")
     found = []
-    for task in _protocol().tasks(path, shift, seed):
+    for task in protocol().tasks(path, shift, seed):
         rows = {
             _ADAPTER: (DomainAdapter().fit_transform(task.X, task.y, X_target=task.X_target), task.X_test)
         }
         if shift == "real" and seed == SEEDS[0]:
             rows |= {title: _peer_rows(name, task) for title, name in _PEERS.items()}
-        for name, predictor in _protocol().predictors(task.y).items():
-            before = _points(clone(predictor).fit(task.X, task.y), task.X_test, task.y_test)
-            model = _adapted(predictor).fit(task.X, task.y, X_target=task.X_target)
-            after = {_ESTIMATORS: _points(model, task.X_test, task.y_test)}
+        for name, predictor in protocol().predictors(task.y).items():
+            before = points(clone(predictor).fit(task.X, task.y), task.X_test, task.y_test)
+            model = adapted(predictor).fit(task.X, task.y, X_target=task.X_target)
+            after = {_ESTIMATORS: points(model, task.X_test, task.y_test)}
             for method, (training, test) in rows.items():
-                after[method] = _points(clone(predictor).fit(training, task.y), test, task.y_test)
+                after[method] = points(clone(predictor).fit(training, task.y), test, task.y_test)
             found += [
                 (method, path.stem, task.name, name, before, after[method] - before) for method in after
             ]
@@ -116,18 +116,18 @@ def shifts(folder):
     Schlimmer (mushrooms), Candanedo and Feldheim (occupancy), Saenko, Griffin, Gong et al. (office), 10x
     Genomics and Kang et al. (pbmc), Lewis (reuters), Cortez and Silva (student) and Cortez et al. (wine).
     """
-    protocol, titles = _protocol(), {"real": "Real", "none": "No shift", "shares": "Other shares"}
+    script, titles = protocol(), {"real": "Real", "none": "No shift", "shares": "Other shares"}
     jobs = [(path, shift, seed) for shift in titles for seed in SEEDS for path in _sets()]
     cases = {}
     for (_, shift, seed), found in zip(
         jobs, Parallel(-1)(delayed(_cases)(*job) for job in jobs), strict=True
     ):
         for method, *case in found:
-            cases.setdefault((shift, method), {}).setdefault(seed, []).append(protocol.Case(*case))
+            cases.setdefault((shift, method), {}).setdefault(seed, []).append(script.Case(*case))
     predictors = ["neighbours", "linear", "svm", "forest"]
     rows = []
     for (shift, method), by_seed in cases.items():
-        summaries = [protocol.summary(one) for one in by_seed.values()]
+        summaries = [script.summary(one) for one in by_seed.values()]
         mean = {name: np.mean([one[name] for one in summaries]) for name in summaries[0]}
         seeds = ", ".join(f"{one['mean gain']:+.1f}" for one in summaries)
         gains = [f"{mean[name]:+.1f}" for name in predictors]
@@ -169,14 +169,14 @@ def _judged(path):
     """Return the true score and the criteria of each mapping in each case, and of each wrapped predictor."""
     warnings.simplefilter("ignore")
     mappings, wrapped = [], []
-    for task in islice(_protocol().tasks(path, "real", 0), 2):
+    for task in islice(protocol().tasks(path, "real", 0), 2):
         X, held_out, y, labels = train_test_split(task.X, task.y, test_size=0.25, random_state=0)
         wrapped.append([])
-        for predictor in _protocol().predictors(y).values():
-            before = _points(clone(predictor).fit(X, y), task.X_test, task.y_test)
-            model = _adapted(predictor).fit(X, y, X_target=task.X_target)
+        for predictor in protocol().predictors(y).values():
+            before = points(clone(predictor).fit(X, y), task.X_test, task.y_test)
+            model = adapted(predictor).fit(X, y, X_target=task.X_target)
             scores = model.score(held_out, labels), metrics.transported_source_score(model, held_out, labels)
-            wrapped[-1].append([_points(model, task.X_test, task.y_test), *scores])
+            wrapped[-1].append([points(model, task.X_test, task.y_test), *scores])
             mappings.append([])
             for mapping in _MAPPINGS:
                 model = skot.make_adaptation_pipeline(DomainAdapter(mapping), clone(predictor))
@@ -187,7 +187,7 @@ def _judged(path):
                 )
                 mappings[-1].append(
                     [
-                        _points(model, task.X_test, task.y_test) - before,
+                        points(model, task.X_test, task.y_test) - before,
                         mapping is None,
                         model.score(held_out, labels),
                         model[0].mapping_.score(held_out),

@@ -2,6 +2,8 @@
 
 import pickle
 import warnings
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -91,7 +93,7 @@ def test_weights_for_a_search_and_for_a_step_that_takes_none():
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
-@pytest.mark.parametrize("columns", [["size"], [0], slice(0, 1), make_column_selector("size")], ids=str)
+@pytest.mark.parametrize("columns", [["size"], [0], slice(0, 1), make_column_selector("size")])
 def test_an_adapter_on_some_columns(columns, library):
     if callable(columns) and library != "pandas":
         pytest.skip("The selector takes only pandas.")
@@ -118,7 +120,9 @@ def test_a_pipeline_in_a_branch_and_an_adapter_as_the_remainder(n_jobs, output):
 def test_columns_that_one_side_has_and_a_step_drops():
     table = ColumnTransformer([("n", StandardScaler(), ["size", "count"]), ("t", TargetEncoder(), ["town"])])
     target = NEW.assign(id=np.arange(210)).drop(columns="day")
-    model = adapt(table, DomainAdapter(), LogisticRegression()).fit(TABLE, labels, X_target=target)
+    model = adapt(table, DomainAdapter(), LogisticRegression(max_iter=999)).fit(
+        TABLE, labels, X_target=target
+    )
     assert model.score(target, truth) > 0.95
     with pytest.raises(ValueError, match=r"X_target cannot pass through.*count"):
         model.fit(TABLE, labels, X_target=target.drop(columns="count"))
@@ -232,23 +236,33 @@ def test_meta_estimators_inside(name, by_pipeline):
     assert model.fit(X, responses(y), X_target=Z).score(Z, responses(z)) > 0.8
 
 
+NO_ROUTING_NEEDED = {"outputs", "grid", "random search", "halving", "elimination"}
+NO_ROUTING_NEEDED |= {"transformed y", "regression outputs", "calibration", "regression chain"}
+WARNED_OF = {"bagged columns", "calibration", "one against one", "self-training", "ransac"}
+WARNED_OF |= {"stacking", "stacked regression", "chain", "regression chain", "tuned threshold"}
+
+
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("by_pipeline", [False, True])
 @pytest.mark.parametrize("name", METAS)
 def test_meta_estimators_around_are_right_or_say_why_not(name, by_pipeline, routing):
     wrap, responses = METAS[name]
-    model = wrap(
-        adapted(LogisticRegression(max_iter=999) if name in AROUND_CLASSIFIERS else Ridge(), by_pipeline)
-    )
-    with warnings.catch_warnings(record=True) as caught, config_context(enable_metadata_routing=routing):
-        warnings.simplefilter("always")
-        try:
-            score = model.fit(X, responses(y), X_target=Z).score(Z, responses(z))
-        except (ValueError, TypeError, NotImplementedError) as error:
-            print(name, routing, by_pipeline, "ERR", str(error)[:90])
-            return
-    print(name, routing, by_pipeline, round(score, 2), {str(one.message)[:40] for one in caught})
-    assert score > 0.8 or any("inside a meta-estimator" in str(one.message) for one in caught)
+    inner = LogisticRegression(max_iter=999) if name in AROUND_CLASSIFIERS else Ridge()
+    fit = partial(wrap(adapted(inner, by_pipeline)).fit, X, responses(y), X_target=Z)
+    with config_context(enable_metadata_routing=routing):
+        if name == "boosting":
+            with pytest.raises(TypeError, match="X_target"):
+                fit()
+        elif not routing and name not in NO_ROUTING_NEEDED:
+            with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+                fit()
+        elif name in WARNED_OF:
+            with warnings.catch_warnings(record=True) as caught, suppress(ValueError, TypeError):
+                warnings.simplefilter("always")
+                fit()
+            assert any("Put the meta-estimator inside" in str(one.message) for one in caught)
+        else:
+            assert fit().score(Z, responses(z)) > 0.8
 
 
 def test_calibration_on_labelled_target_rows():

@@ -96,6 +96,23 @@ def test_barycenters_of_every_kind():
     assert draw(skot.GromovWassersteinBarycenter(4).fit(graphs)).artist_[0].get_offsets().shape == (4, 2)
 
 
+def test_a_barycenter_in_colour():
+    image = np.random.default_rng(0).random((2, 3, 3)) * [1, 2, 3]
+    model = skot.WassersteinBarycenter(Grid((2, 3)), reg=0).fit([image, image])
+    drawn = plot.BarycenterDisplay.from_estimator(model).artist_.get_array()
+    assert_allclose(drawn, image / image.max(), atol=1e-7)
+
+
+def test_a_shift_is_drawn_by_falling_share():
+    source, target = np.random.default_rng(0).normal(size=(2, 200, 4))
+    report = skot.metrics.shift_report(source, target + np.array([0, 1, 0, 2]))
+    display = plot.ShiftDisplay.from_report(report, max_features=2)
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == ["x3", "x1"]
+    assert_allclose([bar.get_width() for bar in display.artist_], report.feature_shares[[3, 1]])
+    with pytest.raises(ValueError, match="shift_report"):
+        plot.ShiftDisplay.from_report(source)
+
+
 def test_convergence_shows_each_iteration():
     errors = plot.ConvergenceDisplay.from_problem(squared(X, Y), reg=0.3, solver="sinkhorn").errors
     assert len(errors) == skot.solve(squared(X, Y), reg=0.3, solver="sinkhorn").n_iter

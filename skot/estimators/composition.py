@@ -8,6 +8,8 @@ import numpy as np
 from sklearn.compose import ColumnTransformer
 from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
 from sklearn.impute import SimpleImputer
+from sklearn.model_selection import TunedThresholdClassifierCV
+from sklearn.multioutput import ClassifierChain, RegressorChain
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
@@ -23,7 +25,6 @@ _MISUSES = {
     "sklearn.calibration": f"CalibratedClassifierCV {_HELD_OUT}",
     "sklearn.ensemble._stacking": f"Stacking {_HELD_OUT}",
     "sklearn.linear_model._ransac": f"RANSACRegressor {_HELD_OUT}",
-    "sklearn.model_selection._classification_threshold": f"Tuning the threshold {_HELD_OUT}",
     "sklearn.semi_supervised._self_training": f"SelfTrainingClassifier {_HELD_OUT}",
 }
 
@@ -103,6 +104,10 @@ def warn_if_misused(estimator: Any, has_moved: bool) -> None:
         misuse = _MISUSES.get(module) if has_moved else None
         if function == "cross_val_predict" and has_moved:
             misuse = f"cross_val_predict, which stacking uses too, {_HELD_OUT}"
+        if isinstance(variables.get("self"), TunedThresholdClassifierCV) and has_moved:
+            misuse = f"Tuning the threshold {_HELD_OUT}"
+        if isinstance(variables.get("self"), ClassifierChain | RegressorChain):
+            misuse = "A chain adds each output to the columns of X, but not to those of X_target"
         if module == "sklearn.multiclass" and "ovo" in function:
             misuse = "OneVsOneClassifier shows it two of the source's classes, but all of the target's"
         if getattr(variables.get("ensemble"), "bootstrap_features", False):

@@ -1,7 +1,7 @@
 """Scorers for pipelines that adapt between domains."""
 
 from copy import copy
-from typing import Any
+from typing import Any, Self
 
 from sklearn import config_context
 from sklearn.base import BaseEstimator
@@ -100,6 +100,9 @@ class _Unshrinking(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
+
+    def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
+        return self
 
     def transform(self, X: ArrayLike) -> Any:
         return getattr(self.adapter, "_unshrunk", self.adapter.transform_source)(X)

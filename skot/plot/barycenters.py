@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.manifold import ClassicalMDS
 
 from skot._storage import public
+from skot._typing import Array
 from skot.geometry import Grid, PeriodicGrid
 from skot.measures.graph import Graph
 from skot.measures.measure import Measure
@@ -67,12 +68,14 @@ class BarycenterDisplay(Display):
         )
         if not isinstance(centres[0], Measure | Graph):
             raise ValueError(f"The centres of {estimator!r} are not distributions.")
+        if hasattr(model, "channel_totals_"):
+            centres = [Measure(found.points, found.weights * model.channel_totals_)]
         shape = grid.shape if isinstance(grid, Grid | PeriodicGrid) and len(grid.shape) == 2 else None
         return cls(centres, shape, features, getattr(model, "classes_", None)).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         if self.image_shape is not None and all(_fills(one, self.image_shape) for one in self.barycenters):
-            images = [one.weights.reshape(self.image_shape) / one.weights.max() for one in self.barycenters]
+            images = [_picture(one.weights, self.image_shape) for one in self.barycenters]
             ax.set_axis_off()
             return styled(ax.imshow(np.hstack(images), cmap="Blues", vmin=0), style)
         artists = [
@@ -104,6 +107,12 @@ class BarycenterDisplay(Display):
         return ax.stairs(
             *np.histogram(points[:, 0], int(len(points) ** 0.5) + 1, weights=one.weights), label=label
         )
+
+
+def _picture(weights: Array, shape: tuple[int, int]) -> Array:
+    """Three channels are red, green and blue. Any other number of them stand side by side."""
+    image = weights.reshape(*shape, -1) / weights.max()
+    return image if image.shape[2] == 3 else np.hstack(list(np.moveaxis(image, 2, 0)))
 
 
 def _fills(one: Any, shape: tuple[int, int]) -> bool:

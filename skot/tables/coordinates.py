@@ -27,6 +27,7 @@ class Coordinates(NamedTuple):
     layout: tuple  # of a `Table` without rows
     numbers: Array  # the positions of the columns of numbers
     moves: Array  # a mask of those that may move
+    is_whole: Array  # a mask of those that have whole values in both domains, and so keep them
     levels: dict[int, Array]  # the codes that have an indicator, by column
     height: float  # of an indicator
     means: Array  # of the source's coordinates, which stand for missing values
@@ -47,7 +48,8 @@ class Coordinates(NamedTuple):
     def write(self, X: ArrayLike, values: Array, points: Array) -> Any:
         """Return the rows X, which were read as `values`, with their moving columns at these points."""
         columns = self.numbers[self.moves]
-        moved = points[:, : len(self.numbers)][:, self.moves]
+        moved = points[:, : len(self.numbers)]
+        moved = np.where(self.is_whole, moved.round(), moved)[:, self.moves]
         return with_numbers(as_rows(X, "X"), columns, values[:, columns], moved)
 
 
@@ -68,11 +70,14 @@ def learn_coordinates(
         if len(side):  # A column that one domain lacks gives no sign of where to go.
             moves &= ~np.isnan(side).all(axis=0)[numbers]
     values = _filled(table.values, n_source)
-    deviations = values[:, numbers].std(axis=0) if levels else np.zeros(0)
+    deviations = values[:n_source, numbers].std(axis=0) if levels else np.zeros(0)
     height = float(np.median(deviations[deviations > 0])) if deviations.any() else 1.0
     points = _expanded(values, numbers, levels, height)
+    is_whole = np.array([not (values[:, column] % 1).any() for column in numbers], bool)
     layout = tuple(table._replace(values=np.empty((0, len(table.kinds)))))
-    coordinates = Coordinates(layout, numbers, moves, levels, height, points[:n_source].mean(axis=0))
+    coordinates = Coordinates(
+        layout, numbers, moves, is_whole, levels, height, points[:n_source].mean(axis=0)
+    )
     return coordinates, points
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
-from sklearn.linear_model import LinearRegression
-from sklearn.metrics import r2_score
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
@@ -48,3 +48,18 @@ def test_scoring_names_the_score(routing):
     assert returned == pytest.approx(-errors.mean())
     with pytest.raises(ValueError, match="one score"):
         transported_source_score(model, X, y, scoring=["r2"])
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_named_score_is_that_of_the_unshifted_problem(routing):
+    labels = X[:, 0] + np.random.default_rng(1).normal(size=40) > 0
+    model = make_adaptation_pipeline(DomainAdapter(GaussianMapping()), LogisticRegression())
+    plain = LogisticRegression().fit(X, labels)
+    returned = LogisticRegression().fit(X, plain.predict(X))
+    with config_context(enable_metadata_routing=routing):
+        model.fit(X, labels, X_target=X + 30)
+        for scorer, reference in [(transported_source_score, plain), (circular_validation_score, returned)]:
+            expected = roc_auc_score(labels, reference.decision_function(X))
+            assert scorer(model, X, labels, scoring="roc_auc") == pytest.approx(expected, abs=0.005)
+        with pytest.raises(ValueError, match="name of one score"):
+            transported_source_score(model, X, labels, scoring=["roc_auc", "f1"])

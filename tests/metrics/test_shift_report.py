@@ -35,7 +35,9 @@ def test_a_small_column_beside_a_large_one():
 def test_false_alarms_keep_to_the_level():
     reports = [shift_report(mixed(2 * seed, 40)[0], mixed(2 * seed + 1, 25)[0]) for seed in range(60)]
     assert sum(report.pvalue <= 0.05 for report in reports) <= stats.binom.ppf(0.99, 60, 0.05)
-    assert all(report.feature_shares.sum() == pytest.approx(report.pvalue <= 0.05) for report in reports)
+    assert all(
+        report.feature_shares.sum() == pytest.approx(float(report.pvalue <= 0.05)) for report in reports
+    )
 
 
 @pytest.mark.parametrize("sizes", [(100, 100), (300, 12)])

@@ -48,9 +48,7 @@ def test_libraries_and_dtypes(estimator):
     expected = answer(estimator, X, Z)
     for name, form in FORMS.items():
         found = answer(estimator, form(X), form(Z))
-        # An adapter keeps a whole dtype, and so rounds.
-        tolerance = 0.5 if isinstance(estimator, skot.DomainAdapter) else 1e-6
-        assert_allclose(found, expected, rtol=1e-6, atol=tolerance, err_msg=name)
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

@@ -126,6 +126,18 @@ def test_the_estimator_is_trained_on_real_sparse_rows():
     assert regressor.score(Z, z) > LinearSVR(random_state=0, max_iter=10_000).fit(X, y).score(Z, z) - 0.02
 
 
+def test_fifty_thousand_features_make_no_dense_copy_and_a_small_pickle():
+    source, target = HUGE[:600], HUGE[600:1200].tolil()
+    target[:, 0] = 1
+    tracemalloc.start()
+    model = skot.AdaptedClassifier(LinearSVC()).fit(source, np.arange(600) % 2, X_target=target)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model.strategy_ != "none"
+    assert peak < 8 * 600 * 50_000 / 2
+    assert len(pickle.dumps(model)) < 2e6
+
+
 def test_raw_texts():
     plain = make_pipeline(TfidfVectorizer(), LinearSVC())
     before = plain.fit(TEXTS, y).score(NEW, z)

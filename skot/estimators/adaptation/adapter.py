@@ -12,25 +12,26 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._arrays import to_host
-from skot._frames import NUMBER, align_columns, as_frame, column_names, is_frame, take_rows
+from skot._frames import align_columns, column_names, is_frame, take_rows
 from skot._memory import can_densify
 from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot._warnings import warn
+from skot.estimators.adaptation.adapter_input import read_adapter_input
 from skot.estimators.adaptation.barycentric import BarycentricMapping
 from skot.estimators.adaptation.base import DomainEstimator
 from skot.estimators.adaptation.cautious import CautiousMap
 from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
 from skot.estimators.array_api import fits_arrays, returns_arrays
-from skot.estimators.composition import column_roles, selects_columns, warn_if_misused
+from skot.estimators.composition import warn_if_misused
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
 from skot.metrics.shift.moves import Move
-from skot.tables.coordinates import Coordinates, learn_coordinates
-from skot.tables.reading import as_rows, read_table, read_tables
+from skot.tables.coordinates import Coordinates
+from skot.tables.reading import as_rows
 
 
 def _default_mapping() -> BarycentricMapping:
@@ -192,35 +193,17 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             return X, read_rows(self, X, reset=True), X_target
         source = as_rows(X, "X")
         validate_data(self, source, skip_check_array=True)
-        table = read_table(source, "X") if X_target is None else read_tables(source, X_target)[0]
         is_cautious = self.mapping is None or getattr(self.mapping, "cautious", False)
-        declared = self.categorical_features
-        if isinstance(declared, str) and declared == "auto" and not is_cautious:
-            # A mapping that is named for a reference, or for whole numbers alone, is meant to move them all.
-            declared = "auto" if X_target is not None and (table.values % 1 > 0).any() else None
-        is_category = column_roles(self._next_step, source).is_category
-        coordinates, points = learn_coordinates(table.with_categories(is_category), len(source), declared)
-        is_plain = coordinates.are_the_columns and not np.isnan(table.values).any()
-        if is_frame(source):
-            dtypes = set(as_frame(source).schema.values())
-            is_uniform = len(dtypes) == 1 and dtypes.pop().is_float()
-            needs_names = selects_columns(self._next_step) or is_category.any()
-            has_only_numbers = not (np.isnan(table.values).any() or needs_names) and set(table.kinds) == {
-                NUMBER
-            }
-            self._keeps_container = not (has_only_numbers and (is_uniform or not is_cautious))
-        else:
-            self._keeps_container = set(table.kinds) != {NUMBER}
-        rows = points[: len(source)]
-        if is_plain and coordinates.moves.all() and not self._keeps_container:
+        rows, target_rows, coordinates, self._keeps_container = read_adapter_input(
+            source, X_target, self.categorical_features, self._next_step, is_cautious=is_cautious
+        )
+        if coordinates is None:
             return X, rows, X_target
         self._coordinates = tuple(coordinates)
-        if X_target is None:
-            return rows, rows, None
-        self._target = deepcopy(
-            align_columns(as_rows(X_target, "X_target"), column_names(source), "X_target")
-        )
-        return rows, rows, points[len(source) :]
+        if X_target is not None:
+            target = as_rows(X_target, "X_target")
+            self._target = deepcopy(align_columns(target, column_names(source), "X_target"))
+        return rows, rows, target_rows
 
     @contextmanager
     def _read_by(self, next_step: Any) -> Iterator[None]:

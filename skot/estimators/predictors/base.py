@@ -159,7 +159,12 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
     def _clone(self) -> Any:
         if isinstance(self.estimator, type):
             raise ValueError(f"estimator must be an instance, not a class: pass {self.estimator.__name__}().")
-        if not all(hasattr(self._template(), name) for name in ("fit", "predict")):
+        # A stacking estimator shows its predict only once it is fitted.
+        owners = (
+            self._template(),
+            type(self._template()) if hasattr(self._template(), "final_estimator") else None,
+        )
+        if not all(any(hasattr(owner, name) for owner in owners) for name in ("fit", "predict")):
             raise ValueError(f"estimator must have fit and predict; got {self.estimator!r}.")
         return clone(self._template())
 

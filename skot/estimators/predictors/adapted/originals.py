@@ -29,6 +29,7 @@ class Originals:
         self.source = as_given(X, "X")
         self.n_source = self.source.shape[0]
         self.coordinates: Coordinates | None = None
+        self.target_words: Any = None  # the sparse rows, or the counts of the texts
         self.has_new_words = False  # which the coordinates play down
         if X_target is None:
             return
@@ -56,6 +57,7 @@ class Originals:
 
     def _reduced(self, X: Any, X_target: Any) -> Array:
         rows = read_wide(X, X_target)[0]
+        self.target_words = rows[self.n_source :]
         self.has_new_words |= bool(corrected(sparse_pvalues(rows, self.n_source)).min() < _LEVEL)
         return principal_points(stressing_pivots(rows, self.n_source))
 

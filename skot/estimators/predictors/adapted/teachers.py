@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 from sklearn.linear_model import RidgeCV
+from sklearn.preprocessing import normalize
 
 from skot._progress import steps
 from skot._typing import Array
@@ -14,7 +15,9 @@ from skot.estimators.predictors.adapted.learner import FOLDS, Learner, Rows
 from skot.metrics.shift.diagnosis import Diagnosis, is_within
 from skot.metrics.shift.labelling import balanced, label_target
 from skot.metrics.shift.moves import STAY, Support
+from skot.metrics.shift.probes import KernelRidge
 from skot.metrics.shift.space import Space
+from skot.tables.wide import principal_points
 
 _RIDGES = np.logspace(-8, 2, 21)
 # A teacher's say falls as this power of its held-out error on the source.
@@ -29,6 +32,7 @@ _OWN_SAY = 0.3
 _BETTER = 0.9
 # The change of the class shares, in total variation, that a drift of vocabulary can feign.
 _APPARENT_CHANGE = 0.16
+_TRUST_IN_SHARES = 0.75
 
 
 class OwnAnswers(NamedTuple):
@@ -77,12 +81,23 @@ class Lesson:
 def teach_classes(lesson: Lesson) -> Array:
     """Return the probability of each class of the source's sample, for each row of the target's."""
     answers = _pooled_probabilities(lesson)
-    if lesson.learner.originals.coordinates is not None:
+    words = lesson.learner.originals.target_words
+    return answers if words is None else _refined_for_text(answers, words, lesson.diagnosis)
+
+
+def _refined_for_text(answers: Array, words: Any, diagnosis: Diagnosis) -> Array:
+    source, target = diagnosis.source, diagnosis.target
+    # Words cannot be moved, so their drift looks like a modest change of shares, which training would widen.
+    shares = target.weights @ answers
+    trust = _TRUST_IN_SHARES * is_within(source.change_to(shares), _APPARENT_CHANGE)
+    shares = trust * source.shares + (1 - trust) * shares
+    answers = balanced(answers, target.weights, shares)
+    # The target's own words, which the shared coordinates play down, tell which of its rows belong together.
+    ridge = KernelRidge(normalize(principal_points(words[target.positions])))
+    from_others = ridge.held_out(answers - shares) + shares
+    if np.sum((from_others - answers) ** 2) >= np.sum((shares - answers) ** 2):
         return answers
-    # Sparse rows cannot be moved, so their drift shows as a modest change of the shares, which would grow.
-    source, b = lesson.diagnosis.source, lesson.diagnosis.target.weights
-    same = 0.75 * is_within(source.change_to(b @ answers), _APPARENT_CHANGE)
-    return balanced(answers, b, same * source.shares + (1 - same) * (b @ answers))
+    return balanced(answers * np.maximum(from_others, 0.01) ** 2, target.weights, shares)
 
 
 def _pooled_probabilities(lesson: Lesson) -> Array:
