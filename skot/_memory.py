@@ -1,7 +1,9 @@
 """The memory budget, which is scikit-learn's `working_memory`."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +14,8 @@ from sklearn import get_config
 _GIB = 2**30
 # A solver holds about so many copies of its rows: checked, centred, transposed and moved.
 _DENSE_COPIES = 4
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
 
 
 def working_memory() -> float:
@@ -52,21 +55,40 @@ def require_dense_room(rows: Any, name: str) -> None:
         )
 
 
-def _physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows cannot tell.
-        return 16 * _GIB
+def _physical_memory() -> float:
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX: its own length and the load in the first word, then the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    if sys.platform == "darwin":
+        total = ctypes.c_uint64()
+        length = ctypes.c_size_t(ctypes.sizeof(total))
+        sysctl = ctypes.CDLL(None).sysctlbyname
+        failed = sysctl(b"hw.memsize", ctypes.byref(total), ctypes.byref(length), None, ctypes.c_size_t(0))
+        return math.inf if failed else total.value
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _caps() -> Iterator[float]:
-    """Yield the limits that `ulimit` or a container puts on this process."""
+    """Yield the limits that `ulimit`, a container or a job scheduler puts on this process."""
     yield math.inf
     with suppress(ImportError):
         import resource
 
         limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         yield from (limit for limit in limits if limit > 0)
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            yield int(Path(path).read_text())
+    for path in _cgroup_limit_files():
+        with suppress(OSError, ValueError):  # No limit is written "max".
+            yield int(path.read_text())
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Yield those of the process's group and of each above it: Slurm limits the job, not the task."""
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group_path = Path(groups[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / level / name for level in (group_path, *group_path.parents))

@@ -12,9 +12,9 @@ from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
-from sklearn.callback import with_callbacks
+from sklearn.callback import CallbackSupportMixin, with_callbacks
 
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -37,6 +37,24 @@ _clock: ContextVar[Iterator[int] | None] = ContextVar("skot_clock", default=None
 _errors: ContextVar[list[float] | None] = ContextVar("skot_errors", default=None)
 
 
+class ProgressMixin(CallbackSupportMixin):
+    """Remembers whether there are callbacks, which scikit-learn offers no public way to ask."""
+
+    def set_callbacks(self, *callbacks: Any) -> Self:
+        """Set scikit-learn's callbacks, such as `ProgressBar`, in place of any earlier ones."""
+        super().set_callbacks(*callbacks)
+        vars(self).pop("_has_callbacks", None)
+        if callbacks:
+            self._has_callbacks = True
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        if hasattr(self, "_has_callbacks"):
+            twin._has_callbacks = True
+        return twin
+
+
 @contextmanager
 def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = None) -> Iterator[None]:
     """Open a report. With nobody to tell, loops go on reporting to the enclosing one."""
@@ -56,7 +74,7 @@ def is_watched() -> bool:
 
 
 def reports_progress(method: _Method) -> _Method:
-    """Open a report for as long as a method runs, on an estimator with `CallbackSupportMixin`."""
+    """Open a report for as long as a method runs, on an estimator with `ProgressMixin`."""
 
     @with_callbacks
     def with_context(holder: Any, estimator: Any, *args: Any, **kwargs: Any) -> Any:
@@ -71,7 +89,7 @@ def reports_progress(method: _Method) -> _Method:
     def reported(estimator: Any, *args: Any, **kwargs: Any) -> Any:
         if (outer := _report.get()) is not None and outer.estimator is estimator:
             return method(estimator, *args, **kwargs)
-        if getattr(estimator, "_skl_callbacks", None):
+        if getattr(estimator, "_has_callbacks", False):
             # A context lives on an estimator, and threads may share a fitted one.
             holder = estimator if "fit" in method.__name__ else copy(estimator)
             return with_context(holder, estimator, *args, **kwargs)

@@ -12,10 +12,12 @@ from sklearn.utils import check_random_state
 from skot._arrays import to_host
 from skot._frames import column_labels, frame_numbers, is_frame, is_sparse_frame
 from skot._memory import densified, require_dense_room
+from skot._scaling import without_negligible
 from skot._typing import Array, ArrayLike
 
 LARGEST_COORDINATE = 1e150
-_LARGEST_DISTANCE = 1e75
+_LEAST_DISTANCE, _LARGEST_DISTANCE = 1e-120, 1e75
+_LARGEST_MASS = 1e302
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
@@ -79,12 +81,20 @@ def check_structure(values: ArrayLike, name: str) -> Array:
 
 
 def check_distances(distances: Array, name: str) -> None:
-    if max(float(distances.max()), -float(distances.min())) > _LARGEST_DISTANCE:
+    largest = max(float(distances.max()), -float(distances.min()))
+    if largest > _LARGEST_DISTANCE:
         raise ValueError(f"{name} has distances above {_LARGEST_DISTANCE:g}, whose powers would overflow.")
+    if 0 < largest < _LEAST_DISTANCE:
+        raise ValueError(
+            f"{name} has only distances below {_LEAST_DISTANCE:g}, whose powers would underflow."
+        )
 
 
-def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:
-    """Return a private float64 copy of `size` masses; None is uniform. `owner` says what sets the size."""
+def check_masses(values: ArrayLike, name: str, size: int, owner: str, *, is_exact: bool = False) -> Array:
+    """Return a private float64 copy of `size` masses; None is uniform. `owner` says what sets the size.
+
+    Negligible masses become 0, unless they must be exact because their logarithms count.
+    """
     if values is None:
         return np.full(size, 1 / size)
     masses = as_floats(values, name)
@@ -95,7 +105,10 @@ def check_masses(values: ArrayLike, name: str, size: int, owner: str) -> Array:
         raise ValueError(f"{name} has a negative weight ({masses.min():g} at index {masses.argmin()}).")
     if not masses.any():
         raise ValueError(f"{name} has no mass: every weight is zero.")
-    return masses.astype(np.float64).ravel()
+    masses = masses.astype(np.float64).ravel()
+    if masses.max() > _LARGEST_MASS:
+        raise ValueError(f"{name} has weights above {_LARGEST_MASS:g}, whose sum could overflow.")
+    return masses if is_exact else without_negligible(masses)
 
 
 def check_number(value: Any, name: str, *, positive: bool = False, at_most: float | None = None) -> float:

@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -14,18 +14,19 @@ from threadpoolctl import ThreadpoolController
 
 # Waking a thread costs about as much as a pass over this many entries.
 MIN_PARALLEL_ENTRIES = 2**17
+# For a BLAS that threadpoolctl cannot ask, such as Apple's.
+_OMP_THREADS_AT_START = os.environ.get("OMP_NUM_THREADS", "")
 
 _Item = TypeVar("_Item")
 
 
 class _State:
-    """The pool, and the count of solves that hold BLAS to one thread."""
+    """The pool, and the limits that BLAS had before some thread of ours held it to one."""
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="skot")
         self.lock = threading.Lock()
-        self.holders = 0
-        self.blas_threads: list[int] = []
+        self.blas_threads: list[int] | None = None
 
 
 _state = _State()
@@ -34,8 +35,9 @@ _alone = ContextVar("skot_single_threaded", default=False)
 
 def _reset_after_fork() -> None:
     global _state
-    if _state.holders:
-        _set_blas_threads(_state.blas_threads)
+    if _state.blas_threads:
+        for library, count in zip(_blas().lib_controllers, _state.blas_threads, strict=True):
+            library.set_num_threads(count)
     _state = _State()
 
 
@@ -44,8 +46,8 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -53,22 +55,19 @@ def _cpu_count() -> int:
     return joblib.cpu_count()
 
 
-def _get_blas_threads() -> list[int]:
-    return [library.get_num_threads() or 1 for library in _blas_libraries()]
-
-
-def _set_blas_threads(counts: Sequence[int]) -> None:
-    for library, count in zip(_blas_libraries(), counts, strict=True):
-        library.set_num_threads(count)
+def _blas_threads() -> list[int]:
+    return [library.get_num_threads() or 1 for library in _blas().lib_controllers]
 
 
 def thread_count() -> int:
     """Use as many threads as BLAS may, so that joblib workers and `threadpool_limits` shrink the pool."""
     if _alone.get():
         return 1
-    limits = [_cpu_count(), *(_state.blas_threads if _state.holders else _get_blas_threads())]
-    for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
-        if (value := os.environ.get(variable, "")).isdigit():
+    with _state.lock:
+        limits = [_cpu_count(), *(_state.blas_threads or _blas_threads())]
+    # BLAS has read OMP_NUM_THREADS at its start. A later value is for child processes, as Dask sets it.
+    for value in (_OMP_THREADS_AT_START * (len(limits) == 1), os.environ.get("NUMBA_NUM_THREADS", "")):
+        if value.isdigit():
             limits.append(int(value))
     return max(min(limits), 1)
 
@@ -85,20 +84,28 @@ def single_threaded() -> Iterator[None]:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: its idle workers spin, and would take the cores from ours."""
+    """Hold BLAS to one thread: its idle workers spin, and would take the cores from ours.
+
+    The limit is process-wide, and threadpoolctl lets only the thread that set it take it back. So one thread
+    at a time holds it, for its own call, and others that come meanwhile do nothing.
+    """
     state = _state
-    with state.lock:
-        if not state.holders:
-            state.blas_threads = _get_blas_threads()
-            _set_blas_threads([1] * len(state.blas_threads))
-        state.holders += 1
-    try:
-        yield
-    finally:
+    with ExitStack() as stack:
         with state.lock:
-            state.holders -= 1
-            if not state.holders:
-                _set_blas_threads(state.blas_threads)
+            if state.blas_threads is None and max(before := _blas_threads(), default=1) > 1:
+                limit = ExitStack()
+                limit.enter_context(_blas().limit(limits=1))
+                state.blas_threads = before
+                stack.callback(_release_blas, state, limit)
+                if max(_blas_threads()) > 1:  # Another library's thread is in control.
+                    limit.close()
+        yield
+
+
+def _release_blas(state: _State, limit: ExitStack) -> None:
+    with state.lock:
+        state.blas_threads = None
+        limit.close()
 
 
 def row_slices(n_rows: int, n_slices: int) -> list[slice]:
@@ -113,7 +120,8 @@ def map_and_sum(
     """Run `task` on each item; return the list of its first outputs and the sum of its second ones.
 
     Each thread has a fixed share, so sums are reproducible. The caller takes one share and so comes
-    back to Python after each item, where Ctrl-C can reach it.
+    back to Python after each item, where Ctrl-C can reach it. Tasks cannot use the pool themselves: with
+    all its threads waiting on it, none would be left to work.
     """
     kept: list[Any] = [None] * len(items)
     n_threads = min(n_threads, len(items))
@@ -128,11 +136,28 @@ def map_and_sum(
             total += term
         return total
 
-    if n_threads <= 1:
-        return kept, run_share(0) if items else 0
+    def run_share_alone(first: int) -> Any:
+        with single_threaded():
+            return run_share(first)
+
+    if n_threads <= 1 or _alone.get():
+        return kept, sum(map(run_share, range(n_threads)))
     with serial_blas():
         try:
-            others = [_state.pool.submit(run_share, first) for first in range(1, n_threads)]
-            return kept, run_share(0) + sum(other.result() for other in others)
+            futures = [_submit(run_share_alone, first) for first in range(1, n_threads)]
+            total = run_share_alone(0)
+            for first, future in enumerate(futures, 1):
+                # A share that no thread has begun is quicker done than waited for.
+                total += run_share_alone(first) if future.cancel() else future.result()
+            return kept, total
         finally:
             stopped = True
+
+
+def _submit(task: Callable[[int], Any], share: int) -> Future[Any]:
+    try:
+        return _state.pool.submit(task, share)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+        return Future()  # The main thread has ended, and the pool with it. This will never begin.

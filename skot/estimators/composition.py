@@ -20,12 +20,11 @@ from skot._warnings import warn
 _ENCODERS = OneHotEncoder, OrdinalEncoder, TargetEncoder
 _VECTORISERS = CountVectorizer, HashingVectorizer
 _HELD_OUT = "judges it on source rows, which it takes for target rows, and so can end at chance"
-# By the module that calls `fit`. A worker process sees the module on its stack, but not the estimator.
+# By the package that calls `fit`. A worker process sees the package on its stack, but not the estimator.
 _MISUSES = {
     "sklearn.calibration": f"CalibratedClassifierCV {_HELD_OUT}",
-    "sklearn.ensemble._stacking": f"Stacking {_HELD_OUT}",
-    "sklearn.linear_model._ransac": f"RANSACRegressor {_HELD_OUT}",
-    "sklearn.semi_supervised._self_training": f"SelfTrainingClassifier {_HELD_OUT}",
+    "sklearn.linear_model": f"RANSACRegressor {_HELD_OUT}",
+    "sklearn.semi_supervised": f"SelfTrainingClassifier {_HELD_OUT}",
 }
 
 
@@ -101,7 +100,7 @@ def warn_if_misused(estimator: Any, has_moved: bool) -> None:
     Nothing in the arguments of `fit` shows that, so this looks at who is calling.
     """
     for module, function, variables in _callers():
-        misuse = _MISUSES.get(module) if has_moved else None
+        misuse = _MISUSES.get(".".join(module.split(".")[:2])) if has_moved else None
         if function == "cross_val_predict" and has_moved:
             misuse = f"cross_val_predict, which stacking uses too, {_HELD_OUT}"
         if isinstance(variables.get("self"), TunedThresholdClassifierCV) and has_moved:

@@ -4,14 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from skot._arrays import to_host
 from skot._memory import require_room
-from skot._progress import counting, reports_progress
+from skot._progress import ProgressMixin, counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
@@ -24,7 +23,7 @@ from skot.solvers.discriminant import Discriminant
 
 @public("skot")
 class WassersteinDiscriminantAnalysis(
-    ClassNamePrefixFeaturesOutMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator
+    ClassNamePrefixFeaturesOutMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator
 ):
     """Project rows onto the subspace that parts their classes best, judged by transport.
 

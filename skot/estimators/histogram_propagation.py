@@ -6,14 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
 from skot._frames import column_labels
 from skot._memory import require_room
-from skot._progress import reports_progress, steps
+from skot._progress import ProgressMixin, reports_progress, steps
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_magnitude, check_number
@@ -31,7 +30,7 @@ from skot.solvers.fixed_point import budget_of, report
 
 @public("skot")
 class HistogramPropagation(
-    Versioned, CallbackSupportMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+    Versioned, ProgressMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 ):
     """Semi-supervised learning of histograms: the labelled rows' spread to the others along a graph.
 

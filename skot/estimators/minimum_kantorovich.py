@@ -5,12 +5,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import minimize
 from sklearn.base import BaseEstimator
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import beside
-from skot._progress import counting, reports_progress
+from skot._progress import ProgressMixin, counting, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
@@ -18,6 +17,7 @@ from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import REFERENCE_MOMENTS, read_rows, read_weights, reference_sample
 from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.geometry import PointCloud
+from skot.geometry.reg_unit import reg_unit
 from skot.geometry.spread import draw_by_weight
 from skot.measures.distinct import merge_equal_rows
 from skot.metrics.differentiable import divergence
@@ -29,7 +29,7 @@ from skot.solvers.options import Options
 
 
 @public("skot")
-class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin, BaseEstimator):
+class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseEstimator):
     """Fit a model that generates rows from latent noise, by the least Sinkhorn divergence to the data.
 
     It needs no likelihood, so the model may lie on a curve or have a bounded support (Peyré and Cuturi,
@@ -138,7 +138,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin
             self.latent, check_count(self.n_latent, "n_latent"), np.empty((0, width)), self.random_state
         )
         data = PointCloud(rows, rows, self.metric)
-        spread = data.spread(a, a) or 1.0
+        spread = reg_unit(data, a, a)
         self.epsilon_, (start, unit) = options.resolve_epsilon(lambda: spread), self._start(rows, a)
         data_alone = solve(data, a, a, epsilon=self.epsilon_)
 

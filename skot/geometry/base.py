@@ -46,7 +46,13 @@ class Coarsening(NamedTuple):
 
 
 class Geometry(Versioned, ABC):
-    """An n × m cost. `skot.backends.protocol` defines `h`, the soft-min and the kernel Q."""
+    """An n × m cost C. `skot.backends.protocol` defines `h`, the soft-min and the kernel Q.
+
+    Each method's docstring is its contract. An override may be faster, but returns what the default here
+    would from `matrix()`, up to rounding and the choice among ties. The exceptions say so: `promising_arcs`,
+    `coarsen`, the spread of a large cost, and the kernel of a geometry that `is_approximate`. No method
+    changes its arguments, all may run in several threads at once, and none depends on the tiles.
+    """
 
     sizes: tuple[int, int]
     dtype: np.dtype  # of the user's data; costs are computed in float64 whatever it is
@@ -132,9 +138,11 @@ class Geometry(Versioned, ABC):
         return map_and_sum(task, row_slices(n, n_threads * -(-n // (tile_rows * n_threads))), n_threads)
 
     def block(self, rows: slice) -> Array:
+        """Return `C[rows]` in float64, with inf for forbidden pairs. The caller must not write to it."""
         return self.primitives.block(self.cost_rows(rows, np.float64))
 
     def matrix(self) -> Array:
+        """Return C as a new array."""
         require_room("A cost matrix", self.sizes, 8, "solve takes the geometry itself.", share=1)
         out = np.empty(self.sizes)
 
@@ -146,6 +154,8 @@ class Geometry(Versioned, ABC):
         return out
 
     def softmin(self, h: Array, epsilon: float) -> Array:
+        """Return each row's soft-min, which is inf if it has no allowed column."""
+
         def task(rows: slice) -> tuple[Array, int]:
             return self.primitives.softmin(self.cost_rows(rows, h.dtype), h, epsilon), 0
 
@@ -195,7 +205,10 @@ class Geometry(Versioned, ABC):
         return np.concatenate(self.map_tiles(task)[0])
 
     def cheapest(self, g: Array, k: int, ceiling: Array | None = None) -> Arcs:
-        """Return each row's k arcs of least `C_ij - g_j`, the least first, if they are below its ceiling."""
+        """Return each row's k distinct arcs of least `C_ij - g_j`, if that is finite and below its ceiling.
+
+        They come by row, and the least first.
+        """
         limits = np.full(self.sizes[0], np.inf) if ceiling is None else ceiling
 
         def task(rows: slice) -> tuple[tuple[Array, Array], int]:
@@ -204,6 +217,10 @@ class Geometry(Versioned, ABC):
         columns, costs = map(np.concatenate, zip(*self.map_tiles(task)[0], strict=True))
         found = np.flatnonzero(columns >= 0)
         return Arcs(found // columns.shape[1], columns.ravel()[found], costs.ravel()[found])
+
+    def promising_arcs(self, g: Array, k: int, ceiling: Array) -> Arcs:
+        """Like `cheapest`, but only each row's first arc need be its best. Others may repeat, or be more."""
+        return self.cheapest(g, k, ceiling)
 
     def nearest(self, k: int) -> Arcs:
         """Return each row's k pairs of least cost."""

@@ -148,6 +148,9 @@ class Grid(Convolution):
         return self._best_columns(g)[0]
 
     def cheapest(self, g: Array, k: int, ceiling: Array | None = None) -> Arcs:
+        return self.promising_arcs(g, 1, ceiling) if k == 1 else super().cheapest(g, k, ceiling)
+
+    def promising_arcs(self, g: Array, k: int, ceiling: Array | None) -> Arcs:
         """Return each row's best arc and, unless k is 1, the arcs to that column's neighbours."""
         minima, best = self._best_columns(g)
         limits = np.full(len(best), np.inf) if ceiling is None else ceiling

@@ -9,6 +9,7 @@ from sklearn.metrics.pairwise import haversine_distances
 
 from skot._typing import Array, Metric
 from skot.backends import Formula
+from skot.geometry.sphere import check_latitudes
 
 _FORMULAS = {
     "sqeuclidean": Formula.SQEUCLIDEAN,
@@ -18,6 +19,9 @@ _FORMULAS = {
 }
 # Points hold no NaN, so scikit-learn's "nan_euclidean" is the plain distance.
 _SYNONYMS = {"l1": "cityblock", "manhattan": "cityblock", "l2": "euclidean", "nan_euclidean": "euclidean"}
+# SciPy's other names for the metrics that take parameters from the data.
+_SYNONYMS |= dict.fromkeys(["s", "se", "test_seuclidean"], "seuclidean")
+_SYNONYMS |= dict.fromkeys(["mah", "mahal", "test_mahalanobis"], "mahalanobis")
 
 
 def resolve_metric(
@@ -36,10 +40,14 @@ def resolve_metric(
     metric = usual_name(metric)
     params = dict(params or {})
     # SciPy would estimate these anew from each tile, which would give each tile its own metric.
-    if metric == "seuclidean" and "V" not in params:
+    name = usual_name(getattr(metric, "__name__", "")) if callable(metric) else metric  # as SciPy reads it
+    if name == "seuclidean" and "V" not in params:
         params["V"] = np.var(np.vstack([X, Y], dtype=np.float64), axis=0, ddof=1)
-    if metric == "mahalanobis" and "VI" not in params:
+    if name == "mahalanobis" and "VI" not in params:
         params["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(np.vstack([X, Y]).T)), hermitian=True)
+    if metric == "haversine":
+        check_latitudes(X)
+        check_latitudes(Y)
     if isinstance(metric, str) and formula_of(metric, params) is None:
         try:
             _distances(metric, params, X[:1], Y[:1])

@@ -42,7 +42,7 @@ class SparseCost(Geometry):
         if not sparse.issparse(cost):
             raise ValueError(f"cost must be a SciPy sparse matrix; got {type(cost).__name__}.")
         check_cost_shape(cost.shape)
-        entries = sparse.coo_array(cost)
+        entries = _stored_entries(cost)
         values = as_floats(entries.data, "cost")
         check_cost_values(values)
         allowed = values < np.inf
@@ -118,3 +118,12 @@ class SparseCost(Geometry):
 
     def largest_cost(self) -> float:
         return float(np.abs(self.costs.data).max(initial=0))
+
+
+def _stored_entries(matrix: Any) -> Any:
+    """Convert to coordinates, and keep the stored zeros, which SciPy drops from diagonals."""
+    if matrix.format != "dia":
+        return sparse.coo_array(matrix)
+    places = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
+    found = sparse.dia_array((places, matrix.offsets), shape=matrix.shape).tocoo()
+    return sparse.coo_array((matrix.data.ravel()[found.data - 1], found.coords), shape=matrix.shape)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skot._scaling import root_mean_square, safe_unit
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry, Index
 
@@ -19,7 +20,9 @@ _NOISE = 1e-14
 def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
     """Return `2 sqrt(tr(Σx Σy))`."""
     x, y = _scaled_deviations(X, a), _scaled_deviations(Y, b)
-    scale = np.linalg.norm(x) * np.linalg.norm(y)
+    units = safe_unit(x), safe_unit(y)
+    x, y = x / units[0], y / units[1]
+    scale = np.linalg.norm(x) * np.linalg.norm(y) * units[0] * units[1]
     if scale == 0:
         return 0.0
     x, y = x / np.linalg.norm(x), y / np.linalg.norm(y)
@@ -40,6 +43,8 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     """Return the spread of any cost: exact when small, else from a fixed sample of rows and columns."""
     (rows, a), (columns, b) = sample_by_weight(a), sample_by_weight(b)
     sample = geometry.take(rows, columns)
+    if not (a.all() and b.all()):  # Without weight, the largest costs could still overflow.
+        sample, a, b = sample.take(np.flatnonzero(a), np.flatnonzero(b)), a[a > 0], b[b > 0]
     if geometry.forbids:
         costs = sample.matrix()
         i, j = np.nonzero(np.isfinite(costs))
@@ -86,14 +91,18 @@ def even_positions(weights: Array, count: int) -> Array:
 
 
 def allowed_pairs_spread(rows: Array, columns: Array, costs: Array, a: Array, b: Array) -> float:
-    """Return the spread over the listed pairs alone, whose means take several rounds to remove."""
+    """Return the spread over the listed pairs alone."""
     weights = a[rows] * b[columns]
     if not weights.any():
         return 0.0
     weights /= weights.sum()
-    size = weights @ np.abs(costs)
+    deviation = float(root_mean_square(centred_pairs(rows, columns, costs, weights), weights))
+    return deviation if deviation > _NOISE * (weights @ np.abs(costs)) else 0.0
+
+
+def centred_pairs(rows: Array, columns: Array, costs: Array, weights: Array) -> Array:
+    """Remove the row and column means of listed pairs, which takes several rounds."""
     sides = [(side, np.maximum(np.bincount(side, weights), np.finfo(float).tiny)) for side in (rows, columns)]
     for side, totals in sides * _CENTRING_ROUNDS:
         costs = costs - (np.bincount(side, weights * costs) / totals)[side]
-    deviation = np.sqrt(weights @ costs**2)
-    return float(deviation) if deviation > _NOISE * size else 0.0
+    return costs

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skot._scaling import without_negligible
 from skot._typing import Array
 from skot.geometry import Grid
 from skot.geometry.spread import sample_by_weight
@@ -101,8 +102,9 @@ class Collection:
         return order[((np.arange(count) + 0.5) * len(order) / count).astype(np.int64)]
 
 
-def stack_clouds(clouds: Sequence[tuple[Array, Array]]) -> Collection:
+def stack_clouds(clouds: Sequence[tuple[Array, Array]], is_exact: bool = False) -> Collection:
     """Join checked points and weights. A single cloud may share the memory of its points."""
+    clouds = clouds if is_exact else [(X, without_negligible(a)) for X, a in clouds]
     kept = [(X, a) if a.all() else (X[a > 0], a[a > 0]) for X, a in clouds]
     points = kept[0][0] if len(kept) == 1 else np.concatenate([X for X, _ in kept], dtype=np.float64)
     return Collection(

@@ -25,7 +25,7 @@ class Side(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Sample `rows[k]` of `x` and sample `columns[k]` of `y`, under a ground cost raised to `power`."""
+    """Sample `rows[k]` of `x` and sample `columns[k]` of `y`, under a ground cost."""
 
     x: Side
     y: Side
@@ -33,16 +33,13 @@ class Pairs(NamedTuple):
     columns: Array
     formula: int
     table: Array  # of the costs between atoms, if the formula is STORED
-    power: float
 
 
-def pairs_of(
-    X: Collection, Y: Collection, rows: Array, columns: Array, formula: Formula, power: float
-) -> Pairs:
+def pairs_of(X: Collection, Y: Collection, rows: Array, columns: Array, formula: Formula) -> Pairs:
     x, y = (Side(*map(frozen, (one.starts, one.atoms, one.weights, one.points))) for one in (X, Y))
     rows, columns = (frozen(np.ascontiguousarray(samples, np.int64)) for samples in (rows, columns))
     table = frozen(np.empty((0, 0)) if X.table is None else X.table)
-    return Pairs(x, y, rows, columns, int(formula), table, float(power))
+    return Pairs(x, y, rows, columns, int(formula), table)
 
 
 def loop_over_pairs(
@@ -80,9 +77,6 @@ def load_pair(pairs: Pairs, k: int) -> tuple[Array, Array, Array]:
                 costs[i, j] = row[y_atoms[j]]
     else:
         _fill_from_points(pairs.formula, pairs.x.points, x_atoms, _transposed(pairs.y.points, y_atoms), costs)
-    for i in range(len(a) if pairs.power != 1 else 0):
-        for j in range(len(b)):
-            costs[i, j] = costs[i, j] ** 2 if pairs.power == 2 else costs[i, j] ** pairs.power
     return costs, a, b
 
 

@@ -11,6 +11,7 @@ from sklearn.utils import check_array
 from skot._arrays import to_host
 from skot._frames import column_names, is_frame, is_sparse_frame, row_labels
 from skot._labels import aligned, aligned_columns, positions_of
+from skot._scaling import NEGLIGIBLE
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_finite, check_masses, check_points
 from skot._warnings import warn
@@ -37,8 +38,12 @@ def read_collection(
     like: Collection | None = None,
     check_table: Callable[[Any], Any] | None = None,
     takes_domains: bool = False,
+    is_exact: bool = False,
 ) -> Collection:
-    """Read a collection. With `like`, it must be of that one's kind, and takes its bins."""
+    """Read a collection. With `like`, it must be of that one's kind, and takes its bins.
+
+    Negligible weights are dropped, unless it `is_exact`.
+    """
     if isinstance(support, Convolution) and not isinstance(support, Grid) and not takes_domains:
         raise ValueError(
             f"Only WassersteinBarycenter takes a {type(support).__name__} as support. Pass support.matrix(), "
@@ -51,7 +56,7 @@ def read_collection(
     elif like is not None or holds_clouds(X):
         if isinstance(metric, str) and metric == "precomputed":
             raise ValueError("metric='precomputed' needs histograms, with the matrix of costs as support.")
-        return _read_clouds(X, name, like)
+        return _read_clouds(X, name, like, is_exact)
     if like is not None and check_table is None:
         X = aligned_columns(X, like.names, name)
     # Wrong names are the first fault to report, and scikit-learn's check does that.
@@ -71,18 +76,20 @@ def read_collection(
             f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.{shapes}"
         )
     dtype = np.dtype(np.float32 if table.dtype == np.float32 else np.float64)
-    starts, atoms, weights = _read_histograms(table, name)
+    starts, atoms, weights = _read_histograms(table, name, is_exact)
     return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, names=names, **bins)
 
 
-def read_samples(X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Collection, Collection]:
+def read_samples(
+    X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike, is_exact: bool = False
+) -> tuple[Collection, Collection]:
     """Read the two samples of a metric, as collections of one."""
     first, second = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
     if first[0].shape[1] != second[0].shape[1]:
         raise ValueError(
             f"X and Y must have the same columns; got shapes {first[0].shape} and {second[0].shape}."
         )
-    return stack_clouds([first]), stack_clouds([second])
+    return stack_clouds([first], is_exact), stack_clouds([second], is_exact)
 
 
 def aligned_with(X: Any, Y: Any) -> Any:
@@ -108,7 +115,9 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
             raise ValueError(f"{name} is a Measure, which has its own weights: leave {weights_name} out.")
         cloud, weights, weights_name = cloud.points, cloud.weights, f"{name}.weights"
     points, weights = as_points(cloud, name), aligned(weights, row_labels(cloud), weights_name, name)
-    return points, check_masses(weights, weights_name, len(points), f"{name} has {len(points)} points")
+    return points, check_masses(
+        weights, weights_name, len(points), f"{name} has {len(points)} points", is_exact=True
+    )
 
 
 def holds_clouds(X: Any) -> bool:
@@ -144,7 +153,7 @@ def _as_table(X: Any, name: str, grid: Any) -> Any:
     return table
 
 
-def _read_clouds(X: Any, name: str, like: Collection | None) -> Collection:
+def _read_clouds(X: Any, name: str, like: Collection | None, is_exact: bool) -> Collection:
     if sparse.issparse(X) or is_frame(X) or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"{name} must be a list of at least one point cloud; got {type(X).__name__}.")
     dimension, names = (None, None) if like is None else (like.dimension, like.names)
@@ -157,7 +166,7 @@ def _read_clouds(X: Any, name: str, like: Collection | None) -> Collection:
         found = clouds[-1][0].shape[1]
         if found != (dimension := dimension or found):
             raise ValueError(f"Sample {i} of {name} has dimension {found}, but the others have {dimension}.")
-    return replace(stack_clouds(clouds), names=names)
+    return replace(stack_clouds(clouds, is_exact), names=names)
 
 
 def read_support(support: Any, metric: Any, n_bins: int) -> dict[str, Any]:
@@ -181,7 +190,7 @@ def _bins_of(collection: Collection) -> dict[str, Any]:
     return {name: getattr(collection, name) for name in ("points", "grid", "table", "domain")}
 
 
-def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:
+def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Array, Array]:
     """Drop the empty bins and normalise, a run of rows at a time so that no dense copy is made."""
     n, n_bins = table.shape
     parts = [_nonzeros(table[rows]) for rows in row_slices(n, 1 + table.size // _CHUNK_ENTRIES)]
@@ -196,6 +205,9 @@ def _read_histograms(table: Any, name: str) -> tuple[Array, Array, Array]:
         weights, sizes[empty] = np.insert(weights, places, 1.0), n_bins
     starts = np.append(0, np.cumsum(sizes))
     weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
+    if weights.min() <= (least := 0 if is_exact else NEGLIGIBLE):
+        kept = np.flatnonzero(weights > least)
+        return np.searchsorted(kept, starts), atoms[kept], weights[kept]
     return starts, atoms, weights
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skot._frames import is_frame
+from skot._scaling import without_negligible
 from skot._typing import Array
 from skot._validation import as_points, check_masses, check_structure
 from skot.measures.collection import Collection, stack_clouds
@@ -37,6 +38,7 @@ def read_space(
         raise ValueError(f"{name} is a Graph, which has its own weights: leave {weights_name} out.")
     if not (isinstance(sample, Graph) or is_precomputed):
         points, a = read_cloud(sample, weights, name, weights_name)
+        a = without_negligible(a)
         return {"points": points[a > 0]}, np.empty((np.count_nonzero(a), 0), points.dtype), a[a > 0]
     graph = sample if isinstance(sample, Graph) else Graph(sample, weights=weights)
     structure = check_structure(graph.structure, name)
@@ -52,4 +54,6 @@ def read_space(
 def stack_spaces(samples: list[tuple[dict[str, Array], Array, Array]]) -> Collection:
     spaces = np.array([space for space, _, _ in samples], dtype=object)
     dtype = np.result_type(*{array.dtype for space in spaces for array in space.values()})
-    return replace(stack_clouds([sample[1:] for sample in samples]), spaces=spaces, dtype=dtype)
+    return replace(
+        stack_clouds([sample[1:] for sample in samples], is_exact=True), spaces=spaces, dtype=dtype
+    )

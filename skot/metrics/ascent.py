@@ -38,7 +38,7 @@ def ascend(X: Collection, i: int, Y: Collection, j: int, direction: Array, p: fl
 
 
 @strict
-def ascent_loop(pairs: Pairs, run: Array, starts: Array, out: Array) -> None:
+def ascent_loop(pairs: Pairs, run: Array, starts: Array, p: float, out: Array) -> None:
     """The same for small pairs: write the best value from each pair's starts. Zero vectors are no starts."""
     for k in run:
         x, a = _cloud(pairs.x, pairs.rows[k])
@@ -46,7 +46,7 @@ def ascent_loop(pairs: Pairs, run: Array, starts: Array, out: Array) -> None:
         out[k] = 0.0
         for start in starts[k]:
             if _dot(start, start) > 0:
-                out[k] = max(out[k], _ascend(x, a, y, b, start.copy(), pairs.power))
+                out[k] = max(out[k], _ascend(x, a, y, b, start.copy(), p))
 
 
 @strict

@@ -14,7 +14,8 @@ from skot.geometry import PointCloud
 from skot.geometry.transformed import Transformed
 from skot.measures.reading import aligned_with, read_cloud
 from skot.solvers.dispatch import solve
-from skot.solvers.gradients import entropy, log_spread_gradient, pull_back, value_gradient
+from skot.solvers.gradients import entropy, pull_back, sides_of, value_gradient
+from skot.solvers.reg_gradient import log_spread_gradient
 from skot.solvers.transport import Transport
 
 _NAMES = ("X", "Y", "a", "b")
@@ -57,7 +58,7 @@ def divergence(
             slopes = value_gradient(cross, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
         if cross._follows_spread:
             stretch = cross.epsilon * (entropy(cross) - sum(map(entropy, own)) / 2)
-            slopes += stretch * log_spread_gradient(cross, name)
+            slopes += stretch * log_spread_gradient(*sides_of(cross, name)[:3], name)
         return slopes if place < 2 else _before_normalising(slopes, given[place])
 
     # Under some costs the divergence is truly negative; only the solver's error is hidden.

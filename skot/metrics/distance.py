@@ -33,6 +33,7 @@ class Distance(ABC):
 
     name: ClassVar[str]
     nogil: ClassVar[bool] = True  # whether threads can share the work
+    needs_exact_weights: ClassVar[bool] = False  # because it divides by them, however small
     run_atoms: ClassVar[int] = 2**14  # about how many atoms a run of samples should hold
     summarise: ClassVar[Any] = None  # or a method (X, samples) that gives one row of `summaries` for each
 
@@ -62,7 +63,15 @@ class Distance(ABC):
         like: Collection | None = None,
         check_table: Callable[[Any], Any] | None = None,
     ) -> Collection:
-        return read_collection(X, name, support, getattr(self, "metric", None), like, check_table)
+        return read_collection(
+            X,
+            name,
+            support,
+            getattr(self, "metric", None),
+            like,
+            check_table,
+            is_exact=self.needs_exact_weights,
+        )
 
     def unmixed(self, X: Any, Y: Any) -> tuple[Self, Any, Any]:
         """Return a distance and two samples that it can read, for raw tables if it takes them."""
@@ -95,7 +104,7 @@ class Distance(ABC):
     def of_samples(self, X: ArrayLike, Y: ArrayLike, a: ArrayLike, b: ArrayLike) -> float:
         a, b = aligned(a, row_labels(X), "a", "X"), aligned(b, row_labels(Y), "b", "Y")
         distance, X, Y = self.unmixed(X, Y)
-        return distance.of_pair(*read_samples(X, Y, a, b))
+        return distance.of_pair(*read_samples(X, Y, a, b, self.needs_exact_weights))
 
     def of_pair(self, X: Collection, Y: Collection) -> float:
         distance, first = self.calibrated(X, Y), np.zeros(1, np.int64)

@@ -12,7 +12,7 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
 from skot.measures.collection import Collection
-from skot.measures.reading import aligned_with, read_cloud, read_samples
+from skot.measures.reading import aligned_with, read_cloud
 from skot.metrics.densities import distinct_points, kernel_log_density, neighbour_log_density, scott_bandwidth
 from skot.metrics.distance import Distance
 from skot.solvers.chunks import bounded_slices
@@ -67,7 +67,7 @@ def phi_divergence(
     if density == "auto":
         x, y = read_cloud(X, a, "X", "a")[0], read_cloud(aligned_with(X, Y), b, "Y", "b")[0]
         density = None if np.array_equal(np.unique(x, axis=0), np.unique(y, axis=0)) else "auto"
-    return DIVERGENCES[kind](density, n_neighbors, bandwidth).of_pair(*read_samples(X, Y, a, b))
+    return DIVERGENCES[kind](density, n_neighbors, bandwidth).of_samples(X, Y, a, b)
 
 
 @dataclass(frozen=True)
@@ -158,6 +158,7 @@ def _cloud(X: Collection, i: int) -> tuple[Array, Array]:
 
 class KullbackLeibler(Divergence):
     name, is_one_sided = "kl", True
+    needs_exact_weights = True
 
     def terms(self, p: Array, q: Array) -> Array:
         return rel_entr(p, q)
@@ -199,6 +200,7 @@ class JensenShannon(Divergence):
 
 class ChiSquared(Divergence):
     name, is_one_sided = "chi2", True
+    needs_exact_weights = True
 
     def terms(self, p: Array, q: Array) -> Array:
         return (p - q) ** 2 / q

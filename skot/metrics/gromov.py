@@ -14,7 +14,7 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import find_bulk, mean_size
 from skot.measures.collection import Collection
 from skot.measures.reading import holds_clouds
 from skot.measures.spaces import read_space, read_spaces, stack_spaces
@@ -125,23 +125,27 @@ class Gromov(Distance):
         alpha = self.alpha if X.dimension and not X.is_histograms else 1.0
         epsilon, seed = self.epsilon, self.random_state
         if epsilon is None:
-            epsilon = self.reg and self.reg * (self._spread(X, Y, alpha) or 1.0)
+            epsilon = self.reg and self.reg * self._reg_unit(X, Y, alpha)
         seed = int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31))
         return replace(self, alpha=alpha, epsilon=epsilon, seed=seed)
 
-    def _spread(self, X: Collection, Y: Collection, alpha: float) -> float:
-        x_deviation, y_deviation = (
-            np.mean(
-                [read_structure(one.distances, one.weights, "X", "a").deviation for one in self.samples(side)]
-            )
+    def _reg_unit(self, X: Collection, Y: Collection, alpha: float) -> float:
+        """Return that of `solve_gromov`, between a mean sample of each collection."""
+        sides = [
+            [read_structure(one.distances, one.weights, "X", "a") for one in self.samples(side)]
             for side in (X, Y)
-        )
-        if alpha == 1:
-            return 2 * x_deviation * y_deviation
-        features = squared_euclidean_spread(
-            X.points[X.atoms], Y.points[Y.atoms], X.weights / len(X), Y.weights / len(Y)
-        )
-        return 2 * alpha * x_deviation * y_deviation + (1 - alpha) * features
+        ]
+        spread = 2 * alpha * np.prod([np.mean([one.deviation for one in side]) for side in sides])
+        size = alpha * sum(np.mean([one.mean_square for one in side]) for side in sides)
+        if alpha < 1:
+            features = (
+                PointCloud(X.points[X.atoms], Y.points[Y.atoms]),
+                X.weights / len(X),
+                Y.weights / len(Y),
+            )
+            spread += (1 - alpha) * find_bulk(*features).spread
+            size += (1 - alpha) * mean_size(*features)
+        return float(spread or size or 1.0)
 
     def samples(self, X: Collection, positions: Any = None) -> list[Sample]:
         return [self._sample(X, i) for i in (range(len(X)) if positions is None else positions)]

@@ -89,13 +89,12 @@ class GroundDistance(Distance):
         loop: Callable[..., None],
         arguments: tuple[Any, ...],
         one_by_one: Callable[[int, int], float],
-        power: float = 1.0,
     ) -> Array:
         """Give small pairs to a compiled `loop`. The others, and its NaNs, are done `one_by_one`."""
         out = np.full(len(rows), np.nan)
         formula = self.formula if X.table is None else Formula.STORED
         if formula is not None:
-            loop_over_pairs(loop, pairs_of(X, Y, rows, columns, formula, power), is_small, *arguments, out)
+            loop_over_pairs(loop, pairs_of(X, Y, rows, columns, formula), is_small, *arguments, out)
         for k in np.flatnonzero(np.isnan(out)):
             out[k] = one_by_one(rows[k], columns[k])
         return out

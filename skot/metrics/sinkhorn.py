@@ -13,6 +13,7 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
+from skot.geometry.reg_unit import reg_unit
 from skot.measures.collection import Collection
 from skot.measures.pairs import Pairs, load_pair
 from skot.metrics.differentiable import divergence
@@ -101,7 +102,7 @@ class Sinkhorn(GroundDistance):
         if self.epsilon is not None:
             return distance
         (x_atoms, a), (y_atoms, b) = X.pooled(_SPREAD_ATOMS), Y.pooled(_SPREAD_ATOMS)
-        spread = distance.ground(X, x_atoms, Y, y_atoms).spread(a, b) or 1.0
+        spread = reg_unit(distance.ground(X, x_atoms, Y, y_atoms), a, b)
         return replace(distance, epsilon=self.reg * spread)
 
     def summarise(self, X: Collection, samples: Array) -> Array:

@@ -146,9 +146,15 @@ class MaxSliced(Sliced):
         lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
         starts = self.directions[np.argsort(-found, kind="stable")[:, :_N_STARTS]]
         starts = np.hstack([starts, (shifts / np.where(lengths > 0, lengths, 1))[:, None]])
-        reached, pairs = np.full(len(rows), np.nan), pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN, self.p)
+        reached, pairs = np.full(len(rows), np.nan), pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN)
         loop_over_pairs(
-            ascent_loop, pairs, lambda n, m: n + m <= MAX_COMPILED_POINTS, starts, reached, effort=_EFFORT
+            ascent_loop,
+            pairs,
+            lambda n, m: n + m <= MAX_COMPILED_POINTS,
+            starts,
+            float(self.p),
+            reached,
+            effort=_EFFORT,
         )
         for k in np.flatnonzero(np.isnan(reached)):
             reached[k] = max(ascend(X, rows[k], Y, columns[k], start, self.p) for start in starts[k])

@@ -45,7 +45,9 @@ class TwoSampleResult(Versioned):
 
     def __init__(self, statistic: float, null_distribution: Array) -> None:
         self.statistic, self.null_distribution = float(statistic), null_distribution
-        as_large = (null_distribution >= statistic) | np.isclose(null_distribution, statistic, _TIE, 0)
+        # A statistic of 0 comes out as the root of a rounding error.
+        noise = 1e-7 * null_distribution.max(initial=0, where=np.isfinite(null_distribution))
+        as_large = (null_distribution >= statistic) | np.isclose(null_distribution, statistic, _TIE, noise)
         self.pvalue = float((1 + as_large.sum()) / (1 + len(as_large)))
 
     def __repr__(self) -> str:

@@ -24,6 +24,8 @@ from skot.solvers.exact.dense import cost_bound, optimal_cost
 from skot.solvers.powers import MAX_PLAIN_POWER, power_mean_cost
 
 _NORMS = (Formula.EUCLIDEAN, Formula.CITYBLOCK)
+# Up to this size and its inverse, a cost's powers fit float64.
+_SAFE = 2.0**32
 
 
 @public("skot.metrics")
@@ -115,14 +117,31 @@ class Wasserstein(GroundDistance):
 
         if p > MAX_PLAIN_POWER:
             return np.array(list(map(one_by_one, rows, columns)))
-        return self.evaluate(X, Y, rows, columns, _exact_loop, (ceilings,), one_by_one, power=p)
+        return self.evaluate(X, Y, rows, columns, _exact_loop, (ceilings, float(p)), one_by_one)
 
 
 @vectorised
-def _exact_loop(pairs: Pairs, run: Array, ceilings: Array, out: Array) -> None:
+def _exact_loop(pairs: Pairs, run: Array, ceilings: Array, p: float, out: Array) -> None:
     for k in run:
         costs, a, b = load_pair(pairs, k)
-        if ceilings[k] < np.inf and cost_bound(costs, a, b) > ceilings[k] ** pairs.power:
+        unit = 1.0 if p == 1 else _raise_shares(costs, p)
+        if ceilings[k] < np.inf and cost_bound(costs, a, b) > (ceilings[k] / unit) ** p:
             out[k] = np.inf
-        else:
-            out[k] = optimal_cost(costs, a, b) ** (1 / pairs.power)
+        elif unit > 0:
+            out[k] = unit * optimal_cost(costs, a, b) ** (1 / p)
+
+
+@vectorised
+def _raise_shares(costs: Array, p: float) -> float:
+    """Raise the costs' shares of a unit to the power p. Return that unit, or NaN if some power underflows."""
+    largest, least = 0.0, np.inf
+    for cost in costs.flat:
+        largest, least = max(largest, cost), min(least, cost if cost > 0 else np.inf)
+    unit = math.ldexp(1.0, math.frexp(largest)[1]) if largest > _SAFE or largest < 1 / _SAFE else 1.0
+    if largest == np.inf or (least / unit) ** p < 1e-290:
+        return np.nan
+    for i in range(costs.shape[0]):
+        for j in range(costs.shape[1]):
+            share = costs[i, j] / unit
+            costs[i, j] = share**2 if p == 2 else share**p
+    return unit

@@ -1,23 +1,21 @@
 """Independent problems over joblib: in threads, in processes, or on a Dask cluster."""
 
 import os
-import warnings
+import platform
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
-from sklearn.utils.parallel import Parallel, delayed
 
 from skot._memory import working_memory
 from skot._progress import is_watched, steps
 from skot._typing import Array
-from skot._warnings import warn
+from skot._warnings import collecting, warn
 from skot.backends.threads import row_slices, serial_blas, single_threaded
 
 _CHUNKS_PER_WORKER, _WATCHED_CHUNKS = 4, 16
@@ -76,10 +74,14 @@ def map_chunks(
     backend = get_active_backend()[0]
     client = getattr(backend, "client", None)
     n_workers = min(worker_count(n_jobs), len(chunks))
-    if n_workers <= 1 and client is None:
+    # joblib would not send work to a cluster of one core either.
+    if n_workers <= 1 and (client is None or worker_count(n_jobs) <= 1):
         # A lone chunk leaves the report to the loops inside it.
         return (task(chunk) for chunk in (steps(chunks, name, len(chunks)) if len(chunks) > 1 else chunks))
-    job = _Job(task, os.getpid(), get_config()["working_memory"] / (n_workers if client is None else 1))
+    config = get_config()
+    config["working_memory"] /= n_workers if client is None else 1
+    # scikit-learn's own Parallel would swap the process's warning filters in each thread, and so race.
+    job = _Job(task, _process(), config)
     parallel = Parallel(
         n_jobs,
         prefer="threads" if nogil else None,
@@ -93,20 +95,22 @@ def map_chunks(
 @dataclass
 class _Job:
     task: Callable[[Any], Any]
-    process: int
-    working_memory: float
+    process: tuple[str, int]
+    config: dict[str, Any]  # scikit-learn's
 
     def run(self, chunk: Any) -> tuple[Any, list[Warning]]:
-        """Return the result, and the warnings that would otherwise be lost in another process."""
-        recorder: Any = (
-            nullcontext([]) if os.getpid() == self.process else warnings.catch_warnings(record=True)
-        )
-        budget = config_context(working_memory=self.working_memory)
-        with recorder as caught, budget, single_threaded(), serial_blas():
-            return self.task(chunk), [warning.message for warning in caught]
+        """Return the result, and the warnings, which would be lost in another process."""
+        recorder = collecting(from_others=_process() != self.process)
+        with recorder as caught, config_context(**self.config), single_threaded(), serial_blas():
+            return self.task(chunk), caught
 
     def itself(self) -> "_Job":
         return self
+
+
+def _process() -> tuple[str, int]:
+    """Containers on different machines often have one process number."""
+    return platform.node(), os.getpid()
 
 
 def _unwrap(result: _Result, caught: list[Warning]) -> _Result:

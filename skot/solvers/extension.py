@@ -5,18 +5,11 @@ from sklearn.linear_model import RidgeCV
 
 from skot._typing import Array
 from skot.geometry import PointCloud
-from skot.geometry.base import fold_weights
-from skot.geometry.on_device import average
 
 _NEIGHBOURS = 8
 # The weight of the mean value. It matters only where all neighbours are as far as the next one.
 _BACKGROUND = 1e-10
 _RIDGES = np.logspace(-9, 0, 10)
-
-
-def entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: float) -> Array:
-    """Send each row of `cloud.X` to the mean of the targets under its kernel row (book, Remark 4.11)."""
-    return average(cloud, fold_weights(g, b, epsilon), epsilon, cloud.Y)
 
 
 def mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Array, Array]:
@@ -38,6 +31,11 @@ def displacement_knots(points: Array, masses: Array, moments: Array) -> tuple[Ar
 
 def interpolated_map(points: Array, knots: Array, displacements: Array, backend: str) -> Array:
     return points + interpolate(points, knots, displacements, backend)
+
+
+def monotone_map(points: Array, knots: Array, displacements: Array) -> Array:
+    """On a line, join the knots' images by segments, and keep to the outermost ones beyond them."""
+    return np.interp(points, knots[:, 0], (knots + displacements)[:, 0])
 
 
 def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skot._typing import Array
 from skot.backends import Formula
-from skot.geometry import Grid, PointCloud
+from skot.geometry import PointCloud
 from skot.geometry.base import finite, fold_weights
 from skot.geometry.metrics import unit_rows
 
@@ -57,7 +57,7 @@ def pull_back(cloud: Any, weights: Weights) -> Array:
     return np.vstack(cloud.map_tiles(task)[0])
 
 
-def _sides(transport: "Transport", name: str) -> tuple[Any, Array, Array, Array, Array]:
+def sides_of(transport: "Transport", name: str) -> tuple[Any, Array, Array, Array, Array]:
     """Return the cost from the named input's side, and the masses and potentials with that side's first."""
     geometry = transport._geometry or transport._cloud
     if name in ("b", "Y"):
@@ -71,7 +71,7 @@ def value_gradient(transport: "Transport", name: str) -> Any:
         return transport.plan()
     if name in ("a", "b"):
         return _mass_gradient(transport, name)
-    cloud, _, b, _, g = _sides(transport, name)
+    cloud, _, b, _, g = sides_of(transport, name)
     sent = transport.marginals[name == "Y"][:, None]
     if isinstance(cloud, PointCloud) and cloud.formula == Formula.SQEUCLIDEAN:
         centre = cloud.Y.mean(axis=0, dtype=np.float64)
@@ -90,7 +90,7 @@ def value_gradient(transport: "Transport", name: str) -> Any:
 
 
 def _mass_gradient(transport: "Transport", name: str) -> Array:
-    (geometry, a, b, f, g), epsilon = _sides(transport, name), transport.epsilon
+    (geometry, a, b, f, g), epsilon = sides_of(transport, name), transport.epsilon
     tau, moved = transport._relaxation[name == "b"], transport._relaxation[2]
     slopes = f if tau == math.inf else -tau * np.expm1(-f / tau)
     if moved is not None:
@@ -113,33 +113,6 @@ def entropy(transport: "Transport") -> float:
     return float(spent - rows.sum() + transport._a.sum() * transport._b.sum())
 
 
-def log_spread_gradient(transport: "Transport", name: str) -> Array:
-    """Return the gradient of the logarithm of the cost's spread, and so of an epsilon that `reg` set."""
-    geometry, masses, b, _, _ = _sides(transport, name)
-    geometry = geometry.cloud if isinstance(geometry, Grid) else geometry
-    if geometry.forbids or geometry.is_approximate:
-        raise ValueError("With forbidden pairs or a heat kernel, gradients need epsilon in place of reg.")
-    a, b = masses / masses.sum(), b / b.sum()
-    scale = 1 / (geometry.spread(a, b) or math.inf) ** 2
-    if isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN and name != "cost":
-        x, y = geometry.X - a @ geometry.X, geometry.Y - b @ geometry.Y
-        pulls = 4 * scale * x @ (y.T * b @ y)
-        squares, slopes = np.sum(pulls * x, axis=1), a[:, None] * pulls
-    else:
-        means = geometry.map_tiles(lambda rows: (None, a[rows] @ geometry.block(rows)))[1]
-
-        def centred(rows: slice) -> Array:
-            costs = geometry.block(rows) - means
-            return costs - (costs @ b)[:, None]
-
-        if name == "cost":
-            return scale * np.outer(a, b) * centred(slice(0, len(a)))
-        if name in ("X", "Y"):
-            return pull_back(geometry, lambda rows: scale * np.outer(a[rows], b) * centred(rows))
-        squares = scale * np.concatenate(geometry.map_tiles(lambda rows: (centred(rows) ** 2 @ b, 0))[0])
-    return slopes if name in ("X", "Y") else (squares - a @ squares) / (2 * masses.sum())
-
-
 def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Array, Array]:
     """Return the gradients of `<plan, costs>` in the costs and marginals, as a balanced plan follows."""
     a, b, spent = plan.sum(axis=1), plan.sum(axis=0), plan * np.where(plan > 0, costs, 0)
@@ -152,18 +125,30 @@ def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Arr
     return plan + (plan * (alpha[:, None] + beta) - spent) / epsilon, alpha, beta
 
 
+def _extend_to_massless(transport: "Transport", name: str, own: Array, other: Array) -> None:
+    """A point without mass has no row in the plan, but the potentials say where a little would go."""
+    geometry, a, b, _, g = sides_of(transport, name)
+    if len(rows := np.flatnonzero(a == 0)):
+        part = geometry.take(rows)
+        shares = part.kernel_matrix(fold_weights(g, b, transport.epsilon), transport.epsilon, np.float64)[1]
+        own[rows] = np.sum(shares * np.where(shares > 0, part.matrix() - other, 0), axis=1)
+
+
 def cost_gradient(transport: "Transport", name: str) -> tuple[Any, float]:
     """Return the gradient of `<C, P>` at a fixed epsilon, and its slope in the logarithm of epsilon."""
     if not transport.epsilon and transport._relaxation[:2] == (math.inf, math.inf):
         return value_gradient(transport, name), 0.0
-    if not (transport._balanced and transport._a.all() and transport._b.all()):
-        raise ValueError("With tau, mass or zero weights, only value can be differentiated, and not cost.")
+    if not transport._balanced:
+        raise ValueError("With tau or mass, only value can be differentiated, and not cost.")
     plan, costs = transport.plan().astype(np.float64), transport._geometry.matrix()
     slopes, alpha, beta = plan_response(plan, costs, transport.epsilon)
+    if name in ("a", "b"):
+        own, other = (alpha, beta) if name == "a" else (beta, alpha)
+        _extend_to_massless(transport, name, own, other)
     # Scaling the costs and epsilon together scales the result.
     stretch = transport.cost - float(np.sum(slopes * np.where(plan > 0, costs, 0)))
     if name in ("X", "Y"):
         return pull_back(
-            _sides(transport, name)[0], (slopes.T if name == "Y" else slopes).__getitem__
+            sides_of(transport, name)[0], (slopes.T if name == "Y" else slopes).__getitem__
         ), stretch
     return {"a": alpha, "b": beta, "cost": slopes}[name], stretch

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.cluster import kmeans_plusplus
 
 from skot._memory import require_room
+from skot._scaling import safe_unit
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_values, draw_seed
@@ -172,6 +173,7 @@ def _first_shares(problem: Problem, rank: int, seed: int) -> list[Array]:
     profiles = problem.geometry.take(EVERYTHING, columns).matrix()
     profiles = (profiles - (profiles @ weights)[:, None]) * np.sqrt(weights)
     profiles -= problem.a @ profiles
+    profiles /= safe_unit(profiles)
     seeds = kmeans_plusplus(profiles, rank, sample_weight=problem.a, random_state=seed)[0]
     nearest = PointCloud(profiles, seeds).nearest(1).columns
     shares = (1 - _BLEND) * np.eye(rank)[nearest] + _BLEND / rank

@@ -11,6 +11,7 @@ from skot.geometry.base import Geometry
 from skot.solvers.exact.alternatives import ALTERNATIVES
 from skot.solvers.stochastic.driver import METHODS, read_parameters
 
+FLOAT32_TOL = 1e-4
 _ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn", *METHODS)
 _EXACT_SOLVERS = ("auto", "simplex", "sort", *ALTERNATIVES)
 
@@ -51,4 +52,4 @@ class Options:
         return float(self.reg) * spread()
 
     def tolerance(self, geometry: Geometry) -> float:
-        return float(self.tol or (1e-4 if geometry.dtype == np.float32 else 1e-6))
+        return float(self.tol or (FLOAT32_TOL if geometry.dtype == np.float32 else 1e-6))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skot._scaling import safe_unit
 from skot._typing import Array
 from skot.geometry.base import Geometry
 from skot.geometry.transformed import Transformed
@@ -19,23 +20,30 @@ _PROHIBITIVE = 1e30
 def power_mean_cost(ground: Geometry, a: Array, b: Array, p: float) -> float:
     """Return the p-th root of the least `<C**p, P>`, for weights that sum to 1."""
     ground = ground.for_many_passes()
-    unit = 1.0 if p <= MAX_PLAIN_POWER else _bottleneck(ground, a, b)
-    if p == math.inf or unit == 0:
-        return unit
+    if p == 1:
+        flows, costs = _moves(ground, a, b, None, SLIVER)
+        return float(flows @ costs)
+    if p <= MAX_PLAIN_POWER:
+        unit = safe_unit(ground.largest_cost())
+        # Below this, the powers that decide the plan may have underflowed.
+        if (found := _in_units(ground, a, b, p, unit, np.inf)) == 0 or (found / unit) ** p > 1e-250:
+            return found
+    unit = _bottleneck(ground, a, b)
+    return unit if p == math.inf or unit == 0 else _in_units(ground, a, b, p, unit, _PROHIBITIVE)
 
+
+def _in_units(ground: Geometry, a: Array, b: Array, p: float, unit: float, cap: float) -> float:
     def power(costs: Array) -> Array:
-        if costs.min(initial=0) < -1e-12:
+        if costs.min(initial=0) < -1e-12 * unit:
             raise ValueError(f"metric gives a negative distance ({costs.min():g}), which has no power p.")
         with np.errstate(over="ignore"):
             powers = (np.maximum(costs, 0) / unit) ** p
-        return (
-            powers
-            if p <= MAX_PLAIN_POWER
-            else np.minimum(powers, _PROHIBITIVE, where=costs < np.inf, out=powers)
-        )
+        return np.minimum(powers, cap, where=costs < np.inf, out=powers)
 
-    flows, costs = _moves(ground, a, b, None if p == 1 else power, SLIVER)
-    return float(flows @ costs) if p == 1 else unit * float(flows @ power(costs)) ** (1 / p)
+    flows, costs = _moves(ground, a, b, power, SLIVER)
+    if (longest := float(costs.max())) <= 0:
+        return 0.0
+    return longest * float(flows @ (np.maximum(costs, 0) / longest) ** p) ** (1 / p)
 
 
 def _moves(

@@ -16,6 +16,7 @@ from skot._validation import as_floats, check_masses, check_number
 from skot.geometry import CostMatrix, Grid, PointCloud, SparseCost
 from skot.geometry.base import Geometry, hide_massless
 from skot.geometry.convolution import Convolution
+from skot.geometry.reg_unit import reg_unit
 
 BALANCED = (math.inf, math.inf)
 # Totals this close differ only by rounding: that of float32, or of weights written with six digits.
@@ -100,8 +101,11 @@ def make_problem(
     owner = (
         f"the grid has shape {cost.shape}" if isinstance(cost, Grid) else f"cost has shape {geometry.sizes}"
     )
-    a, b = check_masses(a, "a", geometry.sizes[0], owner), check_masses(b, "b", geometry.sizes[1], owner)
-    totals, penalties = (a.sum(), b.sum()), check_tau(tau)
+    penalties = check_tau(tau)
+    # A relaxed marginal can grow from the least weight.
+    a = check_masses(a, "a", geometry.sizes[0], owner, is_exact=penalties[0] < math.inf)
+    b = check_masses(b, "b", geometry.sizes[1], owner, is_exact=penalties[1] < math.inf)
+    totals = a.sum(), b.sum()
     if tau is not None and mass is not None:
         raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
     if penalties != BALANCED:
@@ -144,7 +148,7 @@ def cost_spread(geometry: Geometry, problem: Problem) -> float:
     """Return the unit of `reg`. The problem's geometry may be a stored copy of `geometry`."""
     if isinstance(geometry, PointCloud) and geometry.formula is None:
         geometry = problem.geometry  # The same spread, without calling a slow metric again.
-    return geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum()) or 1.0
+    return reg_unit(geometry, problem.a / problem.a.sum(), problem.b / problem.b.sum())
 
 
 @dataclass

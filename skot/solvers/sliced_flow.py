@@ -15,6 +15,11 @@ from skot.backends.threads import map_and_sum, row_slices, serial_blas, thread_c
 
 _ROWS_PER_TASK = 4096
 _TIE = 1e-9
+# Fewer rows than this in a tail show mostly noise, unless a gap sets them apart.
+_LEAST_TAIL_ROWS = 8
+# A gap is wide beside this share of the range of the middle 80 % of the mass.
+_WIDE_GAP, _MAX_GAPS = 0.4, 3
+_EXTRA_KNOTS = 4 * _MAX_GAPS + 4
 
 
 class Flow(TypedDict):
@@ -23,23 +28,38 @@ class Flow(TypedDict):
     knots: Array  # (2, n_steps, n_directions, n_quantiles): before and after each step
 
 
-def _quantiles(values: Array, weights: Array, count: int) -> Array:
-    """Return the middle of each of `count` equal shares. A mean would spread an outlier over many rows."""
+def _quantile_function(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the level at the middle of each value's mass, and the values, ascending."""
     if weights.min() == weights.max():
         values = np.sort(values)
     else:
         order = np.argsort(values)
         values, weights = values[order], weights[order]
-    return np.interp((np.arange(count) + 0.5) / count, np.cumsum(weights) - weights / 2, values)
+    return np.cumsum(weights) - weights / 2, values
 
 
-def _knots(before: Array, goal: Array, step: float) -> Array:
+def _usual_levels(count: int, n_rows: int) -> Array:
+    """Return the middles of `count` equal shares, and beyond them levels that halve towards each end."""
+    tail = 0.5 / count / 2.0 ** np.arange(1, np.log2(max(n_rows / (count * _LEAST_TAIL_ROWS), 1)) + 1)
+    return np.concatenate([tail, (np.arange(count) + 0.5) / count, 1 - tail])
+
+
+def _levels_at_gaps(levels: Array, values: Array) -> Array:
+    """Return those on both sides of the widest gaps. A segment across one would smear a far tail."""
+    gaps = np.diff(values)
+    wide = np.flatnonzero(gaps > _WIDE_GAP * np.ptp(np.interp([0.1, 0.9], levels, values)))
+    wide = wide[np.argsort(-gaps[wide])[:_MAX_GAPS]]
+    return np.concatenate([levels[wide], levels[wide + 1], levels[[0, -1]] if len(wide) else []])
+
+
+def _knots(source: tuple[Array, Array], target: tuple[Array, Array], usual: Array, step: float) -> Array:
     """Pair quantiles, merging those of one atom. The last pair is repeated to fill the array."""
+    levels = np.unique(np.concatenate([usual, _levels_at_gaps(*source), _levels_at_gaps(*target)]))
+    before, goal = np.interp(levels, *source), np.interp(levels, *target)
     starts = np.flatnonzero(np.diff(before, prepend=-np.inf) > _TIE * (np.ptp(before) + np.ptp(goal)))
     before, merged = np.add.reduceat([before, goal], starts, axis=1) / np.diff(starts, append=len(goal))
-    return np.array([before, before + step * (merged - before)])[
-        :, np.minimum(np.arange(len(goal)), len(starts) - 1)
-    ]
+    places = np.minimum(np.arange(len(usual) + _EXTRA_KNOTS), len(starts) - 1)
+    return np.array([before, before + step * (merged - before)])[:, places]
 
 
 def fit_flow(
@@ -48,14 +68,18 @@ def fit_flow(
     """Learn `shape[0]` steps, each on `shape[1]` directions with `shape[2]` quantiles."""
     (n_steps, width, count), centres = shape, np.array([a @ X, b @ Y])
     X, Y = X - centres[0], Y - centres[1]
-    directions, knots = np.empty((n_steps, width, X.shape[1])), np.empty((2, *shape))
+    usual = _usual_levels(count, len(X))
+    directions = np.empty((n_steps, width, X.shape[1]))
+    knots = np.empty((2, n_steps, width, len(usual) + _EXTRA_KNOTS))
     with serial_blas():
         for k in steps(range(n_steps), "steps", n_steps):
             directions[k] = np.linalg.qr(rng.normal(size=(X.shape[1], width)))[0].T
             for line, (source, target) in enumerate(
                 zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
             ):
-                knots[:, k, line] = _knots(_quantiles(source, a, count), _quantiles(target, b, count), step)
+                knots[:, k, line] = _knots(
+                    _quantile_function(source, a), _quantile_function(target, b), usual, step
+                )
             _follow_in_place(X, directions[k : k + 1], *knots[:, k : k + 1])
     return Flow(centres=centres, directions=directions, knots=knots)
 

@@ -15,8 +15,9 @@ from skot.geometry import PointCloud
 from skot.geometry.base import Geometry, fold_weights
 from skot.geometry.on_device import average
 from skot.solvers.entropic.rounding import Rounding, lower_bound, round_plan
-from skot.solvers.gradients import INPUTS, cost_gradient, entropy, log_spread_gradient, value_gradient
+from skot.solvers.gradients import INPUTS, cost_gradient, entropy, sides_of, value_gradient
 from skot.solvers.problem import Problem, Solution
+from skot.solvers.reg_gradient import log_spread_gradient
 
 
 @public("skot")
@@ -191,7 +192,7 @@ class Transport(Versioned):
         name : {"a", "b", "X", "Y", "cost"}
             The masses, the points of a `PointCloud`, or the entries of the cost.
         of : {"value", "cost"}, default="value"
-            With entropy, "cost" takes a dense linear solve, and needs a balanced problem with no zero mass.
+            With entropy, "cost" takes a dense linear solve, and needs a balanced problem.
 
         Returns
         -------
@@ -207,7 +208,11 @@ class Transport(Versioned):
             found, stretch = cost_gradient(self, name)
         else:
             found, stretch = value_gradient(self, name), self.epsilon and self.epsilon * entropy(self)
-        return found + stretch * log_spread_gradient(self, name) if self._follows_spread else found
+        return (
+            found + stretch * log_spread_gradient(*sides_of(self, name)[:3], name)
+            if self._follows_spread
+            else found
+        )
 
     def _require_balanced(self, call: str) -> None:
         if not self._balanced:

@@ -44,11 +44,11 @@ def check(name, python, requirement, scratch):
     try:
         homeless = {"HOME": str(package), "MPLCONFIGDIR": str(scratch / f"{name}-read-only")}
         quickstart(python, scratch / f"{name}-read-only", env=homeless)
-        assert not list(package.rglob("*.nbi"))
+        assert not list(package.rglob("*.nbc"))
     finally:
         run("chmod", "-R", "u+w", package.parent)
     quickstart(python, scratch / name)
-    assert list(package.rglob("*.nbi"))
+    assert list(package.rglob("*.nbc"))
     run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "skot")
     shutil.rmtree(package, ignore_errors=True)
 

@@ -1,15 +1,21 @@
 """Scalar functions that LLVM can vectorise, where Numba's own would keep a loop scalar."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils
 
-# Callers omit the typing context, which Numba's own annotations do not say.
-intrinsic: Callable[..., Any] = extending.intrinsic
+
+def intrinsic(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Declare an intrinsic, and the plain function that stands for it under `NUMBA_DISABLE_JIT`."""
+    return (lambda _: plain) if numba.config.DISABLE_JIT else extending.intrinsic  # type: ignore[attr-defined]
+
 
 # For each float width: mantissa bits, exponent bias, and the Taylor degree that reaches rounding error.
 _FORMATS = {32: (23, 127, 6), 64: (52, 1023, 12)}
@@ -29,19 +35,19 @@ def _extremum(name: str) -> Any:
     return generate
 
 
-@intrinsic
+@intrinsic(max)
 def larger(typing_context: Any, x: Any, y: Any) -> Any:
     """The larger of two floats that are not NaN."""
     return x(x, x), _extremum("maxnum")
 
 
-@intrinsic
+@intrinsic(min)
 def smaller(typing_context: Any, x: Any, y: Any) -> Any:
     """The smaller of two floats that are not NaN."""
     return x(x, x), _extremum("minnum")
 
 
-@intrinsic
+@intrinsic(operator.sub)
 def minus(typing_context: Any, x: Any, y: Any) -> Any:
     """x - y, shielded from reordering, so that a row's largest gain cancels to exactly 0."""
 
@@ -61,7 +67,7 @@ def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
     return terms[0]
 
 
-@intrinsic
+@intrinsic(lambda x, floor: np.exp2(x) if x > floor else np.float32(0))
 def exp2(typing_context: Any, x: Any, floor: Any) -> Any:
     """2**x for floor < x <= 0, and 0 from the floor down, which keeps slow denormals out."""
     mantissa_bits, bias, degree = _FORMATS[x.bitwidth]

@@ -11,15 +11,16 @@ import numba
 import numpy as np
 
 from skot._typing import Array
+from skot.backends.compiled.cache import attach_cache
 
 
 def _compiler(fastmath: set[str] | bool, **extra: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **extra}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Nowhere to write a cache: compile in each process.
-            return numba.njit(**options)(function)
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return np.errstate(all="ignore")(function)
+        kernel = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **extra)(function)
+        attach_cache(kernel)
+        return kernel
 
     return compile_lazily
 

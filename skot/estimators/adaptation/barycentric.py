@@ -35,7 +35,8 @@ class BarycentricMapping(PlanMapping):
         Regularisation in cost units. Overrides `reg`.
     metric : str or callable, default="sqeuclidean"
     metric_params : dict, default=None
-        The ground cost, as in `skot.geometry.PointCloud`.
+        The ground cost, as in `skot.geometry.PointCloud`. Under "haversine" means are taken on the sphere,
+        where `cautious` has no affine move, and only debiases.
     tau : float or pair of floats, default=None
         The KL penalty of unbalanced transport, in cost units.
     mass : float, default=None
@@ -168,7 +169,7 @@ class BarycentricMapping(PlanMapping):
         self.__dict__.pop("_target_map", None)
         if domains is None:
             self._become_identity()
-        elif cautious and not domains.is_reference:
+        elif cautious and not (domains.is_reference or self._on_sphere):
             self._fit_cautiously(domains)
         else:
             self._fit_plan(domains)
@@ -185,7 +186,9 @@ class BarycentricMapping(PlanMapping):
     def _twin(self) -> "BarycentricMapping":
         """Return a plain mapping at the fitted epsilon."""
         changes = {"debias": False, "cautious": False, "warm_start": False, "verbose": False}
-        return clone(self).set_params(epsilon=self.transport_.epsilon, **changes)
+        twin = clone(self).set_params(epsilon=self.transport_.epsilon, **changes)
+        twin._on_sphere = self._on_sphere
+        return twin
 
     def _fit_to_itself(self, domains: Domains) -> "BarycentricMapping":
         labels = None
@@ -223,7 +226,11 @@ class BarycentricMapping(PlanMapping):
     def _move(self, rows: Array, inverse: bool) -> Array:
         if self._caution is not None:
             return CautiousMap(*self._caution).move(rows, inverse, self.backend)
-        images = super()._move(rows, inverse)
+        return super()._move(rows, inverse)
+
+    def _images(self, rows: Array, inverse: bool) -> Array:
+        images = super()._images(rows, inverse)
         if self._self_map is None:
             return images
-        return rows + (images - (self._target_map if inverse else self._self_map)._move(rows, False))
+        own = (self._target_map if inverse else self._self_map)._images(rows, False)
+        return self._as_vectors(rows) + (images - own)

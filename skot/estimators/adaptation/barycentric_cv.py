@@ -211,7 +211,7 @@ class BarycentricMappingCV(PlanMapping):
             splits, parts = [(everything, everything)], row_slices(len(path), effective_n_jobs(self.n_jobs))
         else:
             splits, parts = self._splits(domains, groups), [slice(None)]
-        distance = EnergyDistanceTo(domains.Y, domains.b)
+        distance = EnergyDistanceTo(self._as_vectors(domains.Y), domains.b)
         task = partial(_score_path, self._candidate(), domains, path, class_regs, scoring, distance)
         found = map_chunks(task, list(product(splits, parts)), self.n_jobs, "searches", nogil=False)
         if np.isnan(scores := np.concatenate(list(found))).any():
@@ -240,6 +240,7 @@ class BarycentricMappingCV(PlanMapping):
         shared = candidate.get_params().keys() & self.get_params(deep=False).keys()
         candidate.set_params(**{name: getattr(self, name) for name in shared - {"verbose"}})
         candidate.n_features_in_ = self.n_features_in_
+        candidate._on_sphere = self._on_sphere
         return candidate
 
 
@@ -279,6 +280,6 @@ def _score_path(
         scores.append(
             scoring(mapping, test.X, test.y, **weights)
             if scoring
-            else -distance(mapping._apply(test.X), test.a)
+            else -distance(mapping._as_vectors(mapping._apply(test.X)), test.a)
         )
     return scores

@@ -4,12 +4,11 @@ from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import reports_progress
+from skot._progress import ProgressMixin, reports_progress
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
@@ -25,10 +24,12 @@ from skot.estimators.adaptation.domains import (
     refuse_target_as_y,
 )
 from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.geometry.metrics import usual_name
+from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
 from skot.metrics.energy import EnergyDistanceTo
 
 
-class DomainEstimator(ArrayAPIMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator):
+class DomainEstimator(ArrayAPIMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     """A transformer that is fitted on a source and a target."""
 
     # These mean nothing to other estimators, so routing delivers them without being asked.
@@ -45,6 +46,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     """A continuous map from the source's space to the target's."""
 
     _changes_features = False  # whether the target may have other columns than the source
+    _on_sphere = False  # whether rows are latitudes and longitudes
     reference: str | None
     n_reference: int
     random_state: Any
@@ -109,6 +111,9 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         check_option(self.reference, "reference", REFERENCES)
         n_reference = check_count(self.n_reference, "n_reference")
         X = read_rows(self, X, reset=reset)
+        self._on_sphere = (
+            usual_name(getattr(self, "metric", "")) == "haversine" and not self._changes_features
+        )
         a = read_weights(sample_weight, "sample_weight", X, "X")
         if X_target is not None:
             Y = self._learn_target(X_target)
@@ -136,7 +141,16 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")
 
+    def _as_vectors(self, rows: Array) -> Array:
+        """Return rows in the space in which their means are taken."""
+        return to_vectors(rows) if self._on_sphere else rows
+
+    def _as_rows(self, vectors: Array, like: Array) -> Array:
+        return to_places(vectors, like) if self._on_sphere else vectors
+
     def _apply(self, rows: Array, inverse: bool = False) -> Array:
+        if self._on_sphere:
+            check_latitudes(rows)
         return (
             rows.copy()
             if self.X_target_ is None
@@ -158,9 +172,11 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     @available_if(lambda self: not self._changes_features)
     @returns_arrays
     def interpolate(self, X: ArrayLike, t: float) -> Array:
-        """Move rows the fraction `t` of the way, from 0 to 1, along straight lines to their images."""
+        """Move rows the fraction `t` of the way, from 0 to 1, by the shortest path to their images."""
         check_is_fitted(self)
         t, rows = check_number(t, "t", at_most=1), read_rows(self, X, reset=False)
+        if self._on_sphere:
+            return along_great_circles(rows, self._apply(rows), t).astype(rows.dtype, copy=False)
         return (1 - t) * rows + t * self._apply(rows)
 
     @returns_arrays
@@ -174,4 +190,5 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         weights = read_weights(sample_weight, "sample_weight", rows, "X")
         if self.X_target_ is None:
             return 0.0
-        return -EnergyDistanceTo(self.X_target_, self.target_weight_)(self._apply(rows), weights)
+        target, images = self._as_vectors(self.X_target_), self._as_vectors(self._apply(rows))
+        return -EnergyDistanceTo(target, self.target_weight_)(images, weights)

@@ -8,7 +8,7 @@ import numpy as np
 from skot._typing import Array
 from skot._validation import check_magnitude
 from skot.estimators.adaptation.domains import Domains
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import points_spread
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both
 from skot.metrics.shift.diagnosis import CHANCE_MISFIT, Diagnosis, Side, diagnose
@@ -91,7 +91,7 @@ class Caution:
         a /= a.sum()
         if probabilities is None:
             return X, Y, a
-        height = np.sqrt(_LABEL_COST * squared_euclidean_spread(X, Y, a, b) / 2)
+        height = np.sqrt(_LABEL_COST * points_spread(X, Y, a, b) / 2)
         probabilities = interpolate(Y, diagnosis.space.embed(target.rows), probabilities, "auto")
         return np.hstack([X, height * indicators]), np.hstack([Y, height * probabilities]), a
 

@@ -14,16 +14,18 @@ from skot.estimators.adaptation.structure import Structure, check_structure_para
 from skot.estimators.array_api import returns_arrays
 from skot.geometry import PointCloud, WithinClasses
 from skot.geometry.base import Geometry, fold_weights
+from skot.geometry.on_device import average
+from skot.geometry.sphere import along_great_circles
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both, feasible_weights
 from skot.solvers.dispatch import solve_path
 from skot.solvers.dynamic.bridges import brownian_bridges, draw_targets
 from skot.solvers.extension import (
     displacement_knots,
-    entropic_map,
     interpolate,
     interpolated_map,
     mean_images,
+    monotone_map,
 )
 from skot.solvers.options import Options
 from skot.solvers.penalised.descent import Descent, require_room_for_descent
@@ -110,7 +112,7 @@ class PlanMapping(Propagating):
 
     def _moments(self, inverse: bool) -> tuple[Array, Array, Array]:
         """Return one side's training rows, the mass that each sends, and that mass times its mean image."""
-        X, Y, transport = self._cloud.X, self._cloud.Y, self.transport_
+        X, Y, transport = self._as_vectors(self._cloud.X), self._as_vectors(self._cloud.Y), self.transport_
         require_moved_mass(transport)
         if inverse:
             return Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))
@@ -119,25 +121,35 @@ class PlanMapping(Propagating):
     def _correct(self, plain: Transport, inverse: bool) -> tuple[Array, Array, Array]:
         """Return the potential without penalties, and by how much its map misses the training images."""
         potential, (knots, images, _) = plain.f if inverse else plain.g, mean_images(*self._moments(inverse))
-        return potential, knots, images - self._entropic(knots, potential, inverse)
+        rows = self._as_rows(knots, self._cloud.X)
+        return potential, knots, images - self._entropic(rows, potential, inverse)
 
     def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:
+        """Send each row to the mean of the targets under its kernel row (book, Remark 4.11)."""
         check_magnitude(rows, "X")
         cloud, masses = (
             (self._cloud.T, self.source_weight_) if inverse else (self._cloud, self.target_weight_)
         )
-        return entropic_map(cloud.between(rows, cloud.Y), potential, masses, self.transport_.epsilon)
+        epsilon = self.transport_.epsilon
+        h = fold_weights(potential, masses, epsilon)
+        return average(cloud.between(rows, cloud.Y), h, epsilon, self._as_vectors(cloud.Y))
 
     def _move(self, rows: Array, inverse: bool) -> Array:
+        return self._as_rows(self._images(rows, inverse), self._cloud.X if inverse else self._cloud.Y)
+
+    def _images(self, rows: Array, inverse: bool) -> Array:
+        """Return them as vectors."""
+        backend = self._cloud.backend
         if self._knots is not None:
             knots, displacements = self._knots[inverse]
-            return interpolated_map(rows, knots, displacements, self._cloud.backend)
+            if rows.shape[1] == 1 and self.transport_.epsilon == 0:
+                return monotone_map(rows, knots, displacements)
+            return interpolated_map(self._as_vectors(rows), knots, displacements, backend)
         if self._corrections is None:
             return self._entropic(rows, self.transport_.f if inverse else self.transport_.g, inverse)
         potential, knots, misses = self._corrections[inverse]
-        return self._entropic(rows, potential, inverse) + interpolate(
-            rows, knots, misses, self._cloud.backend
-        )
+        correction = interpolate(self._as_vectors(rows), knots, misses, backend)
+        return self._entropic(rows, potential, inverse) + correction
 
     @returns_arrays
     def sample_paths(self, X: ArrayLike, times: ArrayLike, random_state: Any = None) -> Array:
@@ -172,5 +184,8 @@ class PlanMapping(Propagating):
             ends = draw_targets(self._cloud.between(rows, self._cloud.Y), h, epsilon, rng)
         else:
             ends = self._apply(rows)
-        paths = brownian_bridges(rows, ends, moments.ravel(), epsilon, rng)
+        if self._on_sphere:
+            paths = np.array([along_great_circles(rows, ends, t) for t in moments.ravel()])
+        else:
+            paths = brownian_bridges(rows, ends, moments.ravel(), epsilon, rng)
         return paths.reshape(*moments.shape, *rows.shape).astype(rows.dtype, copy=False)

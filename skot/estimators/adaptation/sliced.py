@@ -35,7 +35,7 @@ class SlicedMapping(Mapping):
         The orthogonal directions of a step: by default one for each feature, up to 64.
     n_quantiles : int, default=128
         The knots of each one-dimensional map; at most twice the root of the number of distinct source
-        rows, since more would fit their noise.
+        rows, since more would fit their noise. A few are added in the tails, and beside wide gaps.
     max_samples : int or None, default=50_000
         Each domain is learned from at most so many of its rows, drawn by weight.
     reference, n_reference

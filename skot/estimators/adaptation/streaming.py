@@ -218,11 +218,8 @@ class StreamMapping(Mapping):
     def _move(self, rows: Array, inverse: bool) -> Array:
         check_magnitude(rows, "X")
         atoms = self._atoms(1 - inverse)
-        return (
-            self._cloud_from(inverse)
-            .between(rows, atoms["points"])
-            .average(atoms["h"], self.epsilon_, atoms["points"])
-        )
+        cloud = self._cloud_from(inverse).between(rows, atoms["points"])
+        return self._as_rows(cloud.average(atoms["h"], self.epsilon_, self._as_vectors(cloud.Y)), cloud.Y)
 
     def _require_target(self) -> None:
         check_is_fitted(self)

@@ -9,7 +9,7 @@ import numpy as np
 from skot._validation import check_count, check_number, check_option
 from skot.estimators.adaptation.domains import Domains
 from skot.geometry import PointCloud
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import points_spread, reg_unit
 from skot.measures.labels import class_codes, encode, indicators
 from skot.solvers.penalised.penalties import GroupLasso, LpL1, Penalty, Quadratic, neighbour_laplacian
 from skot.solvers.problem import Problem
@@ -36,7 +36,7 @@ class Structure:
 
     @cached_property
     def _spread(self) -> float:
-        return self.cloud.spread(self.problem.a, self.problem.b) or 1.0
+        return reg_unit(self.cloud, self.problem.a, self.problem.b)
 
     def _on_classes(self, class_reg: float) -> Penalty:
         if self.domains.y is None or (codes := encode(self.domains.y, "y", {})).max() < 0:
@@ -55,9 +55,7 @@ class Structure:
             rows - masses @ rows.astype(np.float64) for rows, masses in ((self.cloud.X, a), (self.cloud.Y, b))
         )
         # Squared distances are brought to the units of the cost, and each domain counts half.
-        strength = (
-            self.mapping.laplacian_reg * self._spread / (squared_euclidean_spread(X, Y, a, b) or np.inf) / 2
-        )
+        strength = self.mapping.laplacian_reg * self._spread / (points_spread(X, Y, a, b) or np.inf) / 2
         moves = self.mapping.laplacian_type == "displacement"
         return [
             Quadratic(

@@ -8,13 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
-from sklearn.utils import Tags, _safe_indexing
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skot._frames import is_missing
+from skot._frames import as_frame, is_frame, is_missing, take_columns
 from skot._memory import densified
-from skot._progress import reports_progress
+from skot._progress import ProgressMixin, reports_progress
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
@@ -22,17 +21,23 @@ from skot._warnings import warn
 from skot.estimators.adaptation.domains import read_columns, read_labels, read_rows, read_weights
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
-from skot.solvers.barycenter.alignment import displacements, feature_scales, fit_map, tamed, thinned
+from skot.solvers.barycenter.alignment import (
+    displacements,
+    feature_scales,
+    fit_map,
+    tamed,
+    thinned,
+    variance_lost_to_ties,
+)
 from skot.solvers.barycenter.method import Method
 from skot.solvers.chunks import map_chunks
 
 _DEFAULT_REG, _TOL = 0.1, 1e-4
+_NOTICEABLE_LOSS = 0.01
 
 
 @public("skot")
-class BarycenterAligner(
-    OneToOneFeatureMixin, Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator
-):
+class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     """Move each group of rows onto the groups' barycenter, so that all share one distribution.
 
     This corrects batch effects, and repairs data so that the rows no longer reveal their group. Any real
@@ -156,7 +161,19 @@ class BarycenterAligner(
         self._scales, self.n_iter_ = shares @ [feature_scales(cloud) for cloud in clouds], found.n_iter
         maps = map_chunks(self._map_fitter(), clouds, self.n_jobs, "groups", nogil=True)
         self._maps = dict(zip(members, list(maps), strict=True))
+        self._warn_of_ties(members, rows, weights)
         return self
+
+    def _warn_of_ties(self, members: dict[Any, Array], rows: Array, weights: Array) -> None:
+        for group, at in members.items():
+            lost = variance_lost_to_ties((rows[at], weights[at] / weights[at].sum()), self.barycenter_)
+            if lost > _NOTICEABLE_LOSS:
+                warn(
+                    f"The groups will not share one distribution: many rows of the group {group!r} are tied, "
+                    f"and equal rows move together, which loses {lost:.0%} of the barycenter's variance. Add "
+                    "a little noise to break the ties."
+                )
+                return
 
     @reports_progress
     def transform(self, X: ArrayLike, *, groups: ArrayLike = None) -> Array:
@@ -224,8 +241,11 @@ class BarycenterAligner(
             raise ValueError(f"X must be a table; got shape {X.shape}.")
         validate_data(self, X, reset=reset, skip_check_array=True)
         position = self._group_position()
-        features = _safe_indexing(X, np.delete(np.arange(X.shape[1]), position), axis=1)
-        groups = np.asarray(_safe_indexing(X, position, axis=1))
+        others = np.delete(np.arange(X.shape[1]), position).tolist()
+        if is_frame(X):
+            features, groups = take_columns(X, others), as_frame(X)[:, position].to_numpy()
+        else:
+            features, groups = np.asarray(X)[:, others], np.asarray(X)[:, position]
         return read_columns(features, "X", None, None), groups
 
     def _read(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:

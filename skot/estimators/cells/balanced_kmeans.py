@@ -11,7 +11,7 @@ from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, generator
-from skot._warnings import warn_unconverged
+from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.reading import read_capacities, read_sites
 from skot.geometry import PointCloud
@@ -112,7 +112,12 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
                 f"BalancedKMeans was still improving after max_iter={max_iter} steps. The sizes are met."
             )
             warn_unconverged(message)
-        self.cluster_centers_, self.labels_, self.potentials_, self.inertia_, self.n_iter_, _ = best
+        if best.n_strays:
+            warn(
+                f"predict will differ from labels_ on {best.n_strays} of the rows, which are tied between "
+                "clusters to within rounding. labels_ has the right sizes."
+            )
+        self.cluster_centers_, self.labels_, self.potentials_, self.inertia_, self.n_iter_ = best[:5]
         self.cluster_sizes_, self._n_features_out = sizes, k
         return self
 

@@ -2,17 +2,17 @@
 
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skot._progress import ProgressMixin
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_magnitude
 from skot.estimators.adaptation.domains import read_rows
 
 
-class CellEstimator(Versioned, CallbackSupportMixin, TransformerMixin, BaseEstimator):
+class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     potentials_: Array
 
     def __sklearn_tags__(self) -> Tags:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skot._progress import ProgressMixin
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection
@@ -19,7 +19,7 @@ from skot.metrics.distance import Distance
 from skot.metrics.registry import SHARED, make_distance, pack, unpack
 
 
-class CollectionEstimator(Versioned, CallbackSupportMixin, BaseEstimator):
+class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
     """An estimator whose `X` is a collection of distributions."""
 
     support: Any

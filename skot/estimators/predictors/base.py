@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
-from sklearn.callback import CallbackSupportMixin
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
@@ -17,6 +16,7 @@ from sklearn.utils.validation import (
 )
 
 from skot._arrays import to_host
+from skot._progress import ProgressMixin
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
@@ -34,7 +34,7 @@ from skot.geometry.spread import even_positions
 from skot.measures.labels import encode
 
 
-class DomainPredictor(Versioned, CallbackSupportMixin, BaseEstimator):
+class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"X_target": True, "target_weight": True}
     _learns_on_target = True  # so that source rows mean nothing to it
 

@@ -16,7 +16,7 @@ from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains
 from skot.estimators.predictors.base import ClassifierWrapper, Wrapper
 from skot.geometry import PointCloud
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import points_spread, reg_unit
 from skot.solvers.dispatch import solve
 from skot.solvers.options import Options
 from skot.solvers.penalised.penalties import reciprocal
@@ -94,10 +94,8 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
             if domains.y_target is None
             else self._vectors(domains.y_target)
         )
-        spread = squared_euclidean_spread(X, Y, a, b) or 1.0
-        scale = np.sqrt(
-            self.label_weight * spread / (squared_euclidean_spread(labels, labels, a, a) or np.inf)
-        )
+        spread = reg_unit(PointCloud(X, Y), a, b)
+        scale = np.sqrt(self.label_weight * spread / (points_spread(labels, labels, a, a) or np.inf))
         epsilon, source = options.resolve_epsilon(lambda: spread), np.hstack([X, scale * labels])
         predicted, found, previous = np.tile(a @ labels, (len(Y), 1)), None, np.inf
         for n_iter in steps(range(1, self.max_iter + 1), "rounds", self.max_iter):

@@ -13,6 +13,7 @@ from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains, read_groups
 from skot.estimators.predictors.base import ClassifierWrapper
 from skot.geometry import PointCloud
+from skot.geometry.reg_unit import reg_unit
 from skot.geometry.spread import draw_by_weight
 from skot.solvers.options import Options
 from skot.solvers.penalised.penalties import reciprocal
@@ -161,10 +162,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
             )
             classes = np.repeat(np.arange(len(rows)), list(map(len, rows)))
             parts.append(Source(cloud.take(np.concatenate(rows)), classes, np.concatenate(shares)))
-        unit = (
-            float(np.mean([part.cloud.spread(part.weights * start[part.classes], b) for part in parts]))
-            or 1.0
-        )
+        unit = float(np.mean([reg_unit(part.cloud, part.weights * start[part.classes], b) for part in parts]))
         found = estimate_proportions(
             parts, b, start, options.resolve_epsilon(lambda: unit), unit, self.tol, self.max_iter
         )

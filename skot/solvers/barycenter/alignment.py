@@ -9,12 +9,15 @@ from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 from skot.geometry.spread import even_positions
 from skot.measures.collection import stack_clouds
+from skot.measures.distinct import merge_equal_rows
 from skot.measures.measure import Measure
 from skot.solvers.dispatch import solve
 from skot.solvers.extension import displacement_knots, interpolated_map
 
 # An outlier lies this many times further out than nine points in ten.
 _REACH = 3
+# Lighter runs of equal rows blur no more than a finite sample does.
+_HEAVY_TIE = 0.05
 
 
 def thinned(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
@@ -40,6 +43,21 @@ def tamed(points: Array, weights: Array) -> tuple[Array, Array]:
 def feature_scales(cloud: tuple[Array, Array]) -> Array:
     offsets, weights = cloud[0] - cloud[0][0], cloud[1]  # A constant feature then has exactly 0.
     return np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
+
+
+def variance_lost_to_ties(cloud: tuple[Array, Array], barycenter: Measure) -> float:
+    """Return the share of the barycenter's variance that only splitting runs of equal rows could reach."""
+    (points, weights), masses = cloud, barycenter.weights
+    distinct, shares, places = merge_equal_rows(points, weights)
+    is_tied = (np.bincount(places) > 1) & (shares >= _HEAVY_TIE)
+    targets = barycenter.points - masses @ barycenter.points
+    squares = np.sum(targets**2, axis=1)
+    if not (is_tied.any() and squares.any()):
+        return 0.0
+    plan = solve(PointCloud(distinct, barycenter.points), shares, masses)
+    means = plan.apply(targets)[is_tied] / shares[is_tied, None]
+    lost = plan.apply(squares)[is_tied].sum() - shares[is_tied] @ np.sum(means**2, axis=1)
+    return float(lost / (masses @ squares))
 
 
 def fit_map(barycenter: Measure, scales: Array, epsilon: float, cloud: tuple[Array, Array]) -> dict[str, Any]:

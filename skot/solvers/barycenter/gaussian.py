@@ -6,6 +6,7 @@ import numpy as np
 
 from skot._frames import column_names, row_labels
 from skot._labels import aligned, aligned_table
+from skot._scaling import safe_unit
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_masses
@@ -64,6 +65,7 @@ def mean_root(roots: Array, shares: Array, tol: float, max_iter: int) -> tuple[A
 
     Each step turns the square roots towards their mean. It needs no inverse, so they may be singular.
     """
+    roots = roots / (unit := safe_unit(roots))
     mean = np.tensordot(shares, roots, 1)
     for n_iter in range(1, max_iter + 1):  # noqa: B007
         left, _, right = np.linalg.svd(roots.mT @ mean)
@@ -71,7 +73,7 @@ def mean_root(roots: Array, shares: Array, tol: float, max_iter: int) -> tuple[A
         error = float(np.linalg.norm(mean @ mean.T - previous) / (np.linalg.norm(previous) or 1))
         if error <= tol:
             break
-    return mean, n_iter, error
+    return unit * mean, n_iter, error
 
 
 def gaussian_cloud(

@@ -7,7 +7,7 @@ from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends import Formula
 from skot.backends.devices import current_device
-from skot.backends.threads import map_and_sum, row_slices, single_threaded, thread_count
+from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.convolution import Convolution
@@ -69,9 +69,5 @@ class LogKernel:
             out[run] = softmax_along(self.kernels, table[run]).T
             return None, 0
 
-        def alone(run: slice) -> tuple[None, int]:
-            with single_threaded():
-                return task(run)
-
-        map_and_sum(alone if len(runs) > 1 else task, runs, thread_count())
+        map_and_sum(task, runs, thread_count())
         return out

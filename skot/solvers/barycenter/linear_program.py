@@ -33,7 +33,7 @@ def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Baryce
         sparse.block_array([[received, None], [sent, owed]], format="csc"),
         np.append(X.weights, np.zeros(n * len(X))),
     )
-    if (found := solve_linear(program, budget := Budget(np.inf), "highs-ipm")) is None:
+    if (found := solve_linear(program, budget := Budget(np.inf), 1e-6, "highs-ipm")) is None:
         raise ValueError("HiGHS found no barycenter on these bins. Set reg above 0.")
     weights = found.x[-n:]
     return Barycenter(X.points, weights / weights.sum(), budget.used, abs(weights.sum() - 1))

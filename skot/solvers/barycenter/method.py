@@ -13,7 +13,7 @@ from skot._warnings import warn, warn_unconverged
 from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.bregman import bregman_barycenter
 from skot.solvers.barycenter.free import FreeSupport, deviations, starting_points
@@ -79,7 +79,7 @@ class Method:
         self._check(solver, on_bins, on_line, is_entropic, is_relaxed)
         bins, epsilon = _bin_costs(X, self.metric) if on_bins else None, 0.0
         if is_entropic and solver in ("bregman", "free"):
-            epsilon = self.epsilon or reg * (_spread(X, shares, bins) or 1.0)
+            epsilon = self.epsilon or reg * _reg_unit(X, shares, bins)
         can_debias = not is_relaxed and (bins is None or _is_symmetric(X, bins))
         if self.debias is True and not can_debias:
             raise ValueError("debias=True needs a symmetric cost, and no tau.")
@@ -192,10 +192,11 @@ def _is_symmetric(X: Collection, bins: Any) -> bool:
     return np.allclose(costs, costs.T, rtol=1e-9, atol=0)
 
 
-def _spread(X: Collection, shares: Array, bins: Geometry | None) -> float:
+def _reg_unit(X: Collection, shares: Array, bins: Geometry | None) -> float:
     """Return the spread of the mean histogram, or that of clouds once each is centred."""
     if bins is None:
         offsets, weights = deviations(X, shares)
-        return squared_euclidean_spread(offsets, offsets, weights, weights)
+        return reg_unit(PointCloud(offsets, offsets), weights, weights)
     pooled = shares @ X.matrix()
-    return bins.spread(pooled, pooled)
+    uniform = np.full(len(pooled), 1 / len(pooled))
+    return find_bulk(bins, pooled, pooled).spread or reg_unit(bins, uniform, uniform)

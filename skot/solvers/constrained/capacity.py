@@ -75,7 +75,9 @@ def solve_capacitated(
         caps=np.broadcast_to(limits, shape)[arcs.rows, arcs.columns]
     )
     room = program.constraints @ program.caps
-    if room[point := np.argmax(program.totals - room)] < program.totals[point] * (1 - 1e-9):
+    if room[point := np.argmax(program.totals - room)] < program.totals[point] * (
+        1 - options.tolerance(problem.geometry)
+    ):
         where = f"source {point}" if point < shape[0] else f"target {point - shape[0]}"
         raise ValueError(
             f"The capacities are too small: {where} has mass {program.totals[point]:.6g}, but its pairs "

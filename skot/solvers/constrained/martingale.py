@@ -10,7 +10,7 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry import PointCloud
 from skot.solvers.constrained.plans import plain_program, solve_constrained, usable_arcs
-from skot.solvers.options import Options
+from skot.solvers.options import FLOAT32_TOL, Options
 from skot.solvers.problem import make_problem
 from skot.solvers.transport import Transport
 
@@ -65,7 +65,10 @@ def solve_martingale(
     array([[0.375, 0.125],
            [0.125, 0.375]])
     """
-    options, cloud = Options(reg, epsilon, "auto", tol, max_iter), PointCloud(X, Y, "euclidean")
+    cloud = PointCloud(X, Y, "euclidean")
+    # The means can agree no better than the coarser side is rounded.
+    is_single = np.float32 in (cloud.X.dtype, cloud.Y.dtype)
+    options = Options(reg, epsilon, "auto", FLOAT32_TOL if tol is None and is_single else tol, max_iter)
     rows, columns = cloud.labels
     cloud, cost = cloud.densified(), aligned_table(cost, rows, columns, "cost", "X and Y")
     a, b = aligned(a, rows, "a", "X"), aligned(b, columns, "b", "Y")
@@ -73,7 +76,7 @@ def solve_martingale(
     if problem.geometry.sizes != cloud.sizes:
         raise ValueError(f"cost has shape {problem.geometry.sizes}, but X and Y have {cloud.sizes} points.")
     shares = problem.a / problem.a.sum(), problem.b / problem.b.sum()
-    x, y = _standardised(cloud, *shares, options.tolerance(cloud) / 10)
+    x, y = _standardised(cloud, *shares, options.tolerance(cloud) / 2)
     arcs = usable_arcs(problem)
     plain, (n, d) = plain_program(problem, arcs), x.shape
     places = (d * arcs.rows[:, None] + np.arange(d)).ravel()
@@ -90,10 +93,13 @@ def solve_martingale(
 
 def _standardised(cloud: PointCloud, a: Array, b: Array, slack: float) -> tuple[Array, Array]:
     """Centre and scale the points, having checked the order along each axis."""
-    means = a @ cloud.X, b @ cloud.Y
-    x, y = cloud.X - means[0], cloud.Y - means[1]
+    # From one of the points, equal points are at exactly 0.
+    origin = cloud.Y[b.argmax()].astype(np.float64)
+    x, y = cloud.X - origin, cloud.Y - origin
+    means = origin + a @ x, origin + b @ y
+    x, y = x - a @ x, y - b @ y
     unit = float(np.sqrt(b @ np.sum(y**2, axis=1))) or 1.0
-    rounding = 4 * np.finfo(cloud.dtype).eps * np.abs(means).max()
+    rounding = 4 * max(float(np.finfo(one.dtype).eps) for one in (cloud.X, cloud.Y)) * np.abs(means).max()
     if np.abs(means[0] - means[1]).max() > slack * unit + rounding:
         raise ValueError(f"{_NOT_ORDERED}X has the mean {means[0]}, and Y the mean {means[1]}.")
     for axis, points in enumerate(np.vstack([x, y]).T):

@@ -50,11 +50,12 @@ def solve_constrained(
     epsilon, tol = options.resolve_epsilon(lambda: spread), options.tolerance(problem.geometry)
     reference = independent_plan(problem, arcs)
     if not epsilon:
-        if (vertex := solve_linear(program, budget)) is None:
+        if (vertex := solve_linear(program, budget, tol)) is None:
             raise infeasible()
         return as_transport(problem, arcs, program, vertex, 0.0, 0.0, tol, budget)
     law = partial(_capped_exponential, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0))
-    stages, multipliers = [*early_stages(spread, epsilon), epsilon], np.zeros(len(program.totals))
+    whole_spread = problem.geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum())
+    stages, multipliers = [*early_stages(whole_spread, epsilon), epsilon], np.zeros(len(program.totals))
     n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
     multipliers[:n] = np.nan_to_num(problem.geometry.softmin(h, stages[0]), posinf=0)
     for stage in stages:
@@ -62,7 +63,11 @@ def solve_constrained(
         found = solve_smooth(program, reference, law, stage, multipliers, goal, budget)
         multipliers = found.multipliers
         # Newton's method cannot tell an infeasible problem from a hard one.
-        if program.error(found.x) > goal and not budget.is_spent and solve_linear(program, Budget(0)) is None:
+        if (
+            program.error(found.x) > goal
+            and not budget.is_spent
+            and solve_linear(program, Budget(0), tol) is None
+        ):
             raise infeasible()
     total = problem.b.sum()  # a⊗b is this many times the reference.
     multipliers[:n] -= epsilon * np.log(total)

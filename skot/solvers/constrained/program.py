@@ -28,7 +28,7 @@ class Program(NamedTuple):
     caps: Any = np.inf
 
     def error(self, x: Array) -> float:
-        return float(np.abs(self.constraints @ x - self.totals).sum() / (x.sum() or 1.0))
+        return float(np.abs(self.constraints @ x - self.totals).sum() / x.sum()) if x.any() else np.inf
 
 
 class Optimum(NamedTuple):
@@ -44,15 +44,37 @@ def marginal_constraints(indices: tuple[Array, ...], sizes: tuple[int, ...]) -> 
     return sparse.csc_array(layout, shape=(sum(sizes), count))
 
 
-def solve_linear(program: Program, budget: Budget, method: str = "highs") -> Optimum | None:
-    """Return None if the program is infeasible.
+def solve_linear(program: Program, budget: Budget, tol: float, method: str = "highs") -> Optimum | None:
+    """Return None if no point meets the constraints within `tol`, which is far looser than HiGHS's own."""
+    if not len(program.costs):
+        return None
+    found = _solve_feasible(program, budget, method)
+    if found is None and program.error(nearest := _least_violation(program, budget)) <= tol:
+        return _solve_feasible(program._replace(totals=program.constraints @ nearest), budget, method)
+    return found
 
-    HiGHS's tolerances are absolute, so huge costs hide the others. Until the duals certify the answer, it is
+
+def _least_violation(program: Program, budget: Budget) -> Array:
+    """Give each constraint a surplus and a shortfall, and minimise their sum."""
+    n_constraints, n_variables = program.constraints.shape
+    slack = sparse.eye_array(n_constraints)
+    elastic = Program(
+        np.repeat([0.0, 1.0], [n_variables, 2 * n_constraints]),
+        sparse.hstack([program.constraints, slack, -slack], format="csc"),
+        program.totals,
+        np.append(np.broadcast_to(program.caps, n_variables), np.full(2 * n_constraints, np.inf)),
+    )
+    found = _run_highs(elastic, 1.0, "highs", budget)
+    return np.zeros(n_variables) if found is None else found.x[:n_variables]
+
+
+def _solve_feasible(program: Program, budget: Budget, method: str) -> Optimum | None:
+    """Return None if HiGHS proves the program infeasible.
+
+    Its tolerances are absolute, so huge costs hide the others. Until the duals certify the answer, it is
     found again at the scale of the costs that it uses, with those far above them cut down.
     """
     costs = program.costs
-    if not len(costs):
-        return None
     offsets, sizes = np.abs(costs - np.median(costs)), np.abs(costs)
     price = max(np.median(offsets[offsets > 0]) if offsets.any() else 1.0, -costs.min() / _WIDEST_RANGE)
     ceiling = np.median(costs) + _WIDEST_RANGE * price
@@ -79,7 +101,8 @@ def _run_highs(program: Program, price: float, method: str, budget: Budget) -> O
         method=method,
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False},
     )
-    if found.status == 2:
+    # SciPy gives status 2 to a model that HiGHS rejects, too. These programs are never unbounded.
+    if found.status and "infeasible" in found.message:
         return None
     if found.status:
         raise ValueError(f"HiGHS could not solve this problem, so set reg above 0. It said: {found.message}")

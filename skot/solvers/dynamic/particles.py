@@ -12,6 +12,7 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_number, check_points, generator
 from skot.geometry import PointCloud
+from skot.geometry.reg_unit import reg_unit
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.dispatch import solve
 
@@ -111,7 +112,7 @@ class _Pull:
 
     def __init__(self, target: Array, reg: float) -> None:
         shares = np.full(len(target), 1 / len(target))
-        self.target, self.epsilon = target, reg * (PointCloud(target, target).spread(shares, shares) or 1.0)
+        self.target, self.epsilon = target, reg * reg_unit(PointCloud(target, target), shares, shares)
         self.last: list[Any] = [None, None]
 
     def __call__(self, points: Array) -> Array:

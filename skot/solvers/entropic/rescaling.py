@@ -49,7 +49,8 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
         mass = source.respond(finite(geometry.softmin(h, epsilon)), epsilon).mass
     softmins, sums, row_costs = geometry.sweep(h, epsilon, mass, with_cost=True)
     f = source.respond(finite(softmins), epsilon).potential
-    error = target.error(g, sums, epsilon)
+    # Capped marginals hold the plan's mass at 1 only if epsilon can be resolved.
+    error = target.error(g, sums, epsilon) + abs(total(mass) - 1)
     size, shift_f, shift_g, value = map(float, _restore_mass(problem, dual, source.dual(f), target.dual(g)))
     f, g = f + shift_f, g + shift_g
     # Potentials that dwarf epsilon cannot pin the plan down, however well its sums came out here.

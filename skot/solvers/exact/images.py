@@ -21,7 +21,7 @@ def mean_displacements(points: Array, weights: Array, X: Collection, samples: Ar
     """
     out = np.full((len(samples), *points.shape), np.nan)
     cloud = stack_clouds([(points, weights)])
-    pairs = pairs_of(cloud, X, np.zeros(len(samples), np.int64), samples, Formula.SQEUCLIDEAN, 1)
+    pairs = pairs_of(cloud, X, np.zeros(len(samples), np.int64), samples, Formula.SQEUCLIDEAN)
     if X.dimension > 1:  # Sorting is faster.
         loop_over_pairs(_displacement_loop, pairs, is_small, out)
     for k in np.flatnonzero(np.isnan(out[:, 0, 0])):

@@ -27,9 +27,11 @@ def shortlist(problem: Problem, guess: Array) -> Shortlist:
     geometry, (n, m) = problem.geometry, problem.geometry.sizes
     if n * m <= MAX_COMPLETE_ENTRIES:
         return _all_arcs(problem, guess)
-    by_row = geometry.cheapest(hide_massless(guess, problem.b), _FIRST_ARCS, hide_massless(np.inf, problem.a))
+    by_row = geometry.promising_arcs(
+        hide_massless(guess, problem.b), _FIRST_ARCS, hide_massless(np.inf, problem.a)
+    )
     f = _capped(_least(by_row, guess, n), problem.a, problem.moved)
-    by_column = geometry.T.cheapest(
+    by_column = geometry.T.promising_arcs(
         hide_massless(f, problem.a), _FIRST_ARCS, hide_massless(np.inf, problem.b)
     )
     g = _capped(_least(by_column, f, m), problem.b, problem.moved)
@@ -54,7 +56,7 @@ def _all_arcs(problem: Problem, guess: Array) -> Shortlist:
 def violated_arcs(problem: Problem, f: Array, g: Array, floor: float) -> Arcs:
     """Return each row's most violated arcs. The margin is twice that of a pivot, so each can enter."""
     ceiling = f - 2 * (floor + NOISE * np.abs(f))
-    return problem.geometry.cheapest(
+    return problem.geometry.promising_arcs(
         hide_massless(g - 2 * NOISE * np.abs(g), problem.b), _LATER_ARCS, hide_massless(ceiling, problem.a)
     )
 

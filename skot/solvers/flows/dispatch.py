@@ -8,6 +8,7 @@ from scipy import sparse
 
 from skot._labels import aligned_pair, as_square
 from skot._memory import require_room
+from skot._scaling import safe_unit
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_number
@@ -155,7 +156,9 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     """Runs of `width` edges pay one Euclidean norm."""
     price = price if price is None else check_number(price, "creation_cost", positive=True)
     tol, limit = check_number(tol, "tol", positive=True), budget_of(max_iter).limit
-    table, differences = excess.reshape(edges.n_nodes, -1), edges.differences()
+    length, mass = safe_unit(edges.lengths), safe_unit(excess)
+    edges, price = edges._replace(lengths=edges.lengths / length), price and price / length
+    table, differences = excess.reshape(edges.n_nodes, -1) / mass, edges.differences()
     if not table.any():
         flow, potential, n_iter = np.zeros((len(edges.tails), table.shape[1])), 0 * table, 0
     elif width == table.shape[1] == 1:
@@ -179,6 +182,7 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     highest = np.linalg.norm(potential, axis=1).max() / (price or np.inf)
     gap = 1 - np.vdot(potential, table) / steepest.max(initial=max(highest, 1)) / cost if cost else 0.0
     converged = report("The flow", max(error, gap), tol, n_iter, "Raise max_iter or tol.")
+    cost, flow, potential = cost * length * mass, flow * mass, potential * length
     flow, ends = flow.reshape(len(flow), *excess.shape[1:]), np.stack([edges.tails, edges.heads], axis=1)
     return Flow(
         float(cost), ends, flow, potential.reshape(excess.shape), float(error), converged, max(n_iter, 1)

@@ -63,7 +63,12 @@ class Descender:
 
     def is_finished(self, state: Descent) -> bool:
         if state.change > self.tol:
-            return False
+            # The plan cannot settle more finely than its steps can be solved.
+            return (
+                state.change < np.inf
+                and not state.step.converged
+                and state.change <= state.step.marginal_error
+            )
         # Early steps are solved loosely. One that missed even its own tolerance will do no better next time.
         return state.step.marginal_error <= self.tol or not state.step.converged
 

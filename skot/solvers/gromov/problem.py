@@ -12,6 +12,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_flag, check_number
 from skot.geometry import CostMatrix
 from skot.geometry.base import Geometry
+from skot.geometry.reg_unit import find_bulk, mean_size
 from skot.solvers.gromov.structure import Stored, Structure, read_structure
 from skot.solvers.problem import Problem, make_problem
 
@@ -38,11 +39,18 @@ class GromovProblem:
 
     @cached_property
     def spread(self) -> float:
-        """The unit of `reg`: the spreads of the two terms, added with their weights."""
+        """The unit of `reg`: the spreads of the two terms, added with their weights; or else their sizes."""
         spread = 2 * self.alpha * self.total * self.left.deviation * self.right.deviation
-        if self.features is not None:
-            spread += CostMatrix(self.features).spread(self.left.shares, self.right.shares)
-        return spread or 1.0
+        features = (
+            None
+            if self.features is None
+            else (CostMatrix(self.features), self.left.shares, self.right.shares)
+        )
+        spread += find_bulk(*features).spread if features else 0.0
+        if spread:
+            return spread
+        size = self.alpha * self.total * (self.left.mean_square + self.right.mean_square)
+        return size + (mean_size(*features) if features else 0.0) or 1.0
 
 
 def make_gromov_problem(

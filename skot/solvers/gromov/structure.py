@@ -13,6 +13,7 @@ from skot._validation import check_distances, check_masses, check_structure
 from skot.backends import Formula
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry, Index
+from skot.geometry.reg_unit import INFLATION, without_outliers
 from skot.measures.graph import Graph
 from skot.solvers.closed_form.quantiles import row_quantile_means
 
@@ -48,11 +49,23 @@ class Structure(ABC):
 
     @cached_property
     def deviation(self) -> float:
-        """The standard deviation of the entries, or 0 if that is only rounding."""
-        a = self.shares
+        """The standard deviation of the entries, unless outliers make most of it; 0 if only rounding."""
+        whole, bulk = self._deviation(self.shares), without_outliers(self._medians, self.shares)
+        inner = self._deviation(bulk) if np.count_nonzero(bulk) < np.count_nonzero(self.shares) else whole
+        return inner if 0 < INFLATION * inner < whole else whole
+
+    @property
+    def _medians(self) -> Array:
+        return np.abs(self.profiles[:, N_QUANTILES // 2])
+
+    def _deviation(self, a: Array) -> float:
         square = a @ self.squares_times(a)
         variance = square - (self.after(a[None])[0] @ a) ** 2
         return float(np.sqrt(variance)) if variance > 1e-12 * square else 0.0
+
+    @property
+    def mean_square(self) -> float:
+        return float(self.shares @ self.squares_times(self.shares))
 
     @cached_property
     def profiles(self) -> Array:

@@ -11,6 +11,7 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_number, check_points, check_times
 from skot.geometry import Grid, PointCloud
+from skot.geometry.reg_unit import reg_unit
 from skot.solvers.closed_form.gaussian import covariance_root
 from skot.solvers.fixed_point import Round, anneal, budget_of, report
 from skot.solvers.matrices.spectral import read_positive, spectral
@@ -78,7 +79,7 @@ def interpolate_matrix_fields(
     fields, n, k = np.reshape([A, B], (2, -1, *A.shape[-2:])), len(points), A.shape[-1]
     if fields.shape[1] != n:
         raise ValueError(f"A has {fields.shape[1]} matrices, but the support has {n} points.")
-    spread = PointCloud(points, points).spread(*np.full((2, n), 1 / n)) or 1.0
+    spread = reg_unit(PointCloud(points, points), *np.full((2, n), 1 / n))
     epsilon, tol = spread * check_number(reg, "reg", positive=True), check_number(tol, "tol", positive=True)
     tau = spread if tau is None else check_number(tau, "tau", positive=True)
     unit = np.trace(fields.sum(axis=(0, 1))) / 2

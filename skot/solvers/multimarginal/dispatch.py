@@ -15,10 +15,11 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
 from skot.geometry.base import Geometry
 from skot.geometry.matrix import check_cost_values
+from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.solvers.fixed_point import budget_of, report
 from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
 from skot.solvers.multimarginal.result import MultiTransport
-from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_spread
+from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_reg_unit
 from skot.solvers.options import Options
 from skot.solvers.problem import as_geometry, detached, have_one_total, labels_of
 
@@ -77,17 +78,18 @@ def solve_multimarginal(
     is_chain = sorted(pairs) == [(k, k + 1) for k in range(len(shape) - 1)]
     if is_chain and (options.is_entropic or len(fixed) == len(shape)):
         links, shares = [detached(pairs[key]) for key in sorted(pairs)], [one / one.sum() for one in sides]
-        spread = math.hypot(*(link.spread(*shares[k : k + 2]) for k, link in enumerate(links))) or 1.0
-        epsilon = options.resolve_epsilon(lambda: spread)
+        ends = [(link, shares[k], shares[k + 1]) for k, link in enumerate(links)]
+        spread = math.hypot(*(link.spread(a, b) for link, a, b in ends))
+        unit = math.hypot(*(find_bulk(*one).spread for one in ends)) or max(reg_unit(*one) for one in ends)
+        epsilon = options.resolve_epsilon(lambda: unit)
         if len(fixed) == len(shape):
             found = solve_fixed_chain(links, sides, epsilon, tol, max_iter)
         else:
             found = solve_chain(links, sides, fixed, spread, epsilon, tol, budget)
     else:
         costs = _tensor(cost, pairs, shape)
-        spread = tensor_spread(costs, sides) or 1.0
-        epsilon = options.resolve_epsilon(lambda: spread)
-        found = solve_tensor(costs, sides, fixed, spread, epsilon, tol, budget)
+        epsilon = options.resolve_epsilon(lambda: tensor_reg_unit(costs, sides))
+        found = solve_tensor(costs, sides, fixed, epsilon, tol, budget)
     total = sides[fixed[0]].sum()
     if epsilon:
         spent = sum(f @ marginal for f, marginal in zip(found.potentials, found.marginals, strict=True))

@@ -1,12 +1,15 @@
 """Multimarginal transport on a stored cost tensor (book, 10.1)."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from skot._memory import require_room
+from skot._scaling import root_mean_square
 from skot._typing import Array
+from skot.geometry import CostMatrix
 from skot.geometry.base import fold_weights
+from skot.geometry.reg_unit import INFLATION, find_bulk
 from skot.solvers.constrained.program import VARIABLE_BYTES, Program, marginal_constraints, solve_linear
 from skot.solvers.entropic.semidual import Budget
 from skot.solvers.fixed_point import Round, anneal
@@ -24,47 +27,61 @@ def _marginal(plan: Array, axis: int) -> Array:
     return np.einsum(plan, range(plan.ndim), [axis])
 
 
-def tensor_spread(costs: Array, masses: list[Array]) -> float:
-    """Return the weighted deviation of the allowed costs, once each marginal's own means are removed."""
+def tensor_reg_unit(costs: Array, masses: list[Array]) -> float:
+    """Return what `reg_unit` does for a matrix."""
+    shares = [side / side.sum() for side in masses]
+    spread, size = _spread_and_size(costs, shares)
+    for axis, side in enumerate(shares):
+        others = reduce(np.multiply.outer, shares[:axis] + shares[axis + 1 :]).ravel()
+        unfolded = CostMatrix(np.moveaxis(costs, axis, 0).reshape(len(side), -1))
+        shares[axis] = find_bulk(unfolded, side, others).a
+    bulk = _spread_and_size(costs, shares)[0]
+    return bulk if 0 < INFLATION * bulk < spread else spread or size or 1.0
+
+
+def _spread_and_size(costs: Array, shares: list[Array]) -> tuple[float, float]:
+    """Return the allowed costs' deviation, without each marginal's own means, and their mean size."""
     weights = 1.0 * (costs < np.inf)
-    for axis, side in enumerate(masses):
-        weights *= along(side / side.sum(), (axis,), costs.ndim)
+    for axis, side in enumerate(shares):
+        weights *= along(side, (axis,), costs.ndim)
+    weights /= weights.sum() or 1
     rest = np.where(weights > 0, costs, 0)
-    size = np.vdot(weights, np.abs(rest))
+    size = float(np.vdot(weights, np.abs(rest)))
     for axis in range(costs.ndim):
         rest -= along(
             _marginal(weights * rest, axis) / (_marginal(weights, axis) + _TINY), (axis,), costs.ndim
         )
-    deviation = float(np.sqrt(np.vdot(weights, rest**2) / (weights.sum() or 1)))
-    return deviation if deviation > 1e-14 * size else 0.0
+    deviation = float(root_mean_square(rest.ravel(), weights.ravel()))
+    return deviation if deviation > 1e-14 * size else 0.0, size
 
 
 def solve_tensor(
     costs: Array,
     masses: list[Array],
     fixed: list[int],
-    spread: float,
     epsilon: float,
     tol: float,
     budget: Budget,
 ) -> MultiTransport:
     if epsilon:
-        size = sum(costs.shape)
+        size, spread = sum(costs.shape), _spread_and_size(costs, [side / side.sum() for side in masses])[0]
         plan, potentials = anneal(
             partial(_round, costs, masses, fixed), size, spread, epsilon, tol, budget
         ).found
     else:
-        plan, potentials = _exact(costs, masses, fixed, budget)
+        plan, potentials = _exact(costs, masses, fixed, tol, budget)
     marginals = [_marginal(plan, axis) for axis in range(plan.ndim)]
     return MultiTransport(plan, potentials, marginals, plan[plan > 0] @ costs[plan > 0], epsilon, budget.used)
 
 
-def _exact(costs: Array, masses: list[Array], fixed: list[int], budget: Budget) -> tuple[Array, list[Array]]:
+def _exact(
+    costs: Array, masses: list[Array], fixed: list[int], tol: float, budget: Budget
+) -> tuple[Array, list[Array]]:
     require_room("A linear program", costs.shape, VARIABLE_BYTES, "Set reg above 0.")
     allowed, sizes = np.nonzero(costs < np.inf), tuple(costs.shape[axis] for axis in fixed)
     constraints = marginal_constraints(tuple(allowed[axis] for axis in fixed), sizes)
     found = solve_linear(
-        Program(costs[allowed], constraints, np.concatenate([masses[k] for k in fixed])), budget
+        Program(costs[allowed], constraints, np.concatenate([masses[k] for k in fixed])), budget, tol
     )
     if found is None:
         raise ValueError("No feasible plan: cost forbids too many tuples to meet the masses.")

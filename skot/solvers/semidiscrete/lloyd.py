@@ -9,10 +9,11 @@ from sklearn.cluster import kmeans_plusplus
 from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
+from skot.measures.distinct import merge_equal_rows
 from skot.solvers.exact.lopsided import solve_lopsided
 from skot.solvers.problem import Problem
 from skot.solvers.semidiscrete.partition import assign
-from skot.solvers.semidiscrete.ties import untied_potentials, whole_rows
+from skot.solvers.semidiscrete.ties import separating_potentials, untied_potentials, whole_rows
 
 _PLAIN_STEPS = 10
 _MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE = 20_000, 16
@@ -27,6 +28,7 @@ class Clustering(NamedTuple):
     inertia: float
     n_iter: int
     converged: bool
+    n_strays: int
 
 
 def choose_sites(points: Array, weights: Array, count: int, seed: int) -> Array:
@@ -83,6 +85,19 @@ def balanced_lloyd(points: Array, centres: Array, sizes: Array, max_iter: int, t
         guess = solution.g - np.sum((centres - cloud.Y) ** 2, axis=1)
         if converged := previous - inertia <= tol * inertia or (centres == cloud.Y).all():
             break
-    return Clustering(
-        cloud.Y, labels, untied_potentials(cloud, solution.g, labels), inertia, n_iter, bool(converged)
-    )
+    potentials, n_strays = _cells_for(cloud, solution.g, labels)
+    return Clustering(cloud.Y, labels, potentials, inertia, n_iter, bool(converged), n_strays)
+
+
+def _cells_for(cloud: PointCloud, g: Array, labels: Array) -> tuple[Array, int]:
+    """Return potentials whose cells hold the rows as labelled, and how many they miss but for equal rows."""
+    untied = untied_potentials(cloud, g, labels)
+    if not (strays := assign(cloud.X, cloud.Y, untied) != labels).any():
+        return untied, 0
+    places = merge_equal_rows(cloud.X, np.ones(len(labels)))[2]
+    if len(np.unique(places * len(g) + labels)) > places.max() + 1:  # No cells can part equal rows.
+        return untied, 0
+    for potentials in separating_potentials(cloud, labels):
+        if np.array_equal(assign(cloud.X, cloud.Y, potentials), labels):
+            return potentials, 0
+    return untied, int(strays.sum())

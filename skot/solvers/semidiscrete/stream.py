@@ -10,7 +10,7 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
-from skot.geometry.spread import squared_euclidean_spread
+from skot.geometry.reg_unit import points_spread, reg_unit
 from skot.solvers.dispatch import warn_if_short
 from skot.solvers.options import Options
 from skot.solvers.semidiscrete.ascent import adaptive_steps
@@ -160,8 +160,9 @@ class Cells:
     def _spread(self, rows: Array, weights: Array) -> float:
         """Return the cost's spread. Where the rows are too few to show it, the sites stand in for them."""
         sites, b = self.sites, self.capacities
-        own = squared_euclidean_spread(sites, sites, b, b)
-        return squared_euclidean_spread(rows, sites, weights / weights.sum(), b) or own or 1.0
+        a = weights / weights.sum()
+        spread = points_spread(rows, sites, a, b) or points_spread(sites, sites, b, b)
+        return spread or reg_unit(PointCloud(rows, sites), a, b)
 
     def _similar_potentials(self, rows: Array, weights: Array) -> Array:
         """Return the potentials of the sites' Voronoi cells, once they are moved and scaled onto the rows."""

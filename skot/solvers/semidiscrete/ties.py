@@ -1,6 +1,7 @@
 """From an exact plan, whose potentials leave rows on the borders, to cells that hold each row strictly."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,8 @@ _RIVALS = 8
 _ROUNDING = 1e-13
 # The potentials move by at most this share of their scale, and so stay optimal for all purposes.
 _NUDGE = 1e-9
+_MARGINS = 1e-9, 1e-12, 1e-15
+_LONGEST_CHAIN = 200
 
 
 def whole_rows(flows: Array, rows: Array, cells: Array, a: Array) -> Array:
@@ -66,3 +69,26 @@ def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
     while (levels[winners] <= levels[losers]).any():
         np.maximum.at(levels, winners, levels[losers] + 1)
     return g + levels[groups] * min(clear.min(initial=np.inf) / 2, _NUDGE * scale) / (levels.max() + 1)
+
+
+def separating_potentials(cloud: PointCloud, labels: Array) -> Iterator[Array]:
+    """Yield the potentials nearest to 0 under which each row prefers its label, by ever finer margins.
+
+    A solver's own may be as large as the largest cost, and then round the borders away. Each row bounds the
+    differences of two potentials, so these are shortest paths (Bellman-Ford).
+    """
+    k = cloud.sizes[1]
+    own = cloud.pair_costs(np.arange(len(labels)), labels)
+    for margin in _MARGINS:
+        bounds = np.full((k, k), np.inf)
+        for cell in np.unique(labels):
+            rows = np.flatnonzero(labels == cell)
+            bounds[cell] = cloud.take(rows).T.c_transform(own[rows] * (1 + margin))
+            bounds[cell] -= margin * np.abs(bounds[cell])
+        np.fill_diagonal(bounds, np.inf)
+        g = np.zeros(k)
+        for _ in range(min(k, _LONGEST_CHAIN) + 1):
+            previous, g = g, np.minimum(g, np.min((1 + margin) * g[:, None] + bounds, axis=0))
+            if np.array_equal(g, previous):
+                yield g
+                break

@@ -1,0 +1,31 @@
+"""Bringing masses and magnitudes to where float64 can hold their sums, products and powers."""
+
+import math
+
+import numpy as np
+
+from skot._typing import Array
+
+# A share of the total mass that its sum rounds away.
+NEGLIGIBLE = 1e-15
+# Up to this power of two, a magnitude can be multiplied by itself several times.
+_SAFE_EXPONENT = 32
+
+
+def without_negligible(masses: Array) -> Array:
+    """Set to 0 the masses that no marginal could show. Their ratios and products would underflow."""
+    return np.where(masses > NEGLIGIBLE * masses.sum(), masses, 0.0)
+
+
+def safe_unit(*arrays: Array | float) -> float:
+    """Return what to divide by for magnitudes near 1: a power of two, which loses no digit, and mostly 1."""
+    largest = max(float(np.abs(one).max(initial=0, where=np.isfinite(one))) for one in arrays)
+    exponent = math.frexp(largest)[1] - 1
+    return math.ldexp(1.0, exponent) if abs(exponent) > _SAFE_EXPONENT else 1.0
+
+
+def root_mean_square(values: Array, weights: Array) -> Array:
+    """Return it along the last axis, for weights that sum to 1, without overflow or underflow."""
+    largest = np.abs(values).max(axis=-1, initial=0, where=weights > 0, keepdims=True)
+    shares = np.where(weights > 0, values, 0) / np.where(largest > 0, largest, 1)
+    return largest[..., 0] * np.sqrt(shares**2 @ weights)
