@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-backends test-bounds test-oldest test-package lint doc benchmark
+.PHONY: demo test test-backends test-bounds test-oldest test-package stress lint doc benchmark
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
@@ -17,6 +17,11 @@ test-backends: $(VENV)/.has-test $(VENV)/.has-backends
 # Numba's cache does not tell checked kernels from unchecked ones, so these get their own.
 test-bounds: $(VENV)/.has-test
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/checked-kernels $(PYTEST) tests/test_hardening.py
+
+# For a longer hunt: make stress CASES=500000
+CASES ?= 20000
+stress: $(VENV)/.has-test
+	$(BIN)/python -m tests.stress --cases $(CASES) $(if $(SEED),--seed $(SEED))
 
 test-oldest:
 	$(PYTHON) tests/packaging/oldest.py

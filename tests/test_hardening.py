@@ -214,12 +214,9 @@ def outcome(run, case):
 def test_values(name, case):
     run, power = (ON_POINTS | ON_BINS)[name]
     found, expected = outcome(run, case), outcome(run, case.tidied(keeps_bins=name in ON_BINS))
-    assert found is None or np.isfinite(found)
-    # Only a lone point, whose spread of 0 makes epsilon 1, may leave a solver without an answer.
-    assert (found is not None and expected is not None) or len(case.X) == 1
-    if found is not None and expected is not None:
-        tol = 1e-3 if case.X.dtype == np.float32 else 1e-5
-        assert found / case.scale**power == pytest.approx(expected, rel=tol, abs=tol)
+    assert found is not None
+    tol = 1e-3 if case.X.dtype == np.float32 else 1e-5
+    assert found / case.scale**power == pytest.approx(expected, rel=tol, abs=tol)
 
 
 @pytest.mark.parametrize("name", LOCAL)

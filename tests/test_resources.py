@@ -9,11 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 import skot
+from skot import _memory
 from skot.backends.threads import thread_count
 from tests.problems import awkward, histograms
 
@@ -115,3 +117,24 @@ for call in calls:
 def test_dense_methods_refuse_what_a_memory_cap_cannot_hold():
     done = subprocess.run([sys.executable, "-c", TOO_LARGE], capture_output=True, text=True, timeout=180)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit_file"),
+    [
+        ("0::/slurm/job/task", "slurm/job/memory.max"),
+        ("4:memory:/slurm/job/task", "memory/slurm/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_group_above_ours_counts(membership, limit_file, tmp_path, monkeypatch):
+    (tmp_path / limit_file).parent.joinpath("task").mkdir(parents=True)
+    (tmp_path / limit_file).parent.joinpath("task", "memory.max").write_text("max\n")
+    (tmp_path / "cgroup").write_text(f"2:cpu,cpuacct:/other\n{membership}\n")
+    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_memory, "_MEMBERSHIPS", tmp_path / "cgroup")
+    with config_context(working_memory=1):
+        cloud = skot.geometry.PointCloud(X, Y)
+        assert cloud.matrix().shape == (500, 400)
+        (tmp_path / limit_file).write_text("1500000\n")
+        with pytest.raises(ValueError, match="would take"):
+            cloud.matrix()

@@ -17,6 +17,7 @@ from skot.geometry.spread import sampled_spread
 
 # A sum is trusted if it is this many times its rounding.
 _MARGIN = 1e8
+_UNDERFLOWING = 1e-100
 _FEW_ROWS, _MAX_SEPARABLE_AXIS = 16, 1024
 
 
@@ -94,7 +95,7 @@ class PeriodicGrid(RowWise):
             sums = fft.irfftn(
                 fft.rfftn(kernel.astype(dtype)) * fft.rfftn(values.astype(dtype)), self.shape
             ).ravel()
-            doubtful = np.flatnonzero(sums <= _MARGIN * np.finfo(dtype).eps * size)
+            doubtful = np.flatnonzero(sums <= _MARGIN * np.finfo(dtype).eps * size + _UNDERFLOWING)
             if len(doubtful) <= _FEW_ROWS:
                 break
         return sums.astype(np.float64), doubtful
@@ -121,10 +122,11 @@ class PeriodicGrid(RowWise):
         return softmins
 
     def mean_costs(self, h: Array, epsilon: float, softmins: Array) -> Array:
-        sums, doubtful = self._convolve(self.offsets * np.exp(self.offsets / -epsilon), h, epsilon)
+        kernel = self.offsets / epsilon * np.exp(self.offsets / -epsilon)
+        sums, doubtful = self._convolve(kernel, h, epsilon)
         sums[doubtful], exponents = 0, (softmins + h.max()) / epsilon
         exponents[doubtful] = 0
-        means = sums * np.exp(exponents)
+        means = epsilon * sums * np.exp(exponents)
         if len(doubtful):
             means[doubtful] = self.take(doubtful).sweep(h, epsilon, np.zeros(len(doubtful)), with_cost=True)[
                 2

@@ -159,18 +159,21 @@ class PointCloud(Geometry):
         return sampled_spread(self, a, b)
 
     @cached_property
-    def _operands(self) -> dict[Any, tuple[Array, Array]]:
+    def _operands(self) -> dict[Any, CostRows]:
         return {}
 
-    def _prepare(self, dtype: Any) -> tuple[Array, Array]:
+    def _prepare(self, formula: Formula, dtype: Any) -> CostRows:
         X, Y = self.X, self.Y
-        if self.formula == Formula.COSINE:
+        if formula == Formula.COSINE:
             X, Y = unit_rows(X), unit_rows(Y)
-        elif dtype == np.float32 or not self.is_low_dimensional:
+            if X.any(axis=1).all() and Y.any(axis=1).all():
+                # As a squared distance, the cost between nearly parallel rows keeps its digits.
+                formula, X, Y = Formula.SQEUCLIDEAN, X * 0.5**0.5, Y * 0.5**0.5
+        if formula != Formula.COSINE and (dtype == np.float32 or not self.is_low_dimensional):
             # Rounding to float32 and expanding |x - y|² both lose digits far from the origin.
             centre = Y.mean(axis=0, dtype=np.float64)
             X, Y = X - centre, Y - centre
-        return np.ascontiguousarray(X, dtype), np.array(Y.T, dtype, order="C")
+        return CostRows(formula, np.ascontiguousarray(X, dtype), np.array(Y.T, dtype, order="C"))
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
         if self.is_sparse:
@@ -182,9 +185,9 @@ class PointCloud(Geometry):
             )
         dtype = np.dtype(dtype)
         if dtype not in self._operands:
-            self._operands[dtype] = self._prepare(dtype)
-        left, right = self._operands[dtype]
-        return CostRows(self.formula, left[rows], right)
+            self._operands[dtype] = self._prepare(self.formula, dtype)
+        formula, left, right = self._operands[dtype]
+        return CostRows(formula, left[rows], right)
 
     def for_many_passes(self) -> Geometry:
         # Half of the budget is left for a kernel.

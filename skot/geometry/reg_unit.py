@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skot._scaling import root_mean_square
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.geometry.matrix import CostMatrix
 from skot.geometry.point_cloud import PointCloud
-from skot.geometry.spread import sample_by_weight, sampled_spread
+from skot.geometry.spread import MAX_EXACT_SIDE, sample_by_weight, sampled_spread
 from skot.geometry.within_classes import WithinClasses
 
 # Outliers lie this many times further out than this share of the mass.
@@ -55,11 +54,11 @@ def find_bulk(geometry: Geometry, a: Array, b: Array) -> Bulk:
         return whole
     # An outlier on one side can hide one on the other until it is gone.
     for _ in range(2):
-        a = without_outliers(_radii(geometry, a, b), a)
-        b = without_outliers(_radii(geometry.T, b, a), b)
+        row_radii, column_radii = _radii(geometry, a, b), _radii(geometry.T, b, a)
+        a, b = without_outliers(row_radii, whole.a), without_outliers(column_radii, whole.b)
     bulk = Bulk(geometry.spread(a, b), a, b)
     bulk = bulk if 0 < INFLATION * bulk.spread < whole.spread else whole
-    return _without_prohibitive_pairs(geometry, bulk) if isinstance(geometry, CostMatrix) else bulk
+    return _without_prohibitive_pairs(geometry, bulk)
 
 
 def without_outliers(radii: Array, weights: Array) -> Array:
@@ -94,18 +93,18 @@ def _radii(geometry: Geometry, a: Array, b: Array) -> Array:
 
     def task(tile: slice) -> tuple[Array, int]:
         costs = part.block(tile)
-        radii = root_mean_square(centred(costs) - median, b)
-        return radii * (radii > _ROUNDING * (np.abs(median) @ b)), 0
+        radii = np.abs(centred(costs) - median) @ b
+        return radii * (radii > _ROUNDING * (np.where(costs < np.inf, np.abs(costs), 0) @ b)), 0
 
     return np.concatenate(part.map_tiles(task)[0])
 
 
-def _without_prohibitive_pairs(matrix: CostMatrix, bulk: Bulk) -> Bulk:
-    (rows, a), (columns, b) = sample_by_weight(bulk.a), sample_by_weight(bulk.b)
-    costs, weights = matrix.take(rows, columns).matrix(), np.outer(a, b)
-    usual = float(_quantile(costs.ravel(), weights.ravel(), _BULK))
-    ceiling = usual + _PROHIBITIVE * (usual - costs.min(initial=usual, where=weights > 0))
-    if not weights[costs > ceiling].any():
+def _without_prohibitive_pairs(geometry: Geometry, bulk: Bulk) -> Bulk:
+    costs, a, b = _sampled_costs(geometry, bulk.a, bulk.b, _COMPARED_SIDE)
+    usual = float(_quantile(costs.ravel(), np.outer(a, b).ravel(), _BULK))
+    ceiling = usual + _PROHIBITIVE * (usual - costs.min()) if usual < np.inf else usual
+    costs, a, b = _sampled_costs(geometry, bulk.a, bulk.b, MAX_EXACT_SIDE)
+    if costs.max() <= ceiling:
         return bulk
     spread = sampled_spread(CostMatrix(np.where(costs > ceiling, np.inf, costs)), a, b)
     return bulk._replace(spread=spread, ceiling=ceiling) if 0 < INFLATION * spread < bulk.spread else bulk

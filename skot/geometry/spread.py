@@ -11,7 +11,7 @@ from skot._scaling import root_mean_square, safe_unit
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry, Index
 
-_MAX_EXACT_SIDE = 1024
+MAX_EXACT_SIDE = 1024
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _CENTRING_ROUNDS = 30
 _NOISE = 1e-14
@@ -63,7 +63,7 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     return float(size * relative) if relative > _NOISE else 0.0
 
 
-def sample_by_weight(weights: Array, count: int = _MAX_EXACT_SIDE) -> tuple[Index, Array]:
+def sample_by_weight(weights: Array, count: int = MAX_EXACT_SIDE) -> tuple[Index, Array]:
     """Return the positions and weights of at most `count` points that stand for all."""
     if len(weights) <= count:
         return EVERYTHING, weights

@@ -203,7 +203,7 @@ class ChiSquared(Divergence):
     needs_exact_weights = True
 
     def terms(self, p: Array, q: Array) -> Array:
-        return (p - q) ** 2 / q
+        return (p - q) * ((p - q) / q)
 
     def estimates(self, log_ratios: Array) -> Array:
         return np.expm1(log_ratios)

@@ -55,7 +55,7 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
     if holder is None or getattr(holder, "X_target_", None) is None or y is None:
         raise ValueError("This scorer needs y, and an estimator or a step that was fitted with X_target.")
     target, a = holder.X_target_, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
-    points = target
+    points = holder._as_vectors(target) if _is_on_sphere(holder) else target
     if getattr(steps[0], "_target", None) is not None:
         target = steps[0]._target
     elif is_frame(X) and hasattr(steps[0], "feature_names_in_"):
@@ -72,12 +72,17 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
     return _Judged(steps, X, y, a, target, points, holder.target_weight_, predictions)
 
 
+def _is_on_sphere(step: Any) -> bool:
+    return getattr(getattr(step, "mapping_", step), "_on_sphere", False)
+
+
 def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target: Any) -> Array:
     """Predict the target rows. Without a predictor, each takes the label of the nearest moved source row."""
     if hasattr(steps[-1], "predict"):
         return to_host(steps[-1].predict(_prepared(steps, target)))
     moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
     metric = "mixed" if getattr(steps[0], "_keeps_container", False) else "sqeuclidean"
+    metric = "haversine" if _is_on_sphere(steps[0]) else metric
     return labels[kept][PointCloud(target, take_rows(moved, kept), metric).nearest(1).columns]
 
 

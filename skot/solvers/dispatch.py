@@ -240,7 +240,8 @@ def warn_if_short(transport: Transport, options: Options) -> None:
         advice = "The plan's mass underflows, because moving costs far more than tau: raise tau."
     elif transport.epsilon > 0:
         advice = (
-            "Epsilon is too small beside these costs for float64: raise reg, epsilon or tol, or use reg=0."
+            "Epsilon is too small beside these costs for float64: raise reg, epsilon or tol, remove far "
+            "outliers, or use reg=0."
         )
     else:
         advice = "Rounding error stops further progress: raise tol, and write inf for prohibitive costs."

@@ -150,8 +150,10 @@ _Products = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 def _centred_products(geometry: Geometry, a: Array, b: Array) -> tuple[_Products, float]:
     """Return products with the cost less its row and column means, and with its transpose; and its mean."""
     if isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN:
-        means = a @ geometry.X, b @ geometry.Y
-        x, y = geometry.X - means[0], geometry.Y - means[1]
+        origin = geometry.Y[b.argmax()].astype(np.float64)  # Far from 0, means would lose digits.
+        x, y = geometry.X - origin, geometry.Y - origin
+        means = a @ x, b @ y
+        x, y = x - means[0], y - means[1]
         mean = np.sum((means[0] - means[1]) ** 2) + np.sum(a @ x**2) + np.sum(b @ y**2)
         return (lambda V: x @ (-2 * y.T @ V), lambda U: y @ (-2 * x.T @ U)), mean
 

@@ -19,7 +19,7 @@ _TIE = 1e-9
 _LEAST_TAIL_ROWS = 8
 # A gap is wide beside this share of the range of the middle 80 % of the mass.
 _WIDE_GAP, _MAX_GAPS = 0.4, 3
-_EXTRA_KNOTS = 4 * _MAX_GAPS + 4
+_EXTRA_KNOTS = 4 * _MAX_GAPS
 
 
 class Flow(TypedDict):
@@ -44,17 +44,22 @@ def _usual_levels(count: int, n_rows: int) -> Array:
     return np.concatenate([tail, (np.arange(count) + 0.5) / count, 1 - tail])
 
 
-def _levels_at_gaps(levels: Array, values: Array) -> Array:
+def _levels_at_gaps(levels: Array, values: Array, least_tail: float) -> Array:
     """Return those on both sides of the widest gaps. A segment across one would smear a far tail."""
     gaps = np.diff(values)
     wide = np.flatnonzero(gaps > _WIDE_GAP * np.ptp(np.interp([0.1, 0.9], levels, values)))
+    wide = wide[np.abs((levels[wide] + levels[wide + 1]) / 2 - 0.5) <= 0.5 - least_tail]
     wide = wide[np.argsort(-gaps[wide])[:_MAX_GAPS]]
-    return np.concatenate([levels[wide], levels[wide + 1], levels[[0, -1]] if len(wide) else []])
+    return np.concatenate([levels[wide], levels[wide + 1]])
 
 
-def _knots(source: tuple[Array, Array], target: tuple[Array, Array], usual: Array, step: float) -> Array:
+def _knots(
+    source: tuple[Array, Array], target: tuple[Array, Array], usual: Array, least_tail: float, step: float
+) -> Array:
     """Pair quantiles, merging those of one atom. The last pair is repeated to fill the array."""
-    levels = np.unique(np.concatenate([usual, _levels_at_gaps(*source), _levels_at_gaps(*target)]))
+    levels = np.unique(
+        np.concatenate([usual, *(_levels_at_gaps(*side, least_tail) for side in (source, target))])
+    )
     before, goal = np.interp(levels, *source), np.interp(levels, *target)
     starts = np.flatnonzero(np.diff(before, prepend=-np.inf) > _TIE * (np.ptp(before) + np.ptp(goal)))
     before, merged = np.add.reduceat([before, goal], starts, axis=1) / np.diff(starts, append=len(goal))
@@ -65,10 +70,13 @@ def _knots(source: tuple[Array, Array], target: tuple[Array, Array], usual: Arra
 def fit_flow(
     X: Array, a: Array, Y: Array, b: Array, shape: tuple[int, int, int], step: float, rng: np.random.Generator
 ) -> Flow:
-    """Learn `shape[0]` steps, each on `shape[1]` directions with `shape[2]` quantiles."""
+    """Learn `shape[0]` steps, each on `shape[1]` directions with up to `shape[2]` quantiles.
+
+    More than twice the root of the number of rows would fit their noise.
+    """
     (n_steps, width, count), centres = shape, np.array([a @ X, b @ Y])
     X, Y = X - centres[0], Y - centres[1]
-    usual = _usual_levels(count, len(X))
+    usual = _usual_levels(min(count, len(X), int(2 * len(X) ** 0.5)), len(X))
     directions = np.empty((n_steps, width, X.shape[1]))
     knots = np.empty((2, n_steps, width, len(usual) + _EXTRA_KNOTS))
     with serial_blas():
@@ -78,7 +86,7 @@ def fit_flow(
                 zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
             ):
                 knots[:, k, line] = _knots(
-                    _quantile_function(source, a), _quantile_function(target, b), usual, step
+                    _quantile_function(source, a), _quantile_function(target, b), usual, 0.5 / count, step
                 )
             _follow_in_place(X, directions[k : k + 1], *knots[:, k : k + 1])
     return Flow(centres=centres, directions=directions, knots=knots)

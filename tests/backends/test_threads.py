@@ -4,16 +4,19 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from joblib import Parallel, delayed, parallel_config
+from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skot import solve
 from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry import PointCloud
-from tests.problems import awkward
+from skot.metrics import pairwise_distances
+from tests.problems import awkward, histograms
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -76,3 +79,86 @@ def test_ctrl_c_stops_a_solve_that_would_take_many_minutes(reg):
             assert process.communicate(timeout=30)[0] == "interrupted\n"
         finally:
             process.kill()
+
+
+def in_a_process(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_tasks_that_share_out_work_themselves_cannot_block_the_pool():
+    def nested(_):
+        return map_and_sum(lambda k: (None, map_and_sum(lambda j: (None, j), range(9), 9)[1]), range(9), 9)[1]
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(nested, range(8), timeout=60)) == [9 * 36] * 8
+
+
+def test_solves_gradients_and_jobs_from_eight_threads():
+    X, Y, a, b = awkward(0, 700, 600)
+    rows, bins = histograms(0, 40)
+    result = solve(PointCloud(X, Y, "euclidean"), a, b, reg=0.1)
+    calls = [
+        threaded_cost,
+        lambda: result.gradient("X"),
+        lambda: pairwise_distances(rows, support=bins, n_jobs=2),
+        lambda: solve(PointCloud(X, Y), a, b).gradient("Y"),
+    ]
+    expected, blas, count = [call() for call in calls], threadpool_info(), thread_count()
+    with ThreadPoolExecutor(8) as pool:
+        for k, found in enumerate(pool.map(lambda call: call(), 8 * calls, timeout=300)):
+            assert_allclose(found, expected[k % len(calls)], rtol=1e-6, atol=1e-9)
+    assert (threadpool_info(), thread_count()) == (blas, count)
+
+
+def test_jobs_leave_the_process_as_it_was_and_free_for_any_thread_to_limit():
+    rows, bins = histograms(0, 40)
+    before = threadpool_info(), list(warnings.filters)
+    threaded_cost()
+    for _ in range(5):
+        pairwise_distances(rows, support=bins, n_jobs=2)
+    assert (threadpool_info(), warnings.filters) == before
+
+    def limited():
+        with threadpool_limits(1):
+            return thread_count()
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == 1
+
+
+def test_a_limit_meant_for_child_processes_is_not_ours(monkeypatch):
+    before = thread_count()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == before
+
+
+LATE_SOLVE = """
+import threading
+from tests.backends.test_threads import threaded_cost
+def late():
+    threading.main_thread().join()
+    print(threaded_cost())
+threading.Thread(target=late).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one():
+    assert float(in_a_process(LATE_SOLVE)) == pytest.approx(threaded_cost())
+
+
+UNCOMPILED = """
+from tests.stress.runner import hunt_on
+assert hunt_on(range(250), "^(?!large|dynamic|other_solvers)", 1, False)
+"""
+
+
+def test_without_the_compiler_it_is_slow_and_right():
+    assert " right" in in_a_process(UNCOMPILED, NUMBA_DISABLE_JIT="1")

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, seuclidean
 from scipy.special import logsumexp, softmax
 from sklearn import config_context
 from sklearn.metrics import pairwise_distances
 
-from skot import solve
+from skot import solve, solve_quadratic
 from skot.geometry import CostMatrix, Grid, PointCloud, SparseCost, WithinClasses
 from tests.problems import awkward, squared
 
@@ -81,8 +81,8 @@ def test_spread_of_a_large_matrix_is_a_close_estimate():
 
 
 @pytest.mark.parametrize("cost", [np.add.outer([0.1, 0.7, 5], [0.3, 2]), PointCloud([0.1] * 3, [1, 2])])
-def test_a_spread_of_zero_counts_as_one(cost):
-    assert solve(cost, reg=0.25).epsilon == 0.25
+def test_a_spread_of_zero_gives_way_to_the_mean_cost(cost):
+    assert solve(cost, reg=0.25).epsilon == pytest.approx(0.25 * solve(cost).cost)
 
 
 @pytest.mark.parametrize("metric", ["seuclidean", "mahalanobis", "correlation", "canberra"])
@@ -134,3 +134,25 @@ def test_a_stored_zero_is_allowed_and_an_absent_entry_is_not():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_grid_offers_a_quadratic_plan_every_pair():
+    assert solve_quadratic(Grid((3,)), epsilon=100).value == pytest.approx(1.32444, abs=1e-5)
+
+
+@pytest.mark.parametrize("layout", ["dia", "csr", "csc", "coo", "bsr"])
+def test_stored_zeros_are_free(layout):
+    diagonals = sparse.diags_array([1.0, 7.0, 1.0], offsets=[-1, 0, 1], shape=(6, 6)).asformat(layout)
+    diagonals.data[diagonals.data == 7] = 0
+    assert solve(diagonals).cost == 0
+
+
+@pytest.mark.parametrize("metric", ["se", "S", "mahal"])
+def test_a_metric_that_is_fitted_is_one_for_all_tiles(metric):
+    X, Y = np.random.default_rng(0).normal(size=(2, 700, 2)) * np.linspace(1, 9, 700)[:, None]
+    assert_allclose(PointCloud(X, Y[:400], metric).matrix(), cdist(X, Y[:400], metric))
+
+
+def test_so_is_scipy_s_function_of_that_name():
+    X, Y = np.random.default_rng(0).normal(size=(2, 9, 2))
+    assert_allclose(PointCloud(X, Y, seuclidean).take([0, 1]).matrix(), cdist(X, Y, "seuclidean")[:2])

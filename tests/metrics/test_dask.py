@@ -2,6 +2,9 @@
 
 import os
 import signal
+import time
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,7 +14,10 @@ from joblib import parallel_config
 from numpy.testing import assert_array_equal
 
 import skot
+from skot._warnings import warn
+from skot.backends.threads import thread_count
 from skot.metrics import pairwise_distances
+from skot.solvers.chunks import map_chunks
 from tests.problems import histograms
 
 ROWS, BINS = histograms(0, n=400, n_bins=30)
@@ -20,10 +26,16 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+@contextmanager
+def local_client(**sizes):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(**sizes, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
 @pytest.fixture
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with local_client(n_workers=2, threads_per_worker=1) as client:
         yield client
 
 
@@ -69,3 +81,25 @@ def test_estimators_on_a_cluster(client):
     with parallel_config(backend="dask"):
         found = estimators[0].fit_transform(ROWS).toarray(), estimators[1].fit_transform(ROWS)
     assert_array_equal(np.hstack(found), np.hstack(expected))
+
+
+def test_a_cluster_of_one_core_and_the_threads_after_it():
+    before = thread_count()
+    with local_client(n_workers=1, threads_per_worker=1), parallel_config(backend="dask"):
+        found = pairwise_distances(ROWS[:20], support=BINS, n_jobs=-1)
+    assert_array_equal(found, pairwise_distances(ROWS[:20], support=BINS))
+    assert thread_count() == before
+
+
+def complain(number):
+    for complainer, owner in ((warn, "ours"), (warnings.warn, "theirs")):
+        time.sleep(0.002 * (number % 5))
+        complainer(f"{owner} {number}")
+
+
+def test_every_warning_of_a_threaded_worker_arrives():
+    cluster = local_client(n_workers=1, threads_per_worker=4)
+    with cluster, parallel_config(backend="dask"), pytest.warns(UserWarning, match="ours|theirs") as caught:
+        list(map_chunks(complain, range(40), -1, "complaints", nogil=True))
+    expected = [f"{owner} {number}" for number in range(40) for owner in ("ours", "theirs")]
+    assert [str(one.message) for one in caught if one.category is UserWarning] == expected

@@ -53,6 +53,27 @@ def check(name, python, requirement, scratch):
     shutil.rmtree(package, ignore_errors=True)
 
 
+def check_upgrade(python, scratch):
+    """pip leaves the old machine code in place, and here only a callee's file changes."""
+    code = "import skot; print(skot.geometry.PointCloud([0], [3], 'cityblock').nearest(1).costs[0])"
+    costs = scratch / "source" / "skot" / "backends" / "compiled" / "costs.py"
+    original = costs.read_text()
+    for factor in (1, 2):
+        costs.write_text(original.replace("+= abs(coordinate", f"+= {factor} * abs(coordinate"))
+        run(
+            python,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--upgrade",
+            "--force-reinstall",
+            "--no-deps",
+            scratch / "source",
+        )
+        assert float(run(python, "-c", code, cwd=scratch)) == 3 * factor
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder).resolve()
@@ -62,6 +83,7 @@ def main():
         run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", scratch, scratch / "source")
         check("wheel", python, f"{next(scratch.glob('skot-*.whl'))}[plot]", scratch)
         check("git", python, f"git+{ROOT.as_uri()}", scratch)
+        check_upgrade(python, scratch)
 
 
 if __name__ == "__main__":

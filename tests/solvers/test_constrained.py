@@ -175,3 +175,15 @@ def test_huge_costs_act_as_forbidden_under_entropy(huge):
     assert skot.solve_multimarginal(costs, epsilon=0.05).cost == pytest.approx(2, rel=1e-5)
     chain = skot.solve_multimarginal({(0, 1): costs, (1, 2): costs}, free=[1], epsilon=0.05)
     assert chain.cost == pytest.approx(4, rel=1e-5)
+
+
+@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.parametrize("reg", [0, 0.1])
+def test_a_martingale_to_the_same_points_in_single_precision(reg, offset):
+    x = offset + np.random.default_rng(0).normal(size=30)
+    assert skot.solve_martingale(x, x.astype("float32"), reg=reg).cost < 0.01 * (reg + 0.01)
+
+
+def test_capacities_that_are_short_by_rounding():
+    found = skot.solve_capacitated(1 - np.eye(3), capacity=(1 - 1e-7) / 9)
+    assert found.cost == pytest.approx(2 / 3)

@@ -43,8 +43,8 @@ class NoAnswerError(Exception):
 
 
 class Case(Draw):
-    def __init__(self, seed, is_replay=False):
-        super().__init__(seed)
+    def __init__(self, seed, is_replay=False, cost_kind=None):
+        super().__init__(seed, cost_kind)
         self.is_replay, self.seconds = is_replay, 0.0
 
     @contextmanager
@@ -91,8 +91,8 @@ def _is_ours(error):
     return bool(re.search(r"[/\\]skot[/\\]", last.filename)) and last.line.startswith("raise")
 
 
-def run(name, seed, is_replay=False):
-    case, verdict, detail = Case(seed, is_replay), RIGHT, ""
+def run(name, seed, is_replay=False, cost_kind=None):
+    case, verdict, detail = Case(seed, is_replay, cost_kind), RIGHT, ""
     try:
         with np.errstate(all="ignore"):
             HUNTS[name](case)

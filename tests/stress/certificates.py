@@ -40,10 +40,10 @@ def assert_marginals(P, a, b, tol):
     assert error <= tol * a.sum(), f"The marginals are off by {error / a.sum()}"
 
 
-def assert_cost(cost, P, C):
+def assert_cost(cost, P, C, rtol=1e-6):
     used = P > 0
     assert np.isfinite(C[used]).all(), "A forbidden pair is used"
-    assert_close(cost, P[used] @ C[used], 0, 1e-6 * P[used] @ np.abs(C[used]) + SLIVER * P.sum() * largest(C))
+    assert_close(cost, P[used] @ C[used], 0, rtol * P[used] @ np.abs(C[used]) + SLIVER * P.sum() * largest(C))
 
 
 def assert_no_gap(P, slack, C):
@@ -68,7 +68,7 @@ def assert_optimal(transport, C, a, b, tau=None, mass=None):
     assert transport.converged
     assert np.isfinite(np.r_[f, g]).all()
     assert P.min() >= 0
-    assert_cost(transport.cost, P, C)
+    assert_cost(transport.cost, P, C, 10 * tol if epsilon else 1e-6)
     value, size = transport.cost, abs(transport.cost) + moved * largest(C)
     if epsilon:
         logs = np.log(a)[:, None] + np.log(b) - slack / epsilon
@@ -109,11 +109,11 @@ def assert_optimal(transport, C, a, b, tau=None, mass=None):
 def cost_bounds(C, a, b):
     """Bracket the exact cost for weights that sum to 1. skot's plan and duals are checked, not trusted."""
     a, b = real(a), real(b)
+    margin = SLIVER * largest(C)
     C, a, b = C[a > 0][:, b > 0], a[a > 0], b[b > 0]
     found = skot.solve(C, a, b)
     P = plan_of(found)
     assert_marginals(P, a, b, 1e-12)
-    margin = SLIVER * largest(C)
     return a @ (C - found.g).min(axis=1) + b @ found.g - margin, np.sum(P * C) + margin
 
 

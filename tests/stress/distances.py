@@ -228,7 +228,12 @@ def pairwise(case):
     assert not found.diagonal().any()
     for i, j in ((0, 1), (0, 2), (1, 2)):
         assert_within(found[i, j], *power_bounds(D, shares[i], shares[j], p))
-    assert_close(case.call(metrics.WassersteinMetric(p=p, **support), rows[0], rows[1]), found[0, 1])
+    assert_close(
+        case.call(metrics.WassersteinMetric(p=p, **support), rows[0], rows[1]),
+        found[0, 1],
+        1e-6,
+        SLIVER * D.max(),
+    )
 
 
 @hunt(3)

@@ -12,6 +12,9 @@ from skot.geometry import CostMatrix, Grid, HeatKernel, PeriodicGrid, PointCloud
 METRICS = "sqeuclidean", "euclidean", "cityblock", "cosine", "chebyshev"
 
 
+COSTS = "cloud", "matrix", "grid", "torus", "sparse rows", "callable", "holes", "sparse", "classes", "heat"
+
+
 class Samples(NamedTuple):
     X: np.ndarray
     Y: np.ndarray
@@ -29,7 +32,8 @@ def distances(X, Y, metric="euclidean"):
 
 
 class Draw:
-    def __init__(self, seed):
+    def __init__(self, seed, cost_kind=None):
+        self.cost_kind = cost_kind
         self.rng = np.random.default_rng(seed)
         self.is_single = self.chance(0.1)
         reach = self.pick(0, 0, 0, 3, 12, 100)
@@ -101,8 +105,9 @@ class Draw:
 
     def cost(self, largest=30, least=1, may_forbid=True, takes_heat=False):
         """Return a cost of any kind, and its matrix."""
-        kinds = ["cloud"] * 4 + ["matrix", "matrix", "grid", "torus", "sparse rows", "callable"]
-        kind = self.pick(*kinds, *["holes", "sparse", "classes"] * may_forbid, *["heat"] * takes_heat)
+        refused = {"holes", "sparse", "classes"} if not may_forbid else set()
+        kinds = [kind for kind in COSTS if kind not in refused and (takes_heat or kind != "heat")]
+        kind = self.cost_kind if self.cost_kind in kinds else self.pick(*kinds, *["cloud"] * 3, "matrix")
         if kind in ("grid", "torus"):
             return self._grid_cost(kind, self.grid_shape(largest))
         if kind == "heat":

@@ -195,6 +195,45 @@ def small(estimator):
     return clone(estimator).set_params(**params)
 
 
+EQUIVARIANT = [
+    skot.BarycentricMapping(),
+    skot.BarycentricMapping(1, debias=True),
+    skot.BarycentricMapping(0.3, mass=0.8),
+    skot.BarycentricMapping(cautious=True),
+    skot.GaussianMapping(0.1),
+    skot.JointMapping(),
+    skot.JointMapping("gaussian"),
+    skot.OnlineSinkhorn(max_iter=3),
+    skot.SlicedMapping(4),
+]
+
+
+@hunt(8)
+def mappings_ignore_units_and_slivers(case):
+    X, Y, a, b = case.samples(12, 2)
+    mapping, unit = case.pick(*EQUIVARIANT), 2.0 ** np.round(np.log2(case.scale))
+    found = case.call(clone(mapping).fit_transform, X, X_target=Y, sample_weight=a, target_weight=b)
+    x, y = (X / unit).astype(X.dtype), (Y / unit).astype(X.dtype)
+    tidy = case.call(
+        clone(mapping).fit_transform, x, X_target=y, sample_weight=real(a), target_weight=real(b)
+    )
+    assert_close(a @ np.abs(found - unit * tidy.astype(float)), 0 * X[0], 0, 100 * precision(X, Y))
+
+
+@hunt(5)
+def embeddings(case):
+    """The sliced one is no longer than W2, and the linear one no shorter than the gap between the means."""
+    samples, support, sides = collection(case, 3)
+    model = case.pick(skot.SlicedWassersteinEmbedding, skot.LinearWassersteinEmbedding)(support=support)
+    vectors = case.call(model.fit_transform, samples).astype(float)
+    (X, a), (Y, b) = sides[:2]
+    found, slack = np.linalg.norm(vectors[0] - vectors[1]), precision(*(points for points, _ in sides))
+    if isinstance(model, skot.SlicedWassersteinEmbedding):
+        assert found <= power_bounds(distances(X, Y), a, b, 2)[1] + 10 * slack
+    else:
+        assert found >= np.linalg.norm(a @ X - b @ Y) - 10 * slack
+
+
 @hunt(12)
 def any_estimator(case):
     """Whatever it fits, its output is finite, and a classifier's probabilities sum to 1."""

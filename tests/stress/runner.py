@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 import numpy as np
 from joblib import Parallel, delayed
 
-from tests.stress import distances, estimators, solvers  # noqa: F401 (They register their hunts.)
+from tests.stress import distances, estimators, geometries, solvers  # noqa: F401 (They register their hunts.)
 from tests.stress.cases import FREQUENCIES, SOUND, run
 
 _SLOW_SECONDS, _BATCH, _MAX_SHOWN = 5, 200, 2

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 import skot
-from skot.geometry import Grid, PointCloud
+from skot.geometry import Grid, HeatKernel, PointCloud
 from tests.problems import linear_program
 from tests.stress.cases import NoAnswerError, hunt
 from tests.stress.certificates import (
@@ -109,6 +109,26 @@ def other_solvers(case):
         case, skot.solve, cost, C, a, b, solver=solver, reg=0 if is_exact else case.between(0.05, 3)
     )
     assert_optimal(found, C, a, b)
+
+
+@hunt(4)
+def heat(case):
+    """Its kernel only stands for the paths, so only the marginals can be checked."""
+    n, total = case.size(least=2), case.total()
+    a, b = total * case.weights(n), total * case.weights(n)
+    found = case.call(skot.solve, HeatKernel(case.edge_lengths(n)), a, b, reg=case.between(0.05, 3))
+    assert_marginals(found.plan(), a, b, 2e-6)
+
+
+@hunt(8)
+def bounds_and_warm_starts(case):
+    cost, C, a, b = problem(case, may_forbid=False)
+    rough = case.call(skot.solve, cost, a, b, reg=case.between(0.01, 3))
+    (low, high), exact_cost = case.call(rough.bounds), np.array(cost_bounds(C, a / a.sum(), b / b.sum()))
+    margin = 1e-9 * largest(C)
+    assert low / a.sum() - margin <= exact_cost[1]
+    assert high / a.sum() + margin >= exact_cost[0]
+    assert_optimal(case.call(skot.solve, cost, a, b, reg=case.pick(0, 0.05), init=rough), C, a, b)
 
 
 @hunt(5)
@@ -239,14 +259,16 @@ def gromov(case):
     metric, total = case.pick("euclidean", "sqeuclidean"), case.total() ** 0.25
     D1, D2, a, b = distances(X, X, metric), distances(Y, Y, metric), total * a, total * b
     given = case.pick((D1, D2), (PointCloud(X, X, metric), PointCloud(Y, Y, metric)))
-    params = case.pick({}, {}, {}, {"mass": 0.6}, {"semi_relaxed": True})
+    params = case.pick(
+        {}, {}, {}, {"mass": 0.6}, {"semi_relaxed": True}, {"tau": total * (D1.max() + D2.max() or 1.0) ** 2}
+    )
     reg = case.pick(0, 0, case.between(1e-3, 1))
     found = case.call(skot.solve_gromov, *given, a, b, reg=reg, n_init=case.pick(1, 1, 3), **params)
     P, unit = plan_of(found), max(D1.max(), D2.max()) or 1.0
     if "mass" in params:
         assert_close(P.sum(), 0.6 * total, 1e-5)
         assert np.maximum(np.r_[P.sum(axis=1) - a, P.sum(axis=0) - b], 0).sum() <= 1e-5 * total
-    else:
+    elif "tau" not in params:
         assert_marginals(P, a, P.sum(axis=0) if params else b, 2e-6)
     slopes = np.einsum("ijkl,kl->ij", ((D1[:, None, :, None] - D2[None, :, None, :]) / unit) ** 2, P / total)
     cost = np.sum(slopes * P / total)

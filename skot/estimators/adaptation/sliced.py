@@ -36,6 +36,7 @@ class SlicedMapping(Mapping):
     n_quantiles : int, default=128
         The knots of each one-dimensional map; at most twice the root of the number of distinct source
         rows, since more would fit their noise. A few are added in the tails, and beside wide gaps.
+        A far tail is kept if it holds `0.5 / n_quantiles` of the mass, and else taken for outliers.
     max_samples : int or None, default=50_000
         Each domain is learned from at most so many of its rows, drawn by weight.
     reference, n_reference
@@ -92,7 +93,7 @@ class SlicedMapping(Mapping):
                 _sample(domains.X, domains.a, "X", limit, rng),
                 _sample(domains.Y, domains.b, "X_target", limit, rng),
             )
-            shape = n_steps, min(width, X.shape[1]), min(count, len(X), int(2 * len(X) ** 0.5))
+            shape = n_steps, min(width, X.shape[1]), count
             self._flow, self.X_target_, self.target_weight_ = fit_flow(X, a, Y, b, shape, step, rng), Y, b
 
     def _move(self, rows: Array, inverse: bool) -> Array:

@@ -25,6 +25,7 @@ class WassersteinBarycenter(SingleCentre):
         as many as the exact answer has.
     reg : float, default=None
         Regularisation without units; 0 is exact. None is 0 for free points and on a line, and else 0.01.
+        Photographs on a `Grid` get up to 20 times less, and no debiasing, which would ring at their edges.
     epsilon : float, default=None
         Regularisation in cost units. Overrides `reg`.
     debias : bool or "auto", default="auto"

@@ -20,6 +20,7 @@ from skot.solvers.barycenter.free import FreeSupport, deviations, starting_point
 from skot.solvers.barycenter.gaussian import gaussian_cloud
 from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.linear_program import exact_barycenter
+from skot.solvers.barycenter.photographs import photograph_epsilon
 from skot.solvers.barycenter.quantile import binned_line_barycenter, line_barycenter
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.barycenter.sliced import radon_image, sliced_cloud
@@ -84,12 +85,16 @@ class Method:
         if self.debias is True and not can_debias:
             raise ValueError("debias=True needs a symmetric cost, and no tau.")
         debias = bool(self.debias) and can_debias
+        tol = self.tol or (_DEBIASED_TOL if debias and solver == "bregman" else _TOL)
+        is_default = (self.reg, self.epsilon, self.debias, self.metric) == (None, None, "auto", "sqeuclidean")
+        if is_default and debias and solver == "bregman" and (sharper := photograph_epsilon(X, epsilon)):
+            epsilon, debias = sharper, False
         return replace(
             self,
             solver=solver,
             epsilon=float(epsilon),
             debias=debias,
-            tol=self.tol or (_DEBIASED_TOL if debias and solver == "bregman" else _TOL),
+            tol=tol,
             n_support=self.n_support or _usual_size(X, solver),
             bins=bins,
         )
@@ -196,7 +201,12 @@ def _reg_unit(X: Collection, shares: Array, bins: Geometry | None) -> float:
     """Return the spread of the mean histogram, or that of clouds once each is centred."""
     if bins is None:
         offsets, weights = deviations(X, shares)
-        return reg_unit(PointCloud(offsets, offsets), weights, weights)
+        is_kept = find_bulk(PointCloud(offsets, offsets), weights, weights).a > 0
+        if (~is_kept & (weights > 0)).any():  # Outliers have moved their samples' means, too.
+            kept = X.weights * is_kept
+            totals = np.repeat(np.add.reduceat(kept, X.starts[:-1]), X.sizes)
+            offsets, weights = deviations(replace(X, weights=kept / np.where(totals > 0, totals, 1)), shares)
+        return reg_unit(PointCloud(offsets, offsets), *2 * [weights / weights.sum()])
     pooled = shares @ X.matrix()
     uniform = np.full(len(pooled), 1 / len(pooled))
     return find_bulk(bins, pooled, pooled).spread or reg_unit(bins, uniform, uniform)

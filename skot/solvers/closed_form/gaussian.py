@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skot._memory import require_room
+from skot._scaling import safe_unit
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 
@@ -61,8 +62,9 @@ def _oracle_shrinkage(variances: Array, d: int, n_points: int) -> float:
 def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array:
     """Return the matrix of the entropic map, which is affine too (Janati et al., 2020)."""
     require_room_for_features(len(target.mean), len(source.mean))
-    root = target.deviations[:, None] * target.axes
-    cross = root @ source.axes.T * source.deviations
+    unit = safe_unit(source.deviations, target.deviations)
+    root, epsilon = target.deviations[:, None] / unit * target.axes, epsilon / unit**2
+    cross = root @ source.axes.T * (source.deviations / unit)
     squares, vectors = np.linalg.eigh(cross @ cross.T)
     factor = vectors.T @ root
     return factor.T / (np.sqrt(np.maximum(squares, 0) + epsilon**2 / 16) + epsilon / 4) @ factor

@@ -49,9 +49,11 @@ def solve_linear(program: Program, budget: Budget, tol: float, method: str = "hi
     if not len(program.costs):
         return None
     found = _solve_feasible(program, budget, method)
-    if found is None and program.error(nearest := _least_violation(program, budget)) <= tol:
-        return _solve_feasible(program._replace(totals=program.constraints @ nearest), budget, method)
-    return found
+    if found is not None or program.error(nearest := _least_violation(program, budget)) > tol:
+        return found
+    if found := _solve_feasible(program._replace(totals=program.constraints @ nearest), budget, method):
+        return found
+    raise ValueError("This problem is too near to infeasible for HiGHS. Set reg above 0.")
 
 
 def _least_violation(program: Program, budget: Budget) -> Array:
@@ -65,18 +67,22 @@ def _least_violation(program: Program, budget: Budget) -> Array:
         np.append(np.broadcast_to(program.caps, n_variables), np.full(2 * n_constraints, np.inf)),
     )
     found = _run_highs(elastic, 1.0, "highs", budget)
-    return np.zeros(n_variables) if found is None else found.x[:n_variables]
+    if found is None:  # This one is always feasible.
+        raise ValueError("HiGHS could not solve this problem, for numerical reasons. Set reg above 0.")
+    return found.x[:n_variables]
 
 
 def _solve_feasible(program: Program, budget: Budget, method: str) -> Optimum | None:
-    """Return None if HiGHS proves the program infeasible.
+    """Return None if HiGHS finds no feasible point.
 
     Its tolerances are absolute, so huge costs hide the others. Until the duals certify the answer, it is
     found again at the scale of the costs that it uses, with those far above them cut down.
     """
     costs = program.costs
     offsets, sizes = np.abs(costs - np.median(costs)), np.abs(costs)
-    price = max(np.median(offsets[offsets > 0]) if offsets.any() else 1.0, -costs.min() / _WIDEST_RANGE)
+    price = max(
+        np.median(offsets[offsets > 0]) if offsets.any() else sizes[0] or 1.0, -costs.min() / _WIDEST_RANGE
+    )
     ceiling = np.median(costs) + _WIDEST_RANGE * price
     for _ in range(_MAX_RESCALINGS):
         found = _run_highs(program._replace(costs=np.minimum(costs, ceiling)), price, method, budget)
@@ -101,8 +107,9 @@ def _run_highs(program: Program, price: float, method: str, budget: Budget) -> O
         method=method,
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False},
     )
-    # SciPy gives status 2 to a model that HiGHS rejects, too. These programs are never unbounded.
-    if found.status and "infeasible" in found.message:
+    # SciPy gives status 2 to a model that HiGHS rejects, too. Status 4 is numerical trouble, which comes of
+    # being nearly infeasible.
+    if found.status == 4 or (found.status == 2 and "infeasible" in found.message):
         return None
     if found.status:
         raise ValueError(f"HiGHS could not solve this problem, so set reg above 0. It said: {found.message}")

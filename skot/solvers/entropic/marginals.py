@@ -50,7 +50,7 @@ class Soft:
         temperature = self.tau + epsilon
         level, mass = self._tilt(softmins, temperature)
         softness = epsilon / temperature
-        return Response(softmins + softness * (level - softmins), mass, softness)
+        return Response(self.tau / temperature * softmins + softness * level, mass, softness)
 
     def dual(self, potential: Array) -> float:
         return self._tilt(potential, self.tau)[0]

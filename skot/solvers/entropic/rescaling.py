@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from skot._arrays import anywhere, at_least, namespace, total
+from skot._arrays import anywhere, at_least, highest, namespace, total
 from skot._typing import Array
 from skot.geometry.base import finite, fold_weights
 from skot.solvers.entropic.marginals import Capped, Hard, Marginal, Soft, folded
@@ -55,6 +55,9 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     f, g = f + shift_f, g + shift_g
     # Potentials that dwarf epsilon cannot pin the plan down, however well its sums came out here.
     error += _ROUNDING * float(mass @ abs(f) + sums @ abs(g)) / min(epsilon, *problem.tau)
+    if _ROUNDING * max(highest(abs(f), mass > _NEGLIGIBLE), highest(abs(g), sums > _NEGLIGIBLE)) > epsilon:
+        error = max(error, 1.0)  # The error is exponential from here on, so no weight is too light.
+    error += _ROUNDING * (abs(shift_f) / problem.tau[0] + abs(shift_g) / problem.tau[1])
     return Solution(
         f, g, (size * mass, size * sums), size * float(mass @ row_costs), value, error, dual.budget.used
     )
@@ -74,7 +77,7 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
     """Return the best total mass for the plan's shape, the shifts of f and g that give it, and the value."""
     epsilon, (tau_a, tau_b) = dual.epsilon, problem.tau
     # Points with no partner were left out of the unit weights, but still count in the penalties.
-    a, b = problem.a.sum(), problem.b.sum()
+    a, b = float(problem.a.sum()), float(problem.b.sum())
     log_a = math.log(total(problem.geometry.put(problem.a), dual.source.weights > 0))
     log_b = math.log(total(problem.geometry.put(problem.b), dual.target.weights > 0))
     divergences = [(epsilon, log_a + log_b, a * b), (tau_a, log_a, a), (tau_b, log_b, b)]
@@ -95,8 +98,10 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
         shift_f = shift + dual_g + tau_b * (log_mass - log_b)
     else:
         shift_f = (shift + dual_g - dual_f) / 2
+    # This equals the rest of the shift, whose rounding would count for much beside a small tau.
+    shift_g = -dual_g - tau_b * (log_mass - log_b) if tau_b < math.inf else shift - shift_f
     mass = math.exp(log_mass)
     penalty = sum(
         weight * (mass * (log_mass - log_total) + (whole - mass)) for weight, log_total, whole in divergences
     )
-    return mass, shift_f, shift - shift_f, mass * (dual_f + dual_g) + penalty
+    return mass, shift_f, shift_g, mass * (dual_f + dual_g) + penalty

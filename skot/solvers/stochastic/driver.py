@@ -10,7 +10,7 @@ import numpy as np
 
 from skot._typing import Array
 from skot._validation import check_flag
-from skot.geometry.base import finite
+from skot.geometry.base import finite, hide_massless
 from skot.solvers.entropic.marginals import Hard
 from skot.solvers.entropic.rescaling import assess, unit_marginals
 from skot.solvers.entropic.semidual import Budget, SemiDual
@@ -98,6 +98,9 @@ def _support(problem: Problem, solver: str) -> tuple[Problem, Array]:
             f"The {solver!r} method solves balanced problems. With tau or mass, use solver='auto'."
         )
     a, b = (marginal.weights for marginal in unit_marginals(problem))
+    if problem.geometry.forbids:  # A point with no partner can pass for feasible, if it is lighter than tol.
+        a = a * (problem.geometry.c_transform(hide_massless(0.0, b)) < np.inf)
+        b = b * (problem.geometry.T.c_transform(hide_massless(0.0, a)) < np.inf)
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     geometry = problem.geometry if a.all() and b.all() else problem.geometry.take(rows, columns)
     return Problem(geometry, a[rows], b[columns]), columns

@@ -1,0 +1,49 @@
+"""A few cases of each hunt, and of each solver on each kind of cost. `make stress` runs many more."""
+
+import pytest
+
+import skot
+from tests.stress.cases import HUNTS, RIGHT, SOUND
+from tests.stress.draws import COSTS
+from tests.stress.runner import run
+
+ON_COSTS = (
+    "primitives",
+    "exact",
+    "entropic",
+    "relaxed",
+    "other_solvers",
+    "batch",
+    "quadratic",
+    "capacitated",
+    "low_rank",
+)
+
+
+def assert_sound(outcomes):
+    assert [str(one) for one in outcomes if one.verdict not in SOUND] == []
+    assert any(one.verdict == RIGHT for one in outcomes)
+
+
+@pytest.mark.parametrize("name", [name for name in HUNTS if name not in ON_COSTS])
+def test_each_hunt(name):
+    assert_sound([run(name, seed) for seed in range(4)])
+
+
+@pytest.mark.parametrize("kind", COSTS)
+@pytest.mark.parametrize("name", ON_COSTS)
+def test_each_solver_on_each_geometry(name, kind):
+    assert_sound([run(name, seed, cost_kind=kind) for seed in range(6)])
+
+
+def test_a_plan_that_is_feasible_but_not_optimal_is_caught(monkeypatch):
+    solve = skot.solve
+
+    def blurred(*arguments, **named):
+        found = solve(*arguments, reg=0.01)
+        found.epsilon, found.apply = 0.0, solve(*arguments, reg=0.01).apply
+        return found
+
+    monkeypatch.setattr(skot, "solve", blurred)
+    outcomes = [run("exact", seed) for seed in range(20)]
+    assert sum("Regret" in one.detail for one in outcomes) >= 5
