@@ -202,7 +202,7 @@ EQUIVARIANT = [
     skot.BarycentricMapping(cautious=True),
     skot.GaussianMapping(0.1),
     skot.JointMapping(),
-    skot.JointMapping("gaussian"),
+    skot.JointMapping("rbf"),
     skot.OnlineSinkhorn(max_iter=3),
     skot.SlicedMapping(4),
 ]

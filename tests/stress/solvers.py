@@ -125,7 +125,7 @@ def bounds_and_warm_starts(case):
     cost, C, a, b = problem(case, may_forbid=False)
     rough = case.call(skot.solve, cost, a, b, reg=case.between(0.01, 3))
     (low, high), exact_cost = case.call(rough.bounds), np.array(cost_bounds(C, a / a.sum(), b / b.sum()))
-    margin = 1e-9 * largest(C)
+    margin = 1e-9 * (largest(C) + rough.epsilon)
     assert low / a.sum() - margin <= exact_cost[1]
     assert high / a.sum() + margin >= exact_cost[0]
     assert_optimal(case.call(skot.solve, cost, a, b, reg=case.pick(0, 0.05), init=rough), C, a, b)

@@ -102,10 +102,18 @@ class Descender:
         # A whole step gains at least this gap, less the curvature. Where that is a loss, it could cycle.
         there: Any = whole.iterate
         curvature = there.cost - here.cost - here.slope(there)
-        gap = self.epsilon * _divergence(here.plan, there.plan) if curvature > 0 else 0.0
+        gap = self._gap(here.plan, there.plan) if curvature > 0 else 0.0
         if 0 < gap < 2 * curvature:
             return whole._replace(iterate=here.toward(there, gap / (2 * curvature)))
         return whole
+
+    def _gap(self, plan: Array, best: Array) -> float:
+        """Return by how much `best`, which solves the linear problem, beats `plan` in it, at least."""
+        xp, gap = namespace(plan), self.epsilon * _divergence(plan, best)
+        for axis, tau in zip((1, 0), self.problem.linear.tau, strict=True):
+            if tau < np.inf:
+                gap += tau * _divergence(xp.sum(plan, axis=axis), xp.sum(best, axis=axis))
+        return gap
 
     def _exact_step(self, state: Descent) -> Descent:
         whole, here = self._solve(state, self.tol), state.iterate
