@@ -43,7 +43,7 @@ class ProgressMixin(CallbackSupportMixin):
     def set_callbacks(self, *callbacks: Any) -> Self:
         """Set scikit-learn's callbacks, such as `ProgressBar`, in place of any earlier ones."""
         super().set_callbacks(*callbacks)
-        vars(self).pop("_has_callbacks", None)
+        self.__dict__.pop("_has_callbacks", None)
         if callbacks:
             self._has_callbacks = True
         return self

@@ -14,8 +14,9 @@ from skot._frames import column_labels, frame_numbers, is_frame, is_sparse_frame
 from skot._memory import densified, require_dense_room
 from skot._scaling import without_negligible
 from skot._typing import Array, ArrayLike
+from skot._warnings import warn
 
-LARGEST_COORDINATE = 1e150
+_LEAST_COORDINATE, LARGEST_COORDINATE = 1e-150, 1e150
 _LEAST_DISTANCE, _LARGEST_DISTANCE = 1e-120, 1e75
 _LARGEST_MASS = 1e302
 
@@ -51,6 +52,14 @@ def check_finite(array: Array, name: str, given: ArrayLike = None) -> None:
 def check_magnitude(points: Array, name: str) -> None:
     if max(float(points.max()), -float(points.min())) > LARGEST_COORDINATE:
         raise ValueError(f"{name} has values above {LARGEST_COORDINATE:g}, whose squares would overflow.")
+
+
+def warn_if_too_small(X: Array, Y: Array) -> None:
+    is_small = (
+        X.size and abs(float(X.flat[0])) < _LEAST_COORDINATE and abs(float(Y.flat[0])) < _LEAST_COORDINATE
+    )
+    if is_small and 0 < float(max(np.abs(X).max(), np.abs(Y).max())) < _LEAST_COORDINATE:
+        warn(f"All coordinates are below {_LEAST_COORDINATE:g}, so their squares underflow. Scale them up.")
 
 
 def as_points(values: ArrayLike, name: str) -> Array:

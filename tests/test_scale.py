@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits, load_wine
+from sklearn.dummy import DummyClassifier
 from sklearn.exceptions import ConvergenceWarning
 
 import skot
@@ -91,6 +92,27 @@ def test_a_sentinel_does_not_turn_the_discriminant():
     model = skot.WassersteinDiscriminantAnalysis(3)
     found, expected = (clone(model).fit(rows, CLUSTERS[: len(rows)]) for rows in (with_sentinels(X), X[:-1]))
     assert_allclose(found.components_, expected.components_, atol=1e-6)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_sentinel_does_not_move_the_class_shares(side):
+    domains = [X, Y[CLUSTERS > 0]]
+    domains[side] = with_sentinels(domains[side])
+    model = skot.LabelShiftClassifier(DummyClassifier()).fit(domains[0], CLUSTERS, X_target=domains[1])
+    assert_allclose(model.target_proportions_, [0, 1 / 3, 1 / 3, 1 / 3], atol=0.02)
+
+
+def test_a_small_class_far_away_is_no_outlier():
+    y = np.where(np.arange(200) < 10, 4, CLUSTERS)
+    source, target = (rows + 500 * (y == 4)[:, None] for rows in (X, Y))
+    model = skot.LabelShiftClassifier(DummyClassifier()).fit(source, y, X_target=target[5:])
+    assert model.target_proportions_[4] == pytest.approx(5 / 195, abs=0.005)
+
+
+def test_squares_that_underflow_are_warned_of():
+    for function in (metrics.gaussian_distance, PointCloud):
+        with pytest.warns(UserWarning, match="underflow"):
+            function([[0, 0]], [[0, 1e-200]])
 
 
 def test_prohibitive_costs_do_not_set_epsilon():

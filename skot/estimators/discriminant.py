@@ -18,7 +18,7 @@ from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.adaptation.domains import read_rows
 from skot.geometry import PointCloud
-from skot.geometry.reg_unit import find_bulk
+from skot.geometry.reg_unit import inlying_weights
 from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.discriminant import Discriminant
 
@@ -114,7 +114,10 @@ class WassersteinDiscriminantAnalysis(
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y has only one class, and there must be at least two to part.")
-        X, codes = _without_outliers(X, codes)
+        # Outliers would set epsilon, and make most of every cost.
+        uniform = np.full(len(X), 1 / len(X))
+        if inlying := inlying_weights(PointCloud(X, X), uniform, uniform, codes):
+            X, codes = X[inlying[0] > 0], codes[inlying[0] > 0]
         mean, axes, deviations = fit_gaussian(X, np.full(len(X), 1 / len(X)), 0.0)
         count = (
             min(2, len(axes)) if self.n_components is None else check_count(self.n_components, "n_components")
@@ -144,11 +147,3 @@ class WassersteinDiscriminantAnalysis(
         check_is_fitted(self, "components_")
         rows = read_rows(self, X, reset=False)
         return ((rows - self.mean_) @ self.components_.T).astype(rows.dtype, copy=False)
-
-
-def _without_outliers(X: Array, codes: Array) -> tuple[Array, Array]:
-    """They would set epsilon, and make most of every cost. A small class that lies far out is none."""
-    uniform = np.full(len(X), 1 / len(X))
-    is_kept = find_bulk(PointCloud(X, X), uniform, uniform).a > 0
-    is_kept |= ~np.isin(codes, codes[is_kept])
-    return X[is_kept], codes[is_kept]

@@ -15,7 +15,7 @@ from skot._labels import aligned_columns
 from skot._memory import can_densify, densified, working_memory
 from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_points
+from skot._validation import check_points, warn_if_too_small
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
 from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
@@ -85,6 +85,8 @@ class PointCloud(Geometry):
             raise ValueError(
                 f"X and Y must have the same columns; got shapes {self.X.shape} and {self.Y.shape}."
             )
+        if not self.is_sparse:
+            warn_if_too_small(self.X, self.Y)
         self.metric, self.metric_params = resolve_metric(metric, metric_params, self.X, self.Y)
         self.sizes = self.X.shape[0], self.Y.shape[0]
         self.dtype = np.result_type(self.X.dtype, self.Y.dtype)

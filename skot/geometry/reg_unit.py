@@ -61,6 +61,13 @@ def find_bulk(geometry: Geometry, a: Array, b: Array) -> Bulk:
     return _without_prohibitive_pairs(geometry, bulk)
 
 
+def inlying_weights(geometry: Geometry, a: Array, b: Array, row_classes: Array) -> tuple[Array, Array] | None:
+    """Return the weights without the outliers, or None if those are a small class far from the rest."""
+    bulk = find_bulk(geometry, a, b)
+    is_class_lost = (2 * np.bincount(row_classes, a * (bulk.a > 0)) < np.bincount(row_classes, a)).any()
+    return None if is_class_lost else (bulk.a, bulk.b)
+
+
 def without_outliers(radii: Array, weights: Array) -> Array:
     """Return the weights of the points that are not far out. Those right at the centre set no scale."""
     off_centre = weights * (radii > 0)

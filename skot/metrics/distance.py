@@ -11,6 +11,7 @@ import numpy as np
 from skot._frames import row_labels
 from skot._labels import aligned
 from skot._typing import Array, ArrayLike
+from skot._validation import warn_if_too_small
 from skot.measures.collection import Collection
 from skot.measures.reading import read_collection, read_samples
 from skot.solvers.chunks import map_rows
@@ -107,5 +108,6 @@ class Distance(ABC):
         return distance.of_pair(*read_samples(X, Y, a, b, self.needs_exact_weights))
 
     def of_pair(self, X: Collection, Y: Collection) -> float:
+        warn_if_too_small(X.points, Y.points)
         distance, first = self.calibrated(X, Y), np.zeros(1, np.int64)
         return float(distance.between(distance.prepared_here(X), distance.prepared_here(Y), first, first)[0])

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
@@ -108,7 +109,7 @@ def _collect(value: Any, ingredients: set[str]) -> None:
         _collect(annotation, ingredients)
     for name in _names(value.__code__) if inspect.isfunction(value) else ():
         found = vars(module).get(name)
-        if isinstance(found, int | float | tuple) or (
+        if isinstance(found, int | float | tuple | np.ndarray) or (
             isinstance(found, type) and found.__module__ == "numpy"
         ):
             ingredients.add(f"{value.__module__}.{name} = {found!r}")

@@ -18,7 +18,8 @@ def _compiler(fastmath: set[str] | bool, **extra: bool) -> Callable[[Callable[..
     def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
         if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
             return np.errstate(all="ignore")(function)
-        kernel = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **extra)(function)
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **extra}
+        kernel = numba.njit(**options)(function)
         attach_cache(kernel)
         return kernel
 

@@ -13,8 +13,9 @@ from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.domains import Domains, read_groups
 from skot.estimators.predictors.base import ClassifierWrapper
 from skot.geometry import PointCloud
-from skot.geometry.reg_unit import reg_unit
+from skot.geometry.reg_unit import inlying_weights, reg_unit
 from skot.geometry.spread import draw_by_weight
+from skot.solvers.barycenter.alignment import tamed
 from skot.solvers.options import Options
 from skot.solvers.penalised.penalties import reciprocal
 from skot.solvers.proportions import Source, discriminants, estimate_proportions, projecting_helps
@@ -138,11 +139,22 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
             return self.epsilon is None and self.metric == "sqeuclidean" and projecting_helps(X, y)
         return check_flag(self.project, "Unless 'auto', project")
 
+    def _without_outliers(self, domains: Domains, y: Array) -> tuple[Array, Array, Array, Array]:
+        """The shares would go wherever they make an outlier's move a little shorter."""
+        X, Y = domains.X, domains.Y
+        cloud = PointCloud(X, Y, self.metric, metric_params=self.metric_params)
+        if inlying := inlying_weights(cloud, domains.a, domains.b, y):
+            return X, Y, *inlying
+        # A whole class lies far out. Nearer, it is still apart, and leaves the search a gentler slope.
+        points = tamed(np.vstack([X, Y], dtype=np.float64), np.append(domains.a, domains.b))[0]
+        return points[: len(X)], points[len(X) :], domains.a, domains.b
+
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
         limit = check_limit(self.max_samples, "max_samples")
-        rng, a, present = generator(self.random_state), domains.a, np.flatnonzero(self.source_proportions_)
-        columns, b = draw_by_weight(domains.b, limit, rng)
-        X, Y = domains.X, domains.Y[columns]
+        rng, present = generator(self.random_state), np.flatnonzero(self.source_proportions_)
+        X, Y, a, b = self._without_outliers(domains, y)
+        columns, b = draw_by_weight(b, limit, rng)
+        Y = Y[columns]
         drawn = draw_by_weight(a, limit, rng)[0]
         if self._projects(X[drawn], y[drawn]) and (axes := discriminants(X[drawn], y[drawn])) is not None:
             X, Y = X @ axes, Y @ axes

@@ -16,7 +16,7 @@ from skot.metrics.shift.diagnosis import Diagnosis, is_within
 from skot.metrics.shift.labelling import balanced, label_target
 from skot.metrics.shift.moves import STAY, Support
 from skot.metrics.shift.probes import KernelRidge
-from skot.metrics.shift.space import Space, class_agreement
+from skot.metrics.shift.space import Space
 from skot.tables.wide import principal_points
 
 _RIDGES = np.logspace(-8, 2, 21)
@@ -28,8 +28,6 @@ _ERROR_FLOOR = 0.03
 _SQUARED_ERROR_FLOOR = 0.01
 # The classifier's say at equal errors. It is modest, since it is also the pupil.
 _OWN_SAY = 0.3
-# Labels may cut this much more of the target's neighbourhoods than others do, and be no worse.
-_USUAL_CUT = 0.03
 # A regressor has something to learn from a teacher whose squared error is below this share of its own.
 _BETTER = 0.9
 # The change of the class shares, in total variation, that a drift of vocabulary can feign.
@@ -112,10 +110,6 @@ def _pooled_probabilities(lesson: Lesson) -> Array:
         np.average(one.argmax(axis=1) != source.classes[own.places], weights=source.weights[own.places])
         for one in (probes[own.places], own.held_out[:, diagnosis.present])
     ]
-    # Forcing the wrong shares on the target cuts through its clusters. The user's estimator was not forced.
-    points = diagnosis.space.embed(diagnosis.target.rows)
-    ours, theirs = (class_agreement(points, one.argmax(axis=1)) for one in (found, own.on_target))
-    errors[0] += max(theirs - ours - _USUAL_CUT, 0)
     says = np.array([1 - _OWN_SAY, _OWN_SAY]) / (np.array(errors) + _ERROR_FLOOR) ** _CLASS_POWER
     # Bayes' rule for the new shares, under which no class is impossible.
     answers = (own.on_target[:, diagnosis.present] + 0.01 * source.shares) * diagnosis.shares / source.shares
