@@ -1,5 +1,6 @@
 """Warnings that point at the caller's own line, however deep they arise, and that workers send home."""
 
+import math
 import sys
 import threading
 import warnings
@@ -29,6 +30,11 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
 
 def warn_unconverged(message: str) -> None:
     warn(message, ConvergenceWarning)
+
+
+def warn_if_overflowed(value: float) -> None:
+    if math.isinf(value):
+        warn("The value overflows float64, though the plan does not. Scale the masses or the cost down.")
 
 
 @contextmanager

@@ -29,6 +29,17 @@ def test_negligible_weights():
     assert skot.solve_quadratic([[1, 2], [3, 1]], [1, 1e-170], [1, 1e-170]).value == pytest.approx(1)
 
 
+def test_a_sliver_does_not_set_epsilon():
+    found, expected = (skot.solve(PointCloud(X[:2], Y), [1 - w, w], reg=0.1).epsilon for w in (1e-12, 0))
+    assert found == pytest.approx(expected)
+
+
+def test_a_sliver_without_a_partner_does_not_move_the_value():
+    costs = [[0, 1, np.inf], [1, 0, np.inf]]
+    found = skot.solve(costs, None, [0.3, 0.7 - 1e-9, 1e-9], epsilon=0.01)
+    assert found.value == pytest.approx(skot.solve(costs, None, [0.3, 0.7, 0], epsilon=0.01).value, abs=1e-5)
+
+
 def test_a_faint_weight_counts_where_its_logarithm_does():
     found = metrics.phi_divergence([0, 1], [0, 1], [0.5, 0.5], [1, 1e-40])
     assert found == pytest.approx(np.log(0.5) + 20 * np.log(10))

@@ -15,6 +15,8 @@ from skot.geometry.within_classes import WithinClasses
 _FAR, _BULK = 10.0, 0.9
 # A single pair's cost is a stand-in for infinity if it is this many ranges above that share of the pairs.
 _PROHIBITIVE = 100.0
+# A weight this far below the largest is within the usual tolerance of 0.
+_SLIVER = 1e-6
 # They are left out only if they make the spread this many times larger.
 INFLATION = 2.0
 # Without outliers, a spread is 1.25 to 1.6 times the mean absolute deviation.
@@ -34,7 +36,8 @@ class Bulk(NamedTuple):
 
 def reg_unit(geometry: Geometry, a: Array, b: Array) -> float:
     """Where the spread is 0, as from a single point, this is the mean absolute cost, or else 1."""
-    return find_bulk(geometry, a, b).spread or mean_size(geometry, a, b) or 1.0
+    bulk = find_bulk(geometry, a, b)
+    return bulk.spread or mean_size(geometry, bulk.a, bulk.b) or 1.0
 
 
 def points_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
@@ -52,6 +55,10 @@ def find_bulk(geometry: Geometry, a: Array, b: Array) -> Bulk:
     whole = Bulk(geometry.spread(a, b), a, b)
     if not whole.spread or geometry.is_approximate or not _may_be_inflated(geometry, whole):
         return whole
+    whole = _without_slivers(geometry, whole)
+    if not whole.spread:
+        return whole
+    a, b = whole.a, whole.b
     # An outlier on one side can hide one on the other until it is gone.
     for _ in range(2):
         row_radii, column_radii = _radii(geometry, a, b), _radii(geometry.T, b, a)
@@ -75,6 +82,14 @@ def without_outliers(radii: Array, weights: Array) -> Array:
         return weights
     kept = weights * (radii <= _FAR * _quantile(radii, off_centre, _BULK))
     return kept / kept.sum()
+
+
+def _without_slivers(geometry: Geometry, whole: Bulk) -> Bulk:
+    a, b = (weights * (weights > _SLIVER * weights.max()) for weights in (whole.a, whole.b))
+    if np.array_equal(a, whole.a) and np.array_equal(b, whole.b):
+        return whole
+    a, b = a / a.sum(), b / b.sum()
+    return Bulk(spread, a, b) if INFLATION * (spread := geometry.spread(a, b)) < whole.spread else whole
 
 
 def _may_be_inflated(geometry: Geometry, whole: Bulk) -> bool:

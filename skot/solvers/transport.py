@@ -1,6 +1,5 @@
 """The result of a transport problem."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from skot._memory import require_room
 from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_option, check_values
-from skot._warnings import warn
+from skot._warnings import warn_if_overflowed
 from skot.backends.devices import computing_on
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry, fold_weights
@@ -87,8 +86,7 @@ class Transport(Versioned):
         tol: float,
     ) -> None:
         self.cost, self.value = float(solution.cost), float(solution.value)
-        if math.isinf(self.value):
-            warn("The value overflows float64, though the plan does not. Scale the masses or the cost down.")
+        warn_if_overflowed(self.value)
         self.f, self.g, self.epsilon = solution.f, solution.g, float(epsilon)
         self.marginals, self.marginal_error = solution.marginals, float(solution.error)
         self.converged = bool(

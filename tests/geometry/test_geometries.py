@@ -156,3 +156,9 @@ def test_a_metric_that_is_fitted_is_one_for_all_tiles(metric):
 def test_so_is_scipy_s_function_of_that_name():
     X, Y = np.random.default_rng(0).normal(size=(2, 9, 2))
     assert_allclose(PointCloud(X, Y, seuclidean).take([0, 1]).matrix(), cdist(X, Y, "seuclidean")[:2])
+
+
+def test_the_cosine_cost_of_nearly_parallel_rows():
+    angles = 1e-9 * np.arange(1, 4)
+    found = PointCloud([[1, 0]], np.c_[np.cos(angles), np.sin(angles)], "cosine").matrix()
+    assert_allclose(found, [angles**2 / 2], rtol=1e-6)

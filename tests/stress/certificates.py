@@ -40,10 +40,12 @@ def assert_marginals(P, a, b, tol):
     assert error <= tol * a.sum(), f"The marginals are off by {error / a.sum()}"
 
 
-def assert_cost(cost, P, C, rtol=1e-6):
+def assert_cost(cost, P, C, atol=0.0):
     used = P > 0
     assert np.isfinite(C[used]).all(), "A forbidden pair is used"
-    assert_close(cost, P[used] @ C[used], 0, rtol * P[used] @ np.abs(C[used]) + SLIVER * P.sum() * largest(C))
+    assert_close(
+        cost, P[used] @ C[used], 0, atol + 1e-6 * P[used] @ np.abs(C[used]) + SLIVER * P.sum() * largest(C)
+    )
 
 
 def assert_no_gap(P, slack, C):
@@ -68,7 +70,7 @@ def assert_optimal(transport, C, a, b, tau=None, mass=None):
     assert transport.converged
     assert np.isfinite(np.r_[f, g]).all()
     assert P.min() >= 0
-    assert_cost(transport.cost, P, C, 10 * tol if epsilon else 1e-6)
+    assert_cost(transport.cost, P, C, tol * moved * largest(C) if epsilon else 0)
     value, size = transport.cost, abs(transport.cost) + moved * largest(C)
     if epsilon:
         logs = np.log(a)[:, None] + np.log(b) - slack / epsilon

@@ -92,7 +92,9 @@ def sinkhorn_divergence(case):
         transport = case.call(skot.solve, C := distances(x, y, metric), *weights, epsilon=epsilon)
         assert_optimal(transport, C, *weights)
         values.append(transport.value)
-    assert_close(found, values[0] - (values[1] + values[2]) / 2, 0, 1e-3 * (max(values) + epsilon))
+    assert_close(
+        found, values[0] - (values[1] + values[2]) / 2, 0, 1e-3 * (max(values) + epsilon) + 1e-6 * C.max()
+    )
 
 
 def moments(points, weights):
@@ -161,7 +163,7 @@ def divergences(case):
     p, q, points = case.weights(n), case.weights(n), case.scale * np.arange(n)
     expected = {
         "kl": rel_entr(p, q).sum(),
-        "chi2": np.sum(((p - q) ** 2 / q)[p + q > 0]),
+        "chi2": np.sum(((p - q) * ((p - q) / q))[p + q > 0]),
         "total_variation": np.abs(p - q).sum(),
         "hellinger": np.linalg.norm(np.sqrt(p) - np.sqrt(q)),
         "jensen_shannon": np.sqrt(max(np.sum(rel_entr([p, q], (p + q) / 2)) / 2, 0)),

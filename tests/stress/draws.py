@@ -115,6 +115,8 @@ class Draw:
             return HeatKernel(lengths), shortest_path(sparse.csr_array(lengths)) ** 2
         n, m = self.size(largest, least), self.size(largest, least)
         (X, Y), metric = self.clouds(n, m), self.pick("sqeuclidean", *METRICS)
+        # Rows this near to parallel have a cosine cost of few digits, in the reference too.
+        metric = "euclidean" if metric == "cosine" and distances(X, Y, metric).max() < 1e-5 else metric
         C = distances(X, Y, metric)
         if kind == "cloud":
             return PointCloud(X, Y, metric), C

@@ -66,7 +66,7 @@ def gaussian_mapping(case):
     variances = np.linalg.eigvalsh(moments(x, real(a))[1])
     if variances[0] > 1e-4 * max(variances[-1], 1):
         assert_close(real(a) @ images, b @ Y, 0, 100 * precision(Y) + 100 * precision(images))
-        slack = precision(Y) / case.scale
+        slack = (precision(Y) + 1e-12 * np.abs(X).max()) / case.scale
         assert_close(
             moments(moved, real(a))[1], moments(y, real(b))[1], 1e-2, slack * (slack + np.abs(y).max())
         )

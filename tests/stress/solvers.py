@@ -6,7 +6,6 @@ from scipy.sparse.csgraph import shortest_path
 
 import skot
 from skot.geometry import Grid, HeatKernel, PointCloud
-from tests.problems import linear_program
 from tests.stress.cases import NoAnswerError, hunt
 from tests.stress.certificates import (
     SLIVER,
@@ -42,11 +41,8 @@ def solved(case, solve, cost, C, a, b, **params):
         return case.call(solve, cost, a, b, **params)
     except NoAnswerError as error:
         if "No feasible plan" in error.args[1] and not {"tau", "mass"} & params.keys():
-            allowed = np.where(np.inf > C, 0.0, 1.0)
-            assert (
-                linear_program(allowed, a / a.sum(), b / b.sum()) > 0
-                or min(*real(a)[real(a) > 0], *real(b)[real(b) > 0]) < 1e-6 * a.sum()
-            )
+            forbidden = 1.0 * np.isinf(C)
+            assert cost_bounds(forbidden, a / a.sum(), b / b.sum())[1] > 1e-7, "It is feasible"
         raise
 
 

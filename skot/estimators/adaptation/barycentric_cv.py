@@ -248,7 +248,7 @@ def _best(scores: Array, is_frugal: bool) -> tuple[int, int]:
     """Rows fall in `reg`. A large one shrinks the images, which can harm a predictor, so must earn it."""
     row = scores.max(axis=1).argmax()
     if is_frugal:
-        row = np.flatnonzero(scores.max(axis=1) >= (1 - _NEAR_BEST) * scores.max())[-1]
+        row = np.flatnonzero(scores.max(axis=1) >= scores.max() - _NEAR_BEST * abs(scores.max()))[-1]
     return int(row), int(scores[row].argmax())
 
 

@@ -18,6 +18,7 @@ from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.projections import Projections, State
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.entropic.sinkhorn import falling_epsilons
+from skot.solvers.problem import BALANCED
 
 _FIRST_REG, _STAGE_TOL = 0.1, 1e-2
 # Without max_iter, a stage gives up when this many iterations fail to halve its error.
@@ -47,7 +48,8 @@ def bregman_barycenter(
         x = namespace(log_b).concat([log_b + potential / epsilon, full(log_b, 0, (len(X.points) * debias,))])
         states = (extrapolate if debias else ascend)(Projections(costs, X, shares, epsilon, tau, debias), x)
         best, n_iter = _run(states, clock, tol, limit)
-    return Barycenter(X.points, np.exp(to_host(best.log_weights))[costs.positions], n_iter, best.error)
+    weights = np.exp(to_host(best.log_weights))[costs.positions]
+    return Barycenter(X.points, weights / weights.sum() if tau == BALANCED else weights, n_iter, best.error)
 
 
 def _run(states: Iterator[State], clock: Iterator[int], goal: float, limit: float) -> tuple[State, int]:

@@ -101,7 +101,7 @@ def as_transport(
     f, g, _ = np.split(found.multipliers, [n, n + m])
     marginals, cost = (np.bincount(rows, flows, n), np.bincount(columns, flows, m)), float(flows @ costs)
     solver, error, n_iter = "newton" if epsilon else "highs", program.error(found.x), max(budget.used, 1)
-    value, entries = cost + epsilon * penalty, (flows, rows, columns)
+    value, entries = cost + epsilon * float(penalty), (flows, rows, columns)
     solution = Solution(f, g, marginals, cost, value, error, n_iter, entries, is_penalised=True)
     report(f"The {solver} solver", error, tol, n_iter)
     return Transport(problem, problem.geometry, solution, epsilon, solver, tol)

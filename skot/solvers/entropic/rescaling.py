@@ -14,6 +14,8 @@ from skot.solvers.problem import Problem, Solution
 _NEGLIGIBLE = 1e-18
 _LARGEST_EXPONENT = 700
 _ROUNDING = 1e-16
+# Potentials this many times the cost have run away.
+_RUNAWAY = 100
 
 
 def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
@@ -52,6 +54,10 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     # Capped marginals hold the plan's mass at 1 only if epsilon can be resolved.
     error = target.error(g, sums, epsilon) + abs(total(mass) - 1)
     size, shift_f, shift_g, value = map(float, _restore_mass(problem, dual, source.dual(f), target.dual(g)))
+    if geometry.forbids and isinstance(target, Hard):
+        # Mass within tol that has no way to go drives its potential, and the dual value, without bound.
+        gap = float((target.weights - sums) @ g)
+        value -= size * gap * (abs(gap) > _RUNAWAY * error * (float(mass @ abs(row_costs)) + epsilon))
     f, g = f + shift_f, g + shift_g
     # Potentials that dwarf epsilon cannot pin the plan down, however well its sums came out here.
     error += _ROUNDING * float(mass @ abs(f) + sums @ abs(g)) / min(epsilon, *problem.tau)
@@ -98,8 +104,8 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
         shift_f = shift + dual_g + tau_b * (log_mass - log_b)
     else:
         shift_f = (shift + dual_g - dual_f) / 2
-    # This equals the rest of the shift, whose rounding would count for much beside a small tau.
-    shift_g = -dual_g - tau_b * (log_mass - log_b) if tau_b < math.inf else shift - shift_f
+    # The two are equal, but tau / epsilon magnifies the first one's rounding, and its inverse the second's.
+    shift_g = -dual_g - tau_b * (log_mass - log_b) if tau_b < epsilon else shift - shift_f
     mass = math.exp(log_mass)
     penalty = sum(
         weight * (mass * (log_mass - log_total) + (whole - mass)) for weight, log_total, whole in divergences

@@ -13,6 +13,7 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
+from skot._warnings import warn_if_overflowed
 from skot.geometry.base import Geometry
 from skot.geometry.matrix import check_cost_values
 from skot.geometry.reg_unit import find_bulk, reg_unit
@@ -93,7 +94,8 @@ def solve_multimarginal(
     total = sides[fixed[0]].sum()
     if epsilon:
         spent = sum(f @ marginal for f, marginal in zip(found.potentials, found.marginals, strict=True))
-        found.value = float(spent + epsilon * (math.prod(side.sum() for side in sides) - total))
+        found.value = float(spent) + epsilon * (math.prod(float(side.sum()) for side in sides) - float(total))
+        warn_if_overflowed(found.value)
     found.marginal_error = float(sum(np.abs(found.marginals[k] - sides[k]).sum() for k in fixed) / total)
     is_optimal = (
         not is_chain or isinstance(found._coupling, np.ndarray) or all(t.converged for t in found._coupling)

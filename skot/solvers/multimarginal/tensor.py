@@ -90,6 +90,8 @@ def _exact(
         dict(zip(fixed, np.split(found.multipliers, np.cumsum(sizes)), strict=False)),
     )
     plan[allowed] = found.x
+    for axis in fixed:  # HiGHS's tolerance lets a sliver reach a point without mass.
+        plan *= along(masses[axis] > 0, (axis,), plan.ndim)
     return plan, [duals.get(axis, np.zeros(size)) for axis, size in enumerate(costs.shape)]
 
 
