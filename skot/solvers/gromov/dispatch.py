@@ -30,7 +30,7 @@ from skot.solvers.gromov.starts import (
 from skot.solvers.options import Options
 from skot.solvers.transport import Transport
 
-_TOL, _MAX_ITER = 1e-6, 5000
+_TOL, _MAX_ITER, _PATIENCE = 1e-6, 5000, 1000
 # Starts are compared at this tolerance, after at most this many steps, and only the best goes on.
 _TRIAL_TOL, _TRIAL_ITER = 1e-3, 50
 _FIRST_REG, _LAST_REG, _STAGE_ITER = 0.3, 0.02, 8
@@ -93,7 +93,7 @@ def solve_gromov(
         The L1 error of the marginals; None is 1e-6. An exact descent ends when a step gains less than this
         share of the value, and an entropic one when the plan moves by less than ten times this.
     max_iter : int, default=None
-        A cap on the steps of one descent. None is 5,000.
+        A cap on the steps of one descent. None is 5,000, or fewer if 1,000 steps bring no progress.
     init : Transport or matrix of shape (n, m), default=None
         A plan to start from. It is the only start unless `n_init` asks for more.
     n_jobs : int, default=None
@@ -143,10 +143,22 @@ def match(
         count = count or int(np.clip(_INIT_ENTRIES // max(problem.linear.geometry.sizes) ** 2, 1, _MAX_INIT))
         starts = list(enumerate(rng.randint(2**31, size=count)))
         trials.append(_best_start(final, max_iter, local, starts, n_jobs))
-    best = final.run(min(trials, key=lambda trial: trial.value), max_iter)
+    best = min(trials, key=lambda trial: trial.value)
+    best = final.run(best, max_iter) if options.max_iter else _run_while_it_helps(final, best)
     result = GromovTransport(problem, best, local.cost, final.is_finished(best))
     _warn_if_short(result, final.is_finished(best))
     return result
+
+
+def _run_while_it_helps(final: Descender, state: Descent) -> Descent:
+    """Give up when a long stretch of steps fails to halve their size."""
+    before = np.inf
+    for limit in range(_PATIENCE, _MAX_ITER + 1, _PATIENCE):
+        state = final.run(state, limit)
+        if final.is_finished(state) or state.change > before / 2:
+            break
+        before = state.change
+    return state
 
 
 def check_n_init(n_init: Any) -> int | None:
