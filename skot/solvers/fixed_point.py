@@ -18,6 +18,7 @@ from skot.solvers.entropic.sinkhorn import STAGE_TOL, falling_epsilons
 _RESTART, _MAX_LEAP, _MAX_GROWTH, _ROUNDING = 50, 5.0, 3.0, 1e-13
 # Without max_iter, a run gives up when this many iterations fail to halve its error.
 _PATIENCE = 2000
+_MAX_STALLS = 2
 _FIRST_REG, _MAX_FALL = 0.3, 1e7
 
 
@@ -84,11 +85,14 @@ def anneal(
     budget: Budget,
 ) -> Round:
     """Lower epsilon in stages. The vector is a potential over epsilon, and `step` takes epsilon first."""
-    potential = np.zeros(size)
+    potential, n_stalls = np.zeros(size), 0
     for stage in early_stages(_FIRST_REG * spread, epsilon):
-        if budget.used < budget.limit - 1:
+        # After stages that stalled, the sharper ones would each take as long to do the same.
+        if budget.used < budget.limit - 1 and n_stalls < _MAX_STALLS:
             early = Budget(budget.limit - budget.used - 1)
-            potential = stage * iterate(partial(step, stage), potential / stage, STAGE_TOL, early).update
+            reached = iterate(partial(step, stage), potential / stage, STAGE_TOL, early)
+            potential = stage * reached.update
+            n_stalls += reached.error > STAGE_TOL
             budget.used += early.used
     return iterate(partial(step, epsilon), potential / epsilon, tol, budget)
 

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from sklearn.covariance import oas
 
 from skot._progress import counting
+from skot._scaling import safe_unit
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.solvers.dispatch import run, threads_for
@@ -76,12 +77,13 @@ def discriminants(X: Array, classes: Array) -> Array | None:
     """Return the axes along which class means differ, in units of the spread within classes, if any."""
     codes, counts = np.unique(classes, return_inverse=True, return_counts=True)[1:]
     X = X - X.mean(axis=0, dtype=np.float64)
+    X /= (unit := safe_unit(X))
     means = np.array([X[codes == code].mean(axis=0) for code in range(len(counts))])
     if not 1 < len(counts) <= X.shape[1] <= _MAX_PROJECTED_FEATURES or np.allclose(X, means[codes], atol=0):
         return None
     variances, axes = np.linalg.eigh(oas(X - means[codes], assume_centered=True)[0])
     whitening = axes / np.sqrt(variances)
-    return whitening @ np.linalg.svd(means @ whitening, full_matrices=False)[2][: len(counts) - 1].T
+    return whitening / unit @ np.linalg.svd(means @ whitening, full_matrices=False)[2][: len(counts) - 1].T
 
 
 def projecting_helps(X: Array, classes: Array) -> bool:

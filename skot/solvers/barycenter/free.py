@@ -22,7 +22,7 @@ from skot.solvers.exact.dense import is_small
 from skot.solvers.exact.images import mean_displacements
 
 _JITTER = 1e-4
-_MAX_ROUNDS = 2000
+_MAX_ROUNDS, _STRETCH, _FAILED_ROUNDS = 2000, 250, 20
 _MIN_WEIGHT = 1e-12
 
 
@@ -91,12 +91,23 @@ class FreeSupport:
     def _move_points(self, found: Barycenter) -> Barycenter:
         are_small = self.X.dimension == 1 or is_small(len(found.points), self.X.sizes).all()
         is_compiled = self.epsilon == 0 and are_small
+        errors: list[float] = []
         for n_iter in self._rounds(0):
             moves = self._pull(found.points, found.weights, is_compiled).moves
             found = Barycenter(found.points + moves, found.weights, n_iter, self._size(moves, found.weights))
-            if found.error <= self.tol:
+            errors.append(found.error)
+            if found.error <= self.tol or (self.max_iter is None and self._is_hopeless(errors)):
                 break
         return found
+
+    def _is_hopeless(self, errors: list[float]) -> bool:
+        """Tell whether the plans fail, or the error falls too slowly to reach `tol` in the rounds left."""
+        if len(errors) > _FAILED_ROUNDS and any(one and not one.converged for one in self.transports):
+            return True
+        if len(errors) % _STRETCH or len(errors) == _STRETCH:
+            return False
+        least, pace = min(errors), min(errors) / min(errors[:-_STRETCH])
+        return least * pace ** ((_MAX_ROUNDS - len(errors)) / _STRETCH) > self.tol
 
     def _learn_weights(self, found: Barycenter) -> Barycenter:
         """Add mirror descent on the weights, with a step that shrinks whenever the objective would rise."""

@@ -64,7 +64,7 @@ class Descent:
                 gradient, n_iter = np.zeros(geometry.sizes), n_iter + 1
                 for penalty, summary in zip(self.penalties, current.summaries, strict=True):
                     penalty.add_gradient(summary, gradient)
-                last = self._linearised(gradient, replace(self.options, tol=tol), last)
+                before, last = last, self._linearised(gradient, replace(self.options, tol=tol), last)
                 slope = float(np.vdot(gradient, current.plan))
                 gap, goal = current.value + slope - last.value, self._observe(last, last.value, gradient)
                 largest = max(largest, gap)
@@ -72,13 +72,15 @@ class Descent:
                     self.tol * largest, _NOISE * (abs(slope) + abs(last.value - last.cost))
                 ):
                     break
+                if not (before.converged or last.converged or self.options.max_iter):
+                    break  # These costs cannot be resolved, and later steps would fail as slowly.
                 current = goal if is_concave else self._best_between(current, goal)
             if is_concave:
                 last = self._linearised(gradient, self.options, last)
                 current = self._observe(last, last.value, gradient)
             result = self._result(current, last, gradient, n_iter, settled)
         warn_if_short(last, self.options)
-        if not settled:
+        if not settled and (last.converged or n_iter == self.max_iter):
             message = (
                 f"The penalised plan was still improving after {n_iter} steps, at {gap / largest:.2g} of its "
                 "fastest pace. Raise max_outer_iter, outer_tol or reg."

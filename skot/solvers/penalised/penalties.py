@@ -75,8 +75,8 @@ class GroupLasso:
         return float(self.strength * self._norms(summary).sum())
 
     def add_gradient(self, summary: Array, out: Array) -> None:
-        slopes = self.strength * (self.classes @ self.a)[:, None] * reciprocal(self._norms(summary))
-        out += self.classes.T @ slopes * (summary * reciprocal(self.a)[:, None])
+        slopes = (self.classes @ self.a)[:, None] * reciprocal(self._norms(summary))
+        out += self.strength * (self.classes.T @ slopes * (summary * reciprocal(self.a)[:, None]))
 
 
 @dataclass
