@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skot._scaling import root_mean_square, safe_unit
+from skot._scaling import root_mean_square, safe_unit, without_negligible
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry, Index
 
@@ -43,6 +43,7 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     """Return the spread of any cost: exact when small, else from a fixed sample of rows and columns."""
     (rows, a), (columns, b) = sample_by_weight(a), sample_by_weight(b)
     sample = geometry.take(rows, columns)
+    a, b = without_negligible(a), without_negligible(b)
     if not (a.all() and b.all()):  # Without weight, the largest costs could still overflow.
         sample, a, b = sample.take(np.flatnonzero(a), np.flatnonzero(b)), a[a > 0], b[b > 0]
     if geometry.forbids:
