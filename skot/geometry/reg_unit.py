@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skot._scaling import without_negligible
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.geometry.matrix import CostMatrix
@@ -133,7 +134,7 @@ def _without_prohibitive_pairs(geometry: Geometry, bulk: Bulk) -> Bulk:
 
 
 def _weighted_sample(weights: Array, count: int) -> tuple[Array, Array]:
-    kept = np.flatnonzero(weights)
+    kept = np.flatnonzero(without_negligible(weights))
     chosen, shares = sample_by_weight(weights[kept], count)
     return kept[chosen], shares
 
