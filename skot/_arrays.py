@@ -151,6 +151,8 @@ def at_most(values: Any, ceiling: float) -> Any:
 def quotient(top: Any, bottom: Any, otherwise: float) -> Any:
     """Divide wherever `bottom` is positive."""
     xp, is_positive = namespace(bottom), bottom > 0
+    if xp is np and is_positive.all():
+        return top / bottom
     return xp.where(is_positive, top / xp.where(is_positive, bottom, 1.0), otherwise)
 
 

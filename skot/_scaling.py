@@ -8,6 +8,8 @@ from skot._typing import Array
 
 # A share of the total mass that its sum rounds away.
 NEGLIGIBLE = 1e-15
+# A flow carries the rounding of many sums, of which a root or a maximum would make much.
+NEGLIGIBLE_FLOW = 1e-13
 # Up to this power of two, a magnitude can be multiplied by itself several times.
 _SAFE_EXPONENT = 32
 

@@ -58,6 +58,7 @@ class Geometry(Versioned, ABC):
     dtype: np.dtype  # of the user's data; costs are computed in float64 whatever it is
     backend = "numba"
     is_approximate = False  # whether the kernel only stands for exp(-C / epsilon)
+    kernel_error = 0.0  # a bound on the relative error of the kernel's sums, beyond plain rounding
     forbids = False  # whether some pairs have an infinite cost
 
     @property

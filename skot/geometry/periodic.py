@@ -42,6 +42,8 @@ class PeriodicGrid(RowWise):
     1.0
     """
 
+    kernel_error = 1 / _MARGIN
+
     def __init__(
         self, shape: Sequence[int] | int, spacing: float | Sequence[float] = 1.0, metric: str = "sqeuclidean"
     ) -> None:
@@ -86,6 +88,9 @@ class PeriodicGrid(RowWise):
 
     def spread(self, a: Array, b: Array) -> float:
         return sampled_spread(self, a, b)
+
+    def largest_cost(self) -> float:
+        return float(self.offsets.max())
 
     def _convolve(self, kernel: Array, h: Array, epsilon: float) -> tuple[Array, Array]:
         """Return `kernel * exp((h - max h) / epsilon)`, and the rows whose sums cannot be trusted."""

@@ -141,7 +141,8 @@ def _weighted_sample(weights: Array, count: int) -> tuple[Array, Array]:
 
 def _sampled_costs(geometry: Geometry, a: Array, b: Array, count: int) -> tuple[Array, Array, Array]:
     (rows, a), (columns, b) = _weighted_sample(a, count), _weighted_sample(b, count)
-    return geometry.take(rows, columns).block(slice(0, len(rows))), a, b
+    is_whole = (len(rows), len(columns)) == geometry.sizes
+    return (geometry if is_whole else geometry.take(rows, columns)).block(slice(0, len(rows))), a, b
 
 
 def _quantile(values: Array, weights: Array, level: float) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 from skot._progress import counting
@@ -124,18 +123,18 @@ def solve_path(
         working = replace(
             problem, geometry=geometry.for_many_passes() if current_device() is None else geometry
         )
-    spread = cache(lambda: cost_spread(geometry, working))
+        unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
     starts_online = isinstance(init, str) and init == "online"
     recent = [] if starts_online else _check_init(init, problem)
     for options in path:
         with threads_for(problem), counting("passes"):
-            epsilon = options.resolve_epsilon(spread)
+            epsilon = options.resolve_epsilon(lambda: unit)
             start = _extrapolate(recent, epsilon)
             if starts_online and start is None:
                 start = online_start(working, epsilon, generator(options.random_state))
             transport = run(working, geometry, epsilon, options, start)
         warn_if_short(transport, options)
-        transport._follows_spread = options.epsilon is None and options.reg > 0
+        transport._follows_spread = options.follows_spread
         recent = [*recent[-1:], transport]
         yield transport
 

@@ -46,10 +46,12 @@ class Options:
     def is_entropic(self) -> bool:
         return (self.reg if self.epsilon is None else self.epsilon) > 0
 
+    @property
+    def follows_spread(self) -> bool:
+        return self.epsilon is None and self.reg > 0
+
     def resolve_epsilon(self, spread: Callable[[], float]) -> float:
-        if self.epsilon is not None or self.reg == 0:
-            return float(self.epsilon or 0)
-        return float(self.reg) * spread()
+        return float(self.reg) * spread() if self.follows_spread else float(self.epsilon or 0)
 
     def tolerance(self, geometry: Geometry) -> float:
         return float(self.tol or (FLOAT32_TOL if geometry.dtype == np.float32 else 1e-6))

@@ -5,12 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skot._scaling import safe_unit
+from skot._scaling import NEGLIGIBLE, NEGLIGIBLE_FLOW, safe_unit
 from skot._typing import Array
 from skot.geometry.base import Geometry
 from skot.geometry.transformed import Transformed
 from skot.solvers.dispatch import solve
-from skot.solvers.exact.plans import BOTTLENECK_SLIVER, SLIVER
 
 # Up to this p, the powers of any sensible distances stay within float64.
 MAX_PLAIN_POWER = 6
@@ -21,7 +20,7 @@ def power_mean_cost(ground: Geometry, a: Array, b: Array, p: float) -> float:
     """Return the p-th root of the least `<C**p, P>`, for weights that sum to 1."""
     ground = ground.for_many_passes()
     if p == 1:
-        flows, costs = _moves(ground, a, b, None, SLIVER)
+        flows, costs = _moves(ground, a, b, None, NEGLIGIBLE)
         return float(flows @ costs)
     if p <= MAX_PLAIN_POWER:
         unit = safe_unit(ground.largest_cost())
@@ -40,7 +39,7 @@ def _in_units(ground: Geometry, a: Array, b: Array, p: float, unit: float, cap: 
             powers = (np.maximum(costs, 0) / unit) ** p
         return np.minimum(powers, cap, where=costs < np.inf, out=powers)
 
-    flows, costs = _moves(ground, a, b, power, SLIVER)
+    flows, costs = _moves(ground, a, b, power, NEGLIGIBLE)
     if (longest := float(costs.max())) <= 0:
         return 0.0
     return longest * float(flows @ (np.maximum(costs, 0) / longest) ** p) ** (1 / p)
@@ -62,9 +61,9 @@ def _bottleneck(ground: Geometry, a: Array, b: Array) -> float:
         def excess(costs: Array) -> Array:
             return np.where(costs > limit, costs / high + 1, 0.0)
 
-        return float(_moves(ground, a, b, excess, BOTTLENECK_SLIVER)[1].max())
+        return float(_moves(ground, a, b, excess, NEGLIGIBLE_FLOW)[1].max())
 
-    high = float(_moves(ground, a, b, None, BOTTLENECK_SLIVER)[1].max())
+    high = float(_moves(ground, a, b, None, NEGLIGIBLE_FLOW)[1].max())
     low = float(max(ground.c_transform(np.zeros(len(b))).max(), ground.T.c_transform(np.zeros(len(a))).max()))
     has_failed = False
     while low < high:

@@ -43,8 +43,7 @@ class Problem:
         """Take the mass from points with no allowed partner, which only a relaxed marginal can spare."""
         if not self.geometry.forbids or self.is_balanced:
             return self
-        a = self.a * (self.geometry.c_transform(hide_massless(0.0, self.b)) < np.inf)
-        b = self.b * (self.geometry.T.c_transform(hide_massless(0.0, self.a)) < np.inf)
+        a, b = masses_with_partners(self.geometry, self.a, self.b)
         is_hard = [self.moved is None and tau == math.inf for tau in self.tau]
         if not a.any() or (is_hard[0] and (a < self.a).any()) or (is_hard[1] and (b < self.b).any()):
             raise self.infeasible()
@@ -67,6 +66,14 @@ class Problem:
         return ValueError(
             "The plan's mass overflows: cost is too negative for this tau. Add a constant to cost."
         )
+
+
+def masses_with_partners(geometry: Geometry, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return the masses, with 0 for each point that may go to no point with mass."""
+    return (
+        a * (geometry.c_transform(hide_massless(0.0, b)) < np.inf),
+        b * (geometry.T.c_transform(hide_massless(0.0, a)) < np.inf),
+    )
 
 
 def as_geometry(cost: Any, backend: str) -> Geometry:

@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 
 from skot import BarycentricMapping, JointMapping
 from tests.problems import awkward, dense, squared
+from tests.stress.draws import Draw
 
 RNG = np.random.default_rng(0)
 X, Y, LABELS = RNG.normal(size=(8, 2)), 1 + RNG.normal(size=(6, 2)), np.arange(8) % 2
@@ -156,6 +157,16 @@ def test_a_kernel_map_without_weight_is_kernel_ridge_regression():
     assert_allclose(
         model.transform(new), new + ridge.predict(np.exp(-gamma * squared(new, X)) + 1e5), atol=1e-4
     )
+
+
+def test_a_hopeless_descent_warns_early_unless_its_tolerance_was_asked_for():
+    source, target, a, b = Draw(1798108714443380).samples(12, 2)
+    assert np.abs(target).max() > 1e4
+    for outer_tol, is_early in ((None, True), (1e-4, False)):
+        model = JointMapping("rbf", outer_tol=outer_tol, max_outer_iter=100)
+        with pytest.warns(ConvergenceWarning, match="still improving"):
+            model.fit(source, X_target=target, sample_weight=a, target_weight=b)
+        assert (model.n_iter_ < 100) == is_early
 
 
 def test_a_descent_cut_short_warns():

@@ -161,8 +161,8 @@ def test_a_regression_on_a_table():
 
 def test_the_target_scorers_read_tables():
     model = adapt(DomainAdapter(), boosting()).fit(X[FOR_TREES], y, X_target=Z[FOR_TREES])
-    assert consistency_score(model, X[FOR_TREES], y) > 0.5
-    assert consistency_score(model[0], X[FOR_TREES], y) > 0.5
+    for judged in (model, model[0]):
+        assert consistency_score(judged, X[FOR_TREES], y) == pytest.approx(np.log(3), abs=0.03)
 
 
 def test_without_a_shift_the_model_is_the_plain_one():

@@ -45,6 +45,7 @@ class JointMapping(Propagating):
         The kernel is `exp(-|x - x'|² / w²)`, with w this multiple of the rows' root-mean-square radius.
     outer_tol : float, default=None
         As in `BarycentricMapping`: by default 1e-4, or 0.01 for an exact plan, whose descent is far slower.
+        Unless it is given, a descent that is too slow to reach it warns early.
     max_outer_iter, tol, reference, n_reference, random_state
         As in `BarycentricMapping`.
     verbose : bool, default=False
@@ -128,7 +129,9 @@ class JointMapping(Propagating):
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
-            found = Descent(problem, [loss], options, *limits).solve(found)
+            found = Descent(problem, [loss], options, *limits, may_give_up=self.outer_tol is None).solve(
+                found
+            )
         self._ridges = [
             forward.fit(_mean_images(found.apply(Y), found.marginals[0]) - X),
             Smoother(Y, b, bandwidth, ridge).fit(

@@ -15,6 +15,7 @@ from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.spread import even_positions
 from skot.measures.collection import Collection
+from skot.numerics.stopping import is_out_of_reach
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import affordable, chunk_slices, map_chunks
 from skot.solvers.dispatch import solve
@@ -22,7 +23,7 @@ from skot.solvers.exact.dense import is_small
 from skot.solvers.exact.images import mean_displacements
 
 _JITTER = 1e-4
-_MAX_ROUNDS, _STRETCH, _FAILED_ROUNDS = 2000, 250, 20
+_MAX_ROUNDS, _PACE_WINDOW, _FAILED_ROUNDS = 2000, 250, 20
 _MIN_WEIGHT = 1e-12
 
 
@@ -104,10 +105,7 @@ class FreeSupport:
         """Tell whether the plans fail, or the error falls too slowly to reach `tol` in the rounds left."""
         if len(errors) > _FAILED_ROUNDS and any(one and not one.converged for one in self.transports):
             return True
-        if len(errors) % _STRETCH or len(errors) == _STRETCH:
-            return False
-        least, pace = min(errors), min(errors) / min(errors[:-_STRETCH])
-        return least * pace ** ((_MAX_ROUNDS - len(errors)) / _STRETCH) > self.tol
+        return is_out_of_reach(errors, self.tol, _MAX_ROUNDS, _PACE_WINDOW)
 
     def _learn_weights(self, found: Barycenter) -> Barycenter:
         """Add mirror descent on the weights, with a step that shrinks whenever the objective would rise."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE
 from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import check_number
@@ -9,7 +10,6 @@ from skot.geometry import PointCloud
 from skot.measures.measure import Measure
 from skot.measures.reading import read_samples
 from skot.solvers.dispatch import solve
-from skot.solvers.exact.plans import SLIVER
 
 
 @public("skot")
@@ -42,6 +42,6 @@ def displacement_interpolation(
     moments = [check_number(t, "Each of times", at_most=1) for t in np.ravel(times).tolist()]
     first, second = read_samples(X, Y, a, b)
     plan = solve(PointCloud(first.points, second.points), first.weights, second.weights).plan().tocoo()
-    real, dtype = plan.data > SLIVER, np.result_type(first.dtype, second.dtype)
+    real, dtype = plan.data > NEGLIGIBLE, np.result_type(first.dtype, second.dtype)
     starts, ends, flows = first.points[plan.row[real]], second.points[plan.col[real]], plan.data[real]
     return [Measure(((1 - t) * starts + t * ends).astype(dtype), flows.astype(dtype)) for t in moments]

@@ -11,12 +11,12 @@ from scipy.special import logsumexp
 
 from skot._memory import require_room
 from skot._progress import counting, steps
+from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.geometry.edges import factorise
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.entropic.semidual import Budget
-from skot.solvers.exact.plans import BOTTLENECK_SLIVER
 from skot.solvers.fixed_point import Round, anneal
 
 _ENTRY_BYTES = 500  # with Anderson's history
@@ -31,8 +31,8 @@ def propagate_on_line(weights: Any, known: Array, samples: Array, bins: Array) -
     levels = np.unique(np.append(sums, 0))
     shares = np.diff(levels)
     middles, shares = (
-        (levels[:-1] + shares / 2)[shares > BOTTLENECK_SLIVER],
-        shares[shares > BOTTLENECK_SLIVER],
+        (levels[:-1] + shares / 2)[shares > NEGLIGIBLE_FLOW],
+        shares[shares > NEGLIGIBLE_FLOW],
     )
     found, runs = np.zeros((len(free), len(bins))), bounded_slices(len(shares), weights.shape[0])
     for run in steps(runs, "quantiles", len(runs)):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.chunks import bounded_slices
 from skot.solvers.closed_form.quantiles import quantile_means, quantiles_of
-from skot.solvers.exact.plans import BOTTLENECK_SLIVER
 
 _ALONG = np.ones((1, 1))
 # A point this close to halfway between two bins, as a share of their gap, is shared between them.
@@ -30,7 +30,7 @@ def line_barycenter(X: Collection, shares: Array, n_support: int | None) -> Bary
     jumps = np.repeat(shares, X.sizes)[inner] * (values[inner + 1] - values[inner])
     points = shares @ values[starts[:-1]] + np.append(0, np.cumsum(jumps))
     weights = np.diff(levels[inner], prepend=0, append=1)
-    kept = weights > BOTTLENECK_SLIVER
+    kept = weights > NEGLIGIBLE_FLOW
     return Barycenter(points[kept, None], weights[kept] / weights[kept].sum())
 
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.measures.collection import Collection
 from skot.solvers.closed_form.quantiles import Quantiles, line_of, quantiles_of
-from skot.solvers.exact.plans import BOTTLENECK_SLIVER
 
 _HALVINGS = 56
 
@@ -82,7 +82,7 @@ def _measure(gaps: Array, masses: Array, steps: Array, p: float) -> tuple[float,
     """Return W_p of these moves, and a number with the sign of its slope in the shift."""
     ahead = behind = unit = 0.0
     for k in range(len(gaps)):
-        if masses[k] > BOTTLENECK_SLIVER:
+        if masses[k] > NEGLIGIBLE_FLOW:
             ahead, behind = max(ahead, gaps[k]), max(behind, -gaps[k])
         if steps[k] > 0:
             unit = max(unit, abs(gaps[k]), abs(gaps[k] + steps[k]))
@@ -91,7 +91,7 @@ def _measure(gaps: Array, masses: Array, steps: Array, p: float) -> tuple[float,
         return largest, ahead - behind
     total = slope = 0.0
     for k in range(len(gaps)):
-        if masses[k] > BOTTLENECK_SLIVER:
+        if masses[k] > NEGLIGIBLE_FLOW:
             total += masses[k] * _power(gaps[k] / largest, p)
         if steps[k] > 0:
             slope += _power((gaps[k] + steps[k]) / unit, p) - _power(gaps[k] / unit, p)

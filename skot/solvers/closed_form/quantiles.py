@@ -8,11 +8,11 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skot._memory import working_memory
+from skot._scaling import NEGLIGIBLE, NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.measures.collection import Collection
-from skot.solvers.exact.plans import BOTTLENECK_SLIVER, SLIVER
 
 # Projections of this many entries stay in cache; each takes about this many bytes while it is sorted.
 _RUN_ENTRIES, _ENTRY_BYTES = 2**19, 48
@@ -157,10 +157,10 @@ def _integrate(x: Array, x_levels: Array, y: Array, y_levels: Array, p: float, u
         level = min(x_level, y_level)
         mass, reached = level - reached, level
         if p == 2:
-            total += mass * gap * gap if mass > SLIVER else 0.0
+            total += mass * gap * gap if mass > NEGLIGIBLE else 0.0
         elif p == 1:
             total += mass * gap
-        elif mass > BOTTLENECK_SLIVER:
+        elif mass > NEGLIGIBLE_FLOW:
             total = max(total, gap) if p == np.inf else total + mass * (gap / unit) ** p
         i += np.uint64(x_level <= y_level)
         j += np.uint64(y_level <= x_level)

@@ -46,8 +46,11 @@ def solve_constrained(
     problem: Problem, arcs: Arcs, program: Program, options: Options, infeasible: Callable[[], ValueError]
 ) -> Transport:
     """Solve exactly or with entropy. The program's first constraints are the two marginals."""
-    spread, budget = cost_spread(problem.geometry, problem), budget_of(options.max_iter)
-    epsilon, tol = options.resolve_epsilon(lambda: spread), options.tolerance(problem.geometry)
+    budget = budget_of(options.max_iter)
+    epsilon, tol = (
+        options.resolve_epsilon(lambda: cost_spread(problem.geometry, problem)),
+        options.tolerance(problem.geometry),
+    )
     reference = independent_plan(problem, arcs)
     if not epsilon:
         if (vertex := solve_linear(program, budget, tol)) is None:

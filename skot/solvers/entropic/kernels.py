@@ -70,11 +70,15 @@ class Stored:
         self.matrix, self.softmins, self.anchor, self.epsilon = matrix, finite(softmins), anchor, epsilon
         self.active = weights > 0
         self.reach = _SPARSE_REACH if matrix.is_sparse else _DENSE_REACH
+        self._last_g: Any = None
 
     def _drift(self, g: Array) -> tuple[Array, float]:
-        drift = (g - self.anchor) / self.epsilon
-        top = highest(drift, self.active)
-        return namespace(g).where(self.active, drift - top, 0.0), top
+        if g is not self._last_g:  # Each iteration asks twice.
+            drift = (g - self.anchor) / self.epsilon
+            top = highest(drift, self.active)
+            self._last_drift = namespace(g).where(self.active, drift - top, 0.0), top
+            self._last_g = g
+        return self._last_drift
 
     def reaches(self, g: Array) -> bool:
         return lowest(self._drift(g)[0]) > -self.reach

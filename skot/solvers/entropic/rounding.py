@@ -31,9 +31,10 @@ def round_plan(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float,
     rows, columns, flows = north_west_corner(spare, wanted if wanted.any() else b)
     rows, columns, flows = (part[flows > 1e-16 * a.sum()] for part in (rows, columns, flows))
     cost = row_masses @ row_costs + flows @ geometry.pair_costs(rows, columns)
-    # Potentials far above epsilon round the columns' sums. Mending that could cost so much more.
-    if (overfill := np.maximum(sums - b, 0).sum()) > 1e-13 * a.sum():
-        cost += 2 * overfill * geometry.largest_cost()
+    # Potentials far above epsilon round the columns' sums, as do fast kernels. Mending that has its price.
+    misplaced = np.maximum(sums - b, 0).sum() + 2 * geometry.kernel_error * a.sum()
+    if misplaced > 1e-13 * a.sum():
+        cost += 2 * misplaced * geometry.largest_cost()
     return Rounding(after, row_masses, rows, columns, flows, float(cost))
 
 

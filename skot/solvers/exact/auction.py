@@ -7,9 +7,9 @@ increment of its best choice, and the increment falls from round to round.
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
-from skot.solvers.exact.plans import SLIVER
 
 _SCALING, _LAST_INCREMENT = 6.0, 1e-12
 _BURST_WORK = 2**28
@@ -25,7 +25,7 @@ def hold_auction(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Arr
         increment /= _SCALING
         prices -= prices.min()
         # No price of a feasible problem rises further than the longest path could explain.
-        limits = increment, span, prices.max() + 2 * (n + m) * span, SLIVER * a.sum()
+        limits = increment, span, prices.max() + 2 * (n + m) * span, NEGLIGIBLE * a.sum()
         held[:], unplaced, room, levels = 0, a.copy(), b.copy(), np.full(n, -np.inf)
         while unplaced.max() > limits[3] and room.max() > 0:
             burst = int(min(_BURST_WORK // (n + m), max_iter - n_iter))

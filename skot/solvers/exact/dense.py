@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger, smaller
 from skot.backends.compiled.jit import frozen, vectorised
 from skot.geometry.base import Arcs
-from skot.solvers.exact.plans import SLIVER, exact_solution
+from skot.solvers.exact.plans import exact_solution
 from skot.solvers.exact.pricing import NOISE, complete_potentials
 from skot.solvers.exact.tree import NODE, Tree, pivot, refresh_potentials, shift_potentials, star, tree_arcs
 from skot.solvers.problem import Problem, Solution
@@ -62,7 +63,7 @@ def optimal_cost(costs: Array, a: Array, b: Array) -> float:
         return np.nan
     total = 0.0
     for node in range(len(masses)):
-        if tree.parent[node] != len(masses) and tree.flow[node] > SLIVER:
+        if tree.parent[node] != len(masses) and tree.flow[node] > NEGLIGIBLE:
             total += tree.flow[node] * tree.cost[node]
     return total
 
@@ -81,7 +82,7 @@ def optimise_star(tree: Tree, costs: Array) -> int:
     n_pivots = optimise(tree, costs, NOISE * top)
     paid = 0.0
     for node in range(n + m):
-        if tree.parent[node] != n + m and tree.flow[node] > SLIVER * total:
+        if tree.parent[node] != n + m and tree.flow[node] > NEGLIGIBLE * total:
             paid += tree.flow[node] * abs(tree.cost[node])
     is_certain = NOISE * top * total <= _RESOLUTION * paid < np.inf or (paid == 0 and lowest >= 0)
     return n_pivots if is_certain and top < 1e300 else -1

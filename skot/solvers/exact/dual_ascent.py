@@ -6,10 +6,10 @@ that a source can reach, until a tight path leads from it to a column with room,
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.geometry.base import finite
-from skot.solvers.exact.plans import SLIVER
 
 _BURST_WORK = 2**28
 
@@ -21,7 +21,7 @@ def ascend_duals(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Arr
     received, supply, room, n_iter = np.zeros(costs.T.shape), a.copy(), b.copy(), 0
     while n_iter < max_iter:
         burst = int(min(_BURST_WORK // costs.size + 1, max_iter - n_iter))
-        done = _augment(costs, received, supply, room, f, g, SLIVER * a.sum(), burst)
+        done = _augment(costs, received, supply, room, f, g, NEGLIGIBLE * a.sum(), burst)
         n_iter += done
         if done < burst:
             break

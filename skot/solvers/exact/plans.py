@@ -9,9 +9,6 @@ from skot._typing import Array
 from skot.geometry.base import Arcs
 from skot.solvers.problem import Problem, Solution
 
-# Flows below these shares of the mass are rounding, of which a root or a maximum would make much.
-SLIVER, BOTTLENECK_SLIVER = 1e-15, 1e-13
-
 
 def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Return the rows, columns and flows of the n + m - 1 steps of a monotone plan (book, 3.4.2)."""

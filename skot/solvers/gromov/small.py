@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger
 from skot.backends.compiled.jit import vectorised
 from skot.solvers.exact.dense import optimise
-from skot.solvers.exact.plans import SLIVER
 from skot.solvers.exact.pricing import NOISE
 from skot.solvers.exact.tree import Tree, star
 from skot.solvers.gromov.anchors import anchored_costs
@@ -207,7 +207,7 @@ def _solve(tree: Tree, costs: Array, plan: Array) -> bool:
         return False
     for node in range(n + m):
         i, j = _arc(tree, node)
-        if j < m and tree.flow[node] > SLIVER:
+        if j < m and tree.flow[node] > NEGLIGIBLE:
             plan[i, j] = tree.flow[node]
     return True
 

@@ -80,12 +80,15 @@ def solve_multimarginal(
     if is_chain and (options.is_entropic or len(fixed) == len(shape)):
         links, shares = [detached(pairs[key]) for key in sorted(pairs)], [one / one.sum() for one in sides]
         ends = [(link, shares[k], shares[k + 1]) for k, link in enumerate(links)]
-        spread = math.hypot(*(link.spread(a, b) for link, a, b in ends))
-        unit = math.hypot(*(find_bulk(*one).spread for one in ends)) or max(reg_unit(*one) for one in ends)
-        epsilon = options.resolve_epsilon(lambda: unit)
+        epsilon = options.resolve_epsilon(
+            lambda: (
+                math.hypot(*(find_bulk(*one).spread for one in ends)) or max(reg_unit(*one) for one in ends)
+            )
+        )
         if len(fixed) == len(shape):
             found = solve_fixed_chain(links, sides, epsilon, tol, max_iter)
         else:
+            spread = math.hypot(*(link.spread(a, b) for link, a, b in ends))
             found = solve_chain(links, sides, fixed, spread, epsilon, tol, budget)
     else:
         costs = _tensor(cost, pairs, shape)

@@ -16,6 +16,7 @@ from skot._typing import Array
 from skot._warnings import warn_unconverged
 from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix
+from skot.numerics.stopping import is_out_of_reach
 from skot.solvers.dispatch import run, threads_for, warn_if_short
 from skot.solvers.entropic.sinkhorn import Start
 from skot.solvers.options import Options
@@ -27,6 +28,7 @@ _ROUGH_TOL = 1e-3
 _ARRAYS_HELD = 6
 # Gaps below this share of the objective's terms are noise.
 _NOISE = 1e-9
+_PACE_WINDOW = 40
 
 
 def require_room_for_descent(sizes: tuple[int, int]) -> None:
@@ -49,6 +51,7 @@ class Descent:
     options: Options
     tol: float
     max_iter: int
+    may_give_up: bool = False  # once the gaps fall too slowly to get there within max_iter
 
     def solve(self, plain: Transport) -> Transport:
         """Start from the solution of the problem without penalties."""
@@ -60,6 +63,7 @@ class Descent:
         with threads_for(self.problem), computing_on("numba"):
             self._costs, self._epsilon = geometry.matrix(), plain.epsilon
             current, last, largest, n_iter = self._observe(plain, plain.value), plain, 0.0, 0
+            gaps: list[float] = []
             for _ in steps(range(self.max_iter), "steps", self.max_iter):
                 gradient, n_iter = np.zeros(geometry.sizes), n_iter + 1
                 for penalty, summary in zip(self.penalties, current.summaries, strict=True):
@@ -74,6 +78,11 @@ class Descent:
                     break
                 if not (before.converged or last.converged or self.options.max_iter):
                     break  # These costs cannot be resolved, and later steps would fail as slowly.
+                gaps.append(gap)
+                if self.may_give_up and is_out_of_reach(
+                    gaps, self.tol * largest, self.max_iter, _PACE_WINDOW
+                ):
+                    break
                 current = goal if is_concave else self._best_between(current, goal)
             if is_concave:
                 last = self._linearised(gradient, self.options, last)

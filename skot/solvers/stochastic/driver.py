@@ -10,12 +10,12 @@ import numpy as np
 
 from skot._typing import Array
 from skot._validation import check_flag
-from skot.geometry.base import finite, hide_massless
+from skot.geometry.base import finite
 from skot.solvers.entropic.marginals import Hard
 from skot.solvers.entropic.rescaling import assess, unit_marginals
 from skot.solvers.entropic.semidual import Budget, SemiDual
 from skot.solvers.entropic.sinkhorn import STAGE_TOL, Start, falling_epsilons
-from skot.solvers.problem import Problem, Solution
+from skot.solvers.problem import Problem, Solution, masses_with_partners
 from skot.solvers.stochastic.gradient import SAG, AveragedSGD
 from skot.solvers.stochastic.greedy import GreedyStochastic, Greenkhorn
 from skot.solvers.stochastic.online import Online
@@ -99,8 +99,7 @@ def _support(problem: Problem, solver: str) -> tuple[Problem, Array]:
         )
     a, b = (marginal.weights for marginal in unit_marginals(problem))
     if problem.geometry.forbids:  # A point with no partner can pass for feasible, if it is lighter than tol.
-        a = a * (problem.geometry.c_transform(hide_massless(0.0, b)) < np.inf)
-        b = b * (problem.geometry.T.c_transform(hide_massless(0.0, a)) < np.inf)
+        a, b = masses_with_partners(problem.geometry, a, b)
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     geometry = problem.geometry if a.all() and b.all() else problem.geometry.take(rows, columns)
     return Problem(geometry, a[rows], b[columns]), columns
