@@ -8,7 +8,7 @@ from skot.backends.compiled.intrinsics import exp2
 from skot.backends.compiled.jit import vectorised
 from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry import CostMatrix, PointCloud
-from skot.solvers.entropic.kernels import build_kernel
+from skot.solvers.linear.entropic.kernels import build_kernel
 
 _N = 4000
 

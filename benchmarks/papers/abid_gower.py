@@ -6,8 +6,8 @@ from benchmarks.data import mnist
 from benchmarks.papers import draw
 from benchmarks.timing import table
 from skot.geometry import PointCloud
-from skot.solvers.stochastic.greedy import Scaling
-from skot.solvers.stochastic.greedy_kernels import Rule, Sampling
+from skot.solvers.linear.stochastic.greedy import Scaling
+from skot.solvers.linear.stochastic.greedy_kernels import Rule, Sampling
 
 _LAMBDA, _PAIRS, _BINS = 10, 20, 784
 _SWEEPS = np.array([1, 2, 4, 8, 16, 32, 64, 128])  # of 784 updates each

@@ -9,8 +9,8 @@ from benchmarks.data import bbcsport
 from benchmarks.papers import draw
 from benchmarks.timing import table
 from skot.geometry import CostMatrix, PointCloud
-from skot.solvers.problem import Problem
-from skot.solvers.stochastic.gradient import SAG
+from skot.solvers.linear.problem import Problem
+from skot.solvers.linear.stochastic.gradient import SAG
 
 _WORDS, _EPSILON, _PASSES, _TOLERANCES = 2000, 0.01, 600, (1e-1, 1e-2, 1e-3)
 _SIZES = np.array([100, 1000, 10_000, 100_000])

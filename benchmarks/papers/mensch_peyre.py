@@ -9,8 +9,8 @@ from benchmarks.papers import draw
 from benchmarks.timing import table
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
-from skot.solvers.problem import Problem
-from skot.solvers.stochastic.driver import online_start
+from skot.solvers.linear.problem import Problem
+from skot.solvers.linear.stochastic.driver import online_start
 
 _GRID = np.linspace(-2, 2, 2000)[:, None]
 _EPSILON, _BATCH, _RUNS = 0.01 * 16, 100, 5

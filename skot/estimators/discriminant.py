@@ -16,11 +16,11 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
-from skot.estimators.adaptation.domains import read_rows
+from skot.estimators.common.domains import read_rows
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import inlying_weights
 from skot.solvers.closed_form.gaussian import fit_gaussian
-from skot.solvers.discriminant import Discriminant
+from skot.solvers.learning.discriminant import Discriminant
 
 
 @public("skot")

@@ -14,18 +14,18 @@ from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
-from skot.estimators.adaptation.domains import REFERENCE_MOMENTS, read_rows, read_weights, reference_sample
-from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.domains import REFERENCE_MOMENTS, read_rows, read_weights, reference_sample
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import reg_unit
 from skot.geometry.spread import draw_by_weight
 from skot.measures.distinct import merge_equal_rows
-from skot.metrics.differentiable import divergence
-from skot.metrics.sinkhorn import Sinkhorn
+from skot.metrics.distances.differentiable import divergence
+from skot.metrics.distances.sinkhorn import Sinkhorn
 from skot.solvers.closed_form.gaussian import fit_gaussian
-from skot.solvers.dispatch import solve
-from skot.solvers.families import FAMILIES, generate, parameter_gradient
-from skot.solvers.options import Options
+from skot.solvers.learning.generators import FAMILIES, generate, parameter_gradient
+from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.options import Options
 
 
 @public("skot")

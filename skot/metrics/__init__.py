@@ -1,22 +1,22 @@
 """Distances between distributions, and scorers for model selection without target labels."""
 
-from skot.metrics.callable_metric import WassersteinMetric
-from skot.metrics.discrepancy import energy_distance, maximum_mean_discrepancy
-from skot.metrics.divergences import phi_divergence
-from skot.metrics.dual_norms import flat_distance, sobolev_distance
-from skot.metrics.fisher_rao import wasserstein_fisher_rao_distance
-from skot.metrics.gaussian import bures_distance, gaussian_distance, gaussian_mixture_distance
-from skot.metrics.gromov import gromov_wasserstein_distance
-from skot.metrics.hausdorff import hausdorff_distance
-from skot.metrics.pairwise import pairwise_distances
-from skot.metrics.scorers import transported_source_score
+from skot.metrics.distances.discrepancy import energy_distance, maximum_mean_discrepancy
+from skot.metrics.distances.divergences import phi_divergence
+from skot.metrics.distances.dual_norms import flat_distance, sobolev_distance
+from skot.metrics.distances.fisher_rao import wasserstein_fisher_rao_distance
+from skot.metrics.distances.gaussian import bures_distance, gaussian_distance, gaussian_mixture_distance
+from skot.metrics.distances.gromov import gromov_wasserstein_distance
+from skot.metrics.distances.hausdorff import hausdorff_distance
+from skot.metrics.distances.sinkhorn import sinkhorn_divergence
+from skot.metrics.distances.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
+from skot.metrics.distances.wasserstein import wasserstein_distance
+from skot.metrics.pairwise.callable_metric import WassersteinMetric
+from skot.metrics.pairwise.matrix import pairwise_distances
+from skot.metrics.scorers.source import transported_source_score
+from skot.metrics.scorers.target import circular_validation_score, consistency_score, neighborhood_score
 from skot.metrics.shift.report import shift_report
 from skot.metrics.shift.result import ShiftReport
-from skot.metrics.sinkhorn import sinkhorn_divergence
-from skot.metrics.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
-from skot.metrics.target_scorers import circular_validation_score, consistency_score, neighborhood_score
-from skot.metrics.two_sample import TwoSampleResult, two_sample_test
-from skot.metrics.wasserstein import wasserstein_distance
+from skot.metrics.shift.two_sample import TwoSampleResult, two_sample_test
 
 __all__ = [
     "ShiftReport",

@@ -11,9 +11,9 @@ from sklearn.utils.metadata_routing import MetadataRequest, MetadataRouter, get_
 from sklearn.utils.validation import has_fit_parameter
 
 from skot._warnings import warn
+from skot.estimators.adaptation.adapted.estimators import Adapted
 from skot.estimators.adaptation.adapter import DomainAdapter
-from skot.estimators.adaptation.base import Mapping
-from skot.estimators.predictors.adapted.estimators import Adapted
+from skot.estimators.mappings.base import Mapping
 
 # The names of the steps that lead to an estimator, from the outermost.
 Path = tuple[str, ...]

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_memory
 from skot._frames import align_columns, as_frame, column_names, is_frame, listed, take_columns
 from skot._typing import ArrayLike
 from skot.estimators.adaptation.adapter import DomainAdapter
-from skot.estimators.composition import branch_columns, column_positions
+from skot.estimators.common.composition import branch_columns, column_positions
 from skot.pipeline.delivery import Deliveries, Delivery, is_idle, parts_of, within
 
 

@@ -10,7 +10,7 @@ from skot._arrays import to_host
 from skot._frames import is_frame, take_columns
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
-from skot.metrics.scorers import flat_steps
+from skot.metrics.scorers.source import flat_steps
 
 
 class Display(ABC):

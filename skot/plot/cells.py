@@ -9,7 +9,7 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
-from skot.metrics.scorers import flat_steps
+from skot.metrics.scorers.source import flat_steps
 from skot.plot.base import Display, fitted_with, matplotlib, styled
 from skot.solvers.semidiscrete.frame import cell_corners
 

@@ -10,7 +10,7 @@ from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 from skot.plot.base import Display, styled
-from skot.solvers.dispatch import solve
+from skot.solvers.linear.dispatch import solve
 
 
 @public("skot.plot")

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from skot._frames import column_names
 from skot._storage import public
 from skot._typing import ArrayLike
-from skot.metrics.scorers import flat_steps, is_adapter
+from skot.metrics.scorers.source import flat_steps, is_adapter
 from skot.plot.base import Display, matplotlib, styled, two_features
 
 _MAX_LINES = 300

@@ -8,7 +8,7 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
-from skot.estimators.adaptation.barycentric_cv import CLASS_RATIOS
+from skot.estimators.mappings.barycentric_cv import CLASS_RATIOS
 from skot.plot.base import Display, fitted_with, styled
 
 

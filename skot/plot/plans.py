@@ -9,9 +9,9 @@ from skot._arrays import to_host
 from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count
+from skot.backends.jobs import bounded_slices
 from skot.plot.base import Display, fitted_with, styled
-from skot.solvers.chunks import bounded_slices
-from skot.solvers.low_rank import LowRankTransport
+from skot.solvers.linear.low_rank import LowRankTransport
 
 
 @public("skot.plot")

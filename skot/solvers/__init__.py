@@ -1,1 +1,1 @@
-"""Plain functions that solve transport problems, one algorithm to a file."""
+"""The algorithms: one folder for each kind of transport problem."""

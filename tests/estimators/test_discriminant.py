@@ -5,7 +5,7 @@ from scipy.optimize import approx_fprime
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from skot import WassersteinDiscriminantAnalysis
-from skot.solvers.discriminant import Discriminant
+from skot.solvers.learning.discriminant import Discriminant
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -27,7 +27,7 @@ from skot import (
 )
 from skot.geometry import Grid
 from skot.metrics import pairwise_distances, wasserstein_distance
-from skot.metrics.wasserstein import Wasserstein
+from skot.metrics.distances.wasserstein import Wasserstein
 from tests.problems import clouds, histograms
 
 ROWS, BINS = histograms(0, n=30)

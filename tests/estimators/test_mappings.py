@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skot import JointMapping
-from skot.estimators.adaptation.across_spaces import AcrossSpaces
+from skot.estimators.mappings.across_spaces import AcrossSpaces
 from tests.estimators import MAPPINGS
 from tests.problems import awkward
 

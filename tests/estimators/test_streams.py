@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skot import BarycentricMapping, KernelSGDTransport, OnlineSinkhorn
-from skot.solvers.stochastic.atoms import make_atoms, thin
+from skot.solvers.streams.atoms import make_atoms, thin
 from tests.problems import entropic_gaussians
 
 A, B, SHIFT = np.array([[1, 0.4], [0.4, 0.6]]), np.array([[2, -0.5], [-0.5, 1]]), np.array([1.0, -1.0])

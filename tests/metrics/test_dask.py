@@ -15,9 +15,9 @@ from numpy.testing import assert_array_equal
 
 import skot
 from skot._warnings import warn
+from skot.backends.jobs import map_chunks
 from skot.backends.threads import thread_count
 from skot.metrics import pairwise_distances
-from skot.solvers.chunks import map_chunks
 from tests.problems import histograms
 
 ROWS, BINS = histograms(0, n=400, n_bins=30)

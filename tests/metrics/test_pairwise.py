@@ -175,5 +175,5 @@ def test_samples_that_repeat_their_points_are_compared_by_mass():
 def test_the_compiled_ascent_agrees_with_the_general_one(p, monkeypatch):
     samples = clouds(0, d=3)
     compiled = pairwise_distances(samples, distance="max_sliced", p=p)
-    monkeypatch.setattr("skot.metrics.sliced.MAX_COMPILED_POINTS", 0)
+    monkeypatch.setattr("skot.metrics.distances.sliced.MAX_COMPILED_POINTS", 0)
     assert_allclose(compiled, pairwise_distances(samples, distance="max_sliced", p=p), rtol=1e-5)

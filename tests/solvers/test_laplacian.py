@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import laplacian
 
-from skot.solvers.laplacian import solve_laplacian
+from skot.numerics.laplacian import solve_laplacian
 
 
 @pytest.mark.parametrize(("n", "n_edges"), [(2, 0), (500, 0), (500, 1000), (200, 8000)])

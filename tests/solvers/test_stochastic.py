@@ -7,8 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skot import BarycentricMapping, BarycentricMappingCV, solve, solve_batch
 from skot.geometry import Grid, PointCloud
-from skot.solvers.stochastic.greedy import Scaling
-from skot.solvers.stochastic.greedy_kernels import Rule, Sampling
+from skot.solvers.linear.stochastic.greedy import Scaling
+from skot.solvers.linear.stochastic.greedy_kernels import Rule, Sampling
 from tests.problems import assert_optimal, awkward, squared
 
 each_solver = pytest.mark.parametrize("solver", ["sag", "asgd", "greenkhorn", "greedy_stochastic", "online"])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from skot.solvers.problem import as_geometry
+from skot.solvers.linear.problem import as_geometry
 from tests.stress.cases import hunt
 from tests.stress.certificates import assert_close, largest, real
 

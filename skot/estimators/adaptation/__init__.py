@@ -1,1 +1,1 @@
-"""Estimators that move one domain onto another."""
+"""Domain adaptation: the adapter step, and predictors that learn for a target domain."""

@@ -20,13 +20,13 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot._warnings import warn
 from skot.estimators.adaptation.adapter_input import read_adapter_input
-from skot.estimators.adaptation.barycentric import BarycentricMapping
-from skot.estimators.adaptation.base import DomainEstimator
-from skot.estimators.adaptation.cautious import CautiousMap
-from skot.estimators.adaptation.domains import read_groups, read_labels, read_rows, read_weights
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
-from skot.estimators.array_api import fits_arrays, returns_arrays
-from skot.estimators.composition import warn_if_misused
+from skot.estimators.common.array_api import fits_arrays, returns_arrays
+from skot.estimators.common.composition import warn_if_misused
+from skot.estimators.common.domains import read_groups, read_labels, read_rows, read_weights
+from skot.estimators.mappings.barycentric import BarycentricMapping
+from skot.estimators.mappings.base import DomainEstimator
+from skot.estimators.mappings.cautious import CautiousMap
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
 from skot.metrics.shift.moves import Move

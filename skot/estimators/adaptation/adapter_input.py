@@ -6,7 +6,7 @@ import numpy as np
 
 from skot._frames import NUMBER, as_frame, is_frame
 from skot._typing import Array, ArrayLike
-from skot.estimators.composition import column_roles, selects_columns
+from skot.estimators.common.composition import column_roles, selects_columns
 from skot.tables.coordinates import Coordinates, learn_coordinates
 from skot.tables.reading import Table, read_table, read_tables
 

@@ -18,7 +18,8 @@ from skot._storage import Versioned, public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
-from skot.estimators.adaptation.domains import read_columns, read_labels, read_rows, read_weights
+from skot.backends.jobs import map_chunks
+from skot.estimators.common.domains import read_columns, read_labels, read_rows, read_weights
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
 from skot.solvers.barycenter.alignment import (
@@ -30,7 +31,6 @@ from skot.solvers.barycenter.alignment import (
     variance_lost_to_ties,
 )
 from skot.solvers.barycenter.method import Method
-from skot.solvers.chunks import map_chunks
 
 _DEFAULT_REG, _TOL = 0.1, 1e-4
 _NOTICEABLE_LOSS = 0.01

@@ -12,21 +12,21 @@ from skot._memory import require_room
 from skot._progress import reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
-from skot.estimators.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.barycenters.gromov_method import GromovMethod
+from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.graph import Graph
 from skot.measures.images import channels_of, power_mean
 from skot.measures.measure import Measure
 from skot.measures.reading import read_collection
-from skot.metrics.centres import collect, distance_of
-from skot.metrics.gromov import Gromov
-from skot.metrics.gromov_centres import GromovMethod
-from skot.metrics.neighbors import nearest_samples, search_index
-from skot.metrics.pairwise import distance_matrix
-from skot.metrics.registry import pack, unpack
+from skot.metrics.distances.gromov import Gromov
+from skot.metrics.distances.registry import pack, unpack
+from skot.metrics.distances.wasserstein import Wasserstein
+from skot.metrics.pairwise.matrix import distance_matrix
+from skot.metrics.pairwise.neighbors import nearest_samples, search_index
 from skot.solvers.barycenter.method import Method
-from skot.solvers.barycenter.result import Barycenter
+from skot.solvers.barycenter.result import Barycenter, collect
 
 
 class CentresEstimator(CollectionEstimator):
@@ -80,12 +80,8 @@ class CentresEstimator(CollectionEstimator):
         return distance_matrix(unpack(self._packed_distance), samples, centres, self.n_jobs, samples.dtype)
 
     def _nearest(self, samples: Collection) -> tuple[Array, Array]:
-        """Return the cost to the nearest centre, and its position."""
         distance, (samples, centres) = unpack(self._packed_distance), self._beside_centres(samples)
-        found, nearest = nearest_samples(
-            distance, samples, centres, search_index(distance, centres), 1, self.n_jobs
-        )
-        return found[:, 0] ** distance.p, nearest[:, 0]
+        return nearest_centres(distance, samples, centres, self.n_jobs)
 
     def _total_cost(self, X: Any, sample_weight: ArrayLike) -> float:
         costs = self._nearest(self._read_new(X, self._read))[0]
@@ -152,6 +148,25 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
                 np.mean([fitted.score(channel, y, sample_weight) for fitted, channel in self._by_channel(X)])
             )
         return -self._total_cost(X, sample_weight)
+
+
+def distance_of(method: Method | GromovMethod, X: Collection) -> Wasserstein | Gromov:
+    """Return the distance that a method averages under: W2 for the squared cost, else the least cost."""
+    if isinstance(method, GromovMethod):
+        return method.distance
+    if X.domain:
+        return Wasserstein("precomputed", p=1)
+    return (Wasserstein() if method.metric == "sqeuclidean" else Wasserstein(method.metric, p=1)).calibrated(
+        X, X
+    )
+
+
+def nearest_centres(
+    distance: Wasserstein | Gromov, samples: Collection, centres: Collection, n_jobs: int | None
+) -> tuple[Array, Array]:
+    """Return each sample's cost to the nearest centre, and that centre's position."""
+    found, nearest = nearest_samples(distance, samples, centres, search_index(distance, centres), 1, n_jobs)
+    return found[:, 0] ** distance.p, nearest[:, 0]
 
 
 def _public_form(centre: Barycenter, samples: Collection) -> Measure | Graph:

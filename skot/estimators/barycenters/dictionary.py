@@ -11,14 +11,14 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_masses, check_number
 from skot._warnings import warn_unconverged
+from skot.backends.jobs import map_rows
 from skot.estimators.distributions.base import CollectionTransformer
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.writing import write_clouds
-from skot.metrics.linear import tangent_at_barycenter
+from skot.metrics.distances.linear import tangent_at_barycenter
 from skot.solvers.barycenter.coordinates import archetypes, barycentric_coordinates
 from skot.solvers.barycenter.method import Method
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.chunks import map_rows
 
 _RUN = 64
 

@@ -5,7 +5,7 @@ from typing import Any
 from skot._storage import public
 from skot._typing import Metric
 from skot.estimators.barycenters.base import SingleCentre
-from skot.metrics.gromov import Gromov
+from skot.metrics.distances.gromov import Gromov
 
 
 @public("skot")

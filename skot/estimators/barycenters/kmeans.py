@@ -10,11 +10,11 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_option
 from skot._warnings import warn_unconverged
-from skot.estimators.barycenters.base import CentresEstimator
+from skot.estimators.barycenters.base import CentresEstimator, distance_of, nearest_centres
 from skot.estimators.distributions.base import CollectionTransformer
-from skot.metrics.centres import distance_of
-from skot.metrics.gromov import Gromov
-from skot.metrics.kmeans import Lloyd
+from skot.metrics.distances.gromov import Gromov
+from skot.metrics.pairwise.matrix import distance_matrix
+from skot.solvers.barycenter.kmeans import Lloyd
 
 
 @public("skot")
@@ -128,7 +128,15 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         if len(order) < k:
             raise ValueError(f"n_samples={len(order)} with positive weight is fewer than n_clusters={k}.")
         method = self._method(samples, weights, max_iter=None, metric=self.metric or "sqeuclidean")
-        lloyd = Lloyd(samples.take(order), weights[order], distance_of(method, samples), method, self.n_jobs)
+        distance = distance_of(method, samples)
+        kept = samples.take(order)
+        lloyd = Lloyd(
+            kept,
+            weights[order],
+            method,
+            costs_to=lambda others: distance_matrix(distance, kept, others, self.n_jobs, float) ** distance.p,
+            nearest_of=lambda centres: nearest_centres(distance, kept, centres, self.n_jobs),
+        )
         rng = check_random_state(self.random_state)
         best = min(
             (lloyd.run(k, max_iter, rng) for _ in range(n_init)), key=lambda run: lloyd.weights @ run.costs

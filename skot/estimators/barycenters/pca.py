@@ -15,7 +15,7 @@ from skot.estimators.distributions.base import CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.measure import Measure
 from skot.measures.writing import write_clouds
-from skot.metrics.linear import Linear, tangent_at_barycenter
+from skot.metrics.distances.linear import Linear, tangent_at_barycenter
 
 
 @public("skot")

@@ -12,10 +12,10 @@ from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, generator
 from skot._warnings import warn, warn_unconverged
+from skot.backends.jobs import map_chunks
 from skot.estimators.cells.base import CellEstimator
-from skot.estimators.cells.reading import read_capacities, read_sites
+from skot.estimators.cells.checks import read_capacities, read_sites
 from skot.geometry import PointCloud
-from skot.solvers.chunks import map_chunks
 from skot.solvers.semidiscrete.lloyd import Clustering, balanced_lloyd, choose_sites, match_sizes, whole_sizes
 from skot.solvers.semidiscrete.partition import assign
 

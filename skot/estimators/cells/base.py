@@ -9,7 +9,7 @@ from skot._progress import ProgressMixin
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_magnitude
-from skot.estimators.adaptation.domains import read_rows
+from skot.estimators.common.domains import read_rows
 
 
 class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):

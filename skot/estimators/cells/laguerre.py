@@ -15,7 +15,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_limit, check_masses, check_number, draw_seed
 from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
-from skot.estimators.cells.reading import (
+from skot.estimators.cells.checks import (
     count_cells,
     is_sampler,
     read_capacities,
@@ -26,8 +26,9 @@ from skot.estimators.cells.reading import (
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 from skot.measures.distinct import merge_equal_rows
-from skot.solvers.dispatch import warn_if_short
-from skot.solvers.options import Options
+from skot.solvers.linear.dispatch import warn_if_short
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.transport import Transport
 from skot.solvers.semidiscrete.density import check_bounds, read_density
 from skot.solvers.semidiscrete.frame import cell_corners
 from skot.solvers.semidiscrete.lloyd import choose_sites
@@ -35,7 +36,6 @@ from skot.solvers.semidiscrete.newton import solve_density
 from skot.solvers.semidiscrete.partition import assign, emptying_potentials
 from skot.solvers.semidiscrete.sample import solve_sample
 from skot.solvers.semidiscrete.stream import START_ROWS, Cells, Progress
-from skot.solvers.transport import Transport
 
 _DENSITY_TOL, _DRAWN_TOL = 1e-9, 0.15
 

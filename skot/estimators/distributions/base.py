@@ -15,8 +15,8 @@ from skot._typing import Array, ArrayLike
 from skot.measures.collection import Collection
 from skot.measures.images import channels_of
 from skot.measures.reading import TABLE_CHECKS, read_collection
-from skot.metrics.distance import Distance
-from skot.metrics.registry import SHARED, make_distance, pack, unpack
+from skot.metrics.distances.base import Distance
+from skot.metrics.distances.registry import SHARED, make_distance, pack, unpack
 
 
 class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):

@@ -9,7 +9,7 @@ from skot._storage import public
 from skot._typing import Array, Metric
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
 from skot.measures.images import channels_of, power_mean
-from skot.metrics.pairwise import distance_matrix
+from skot.metrics.pairwise.matrix import distance_matrix
 
 
 @public("skot")

@@ -10,13 +10,13 @@ from skot._progress import reports_progress
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count
+from skot.backends.jobs import affordable, map_rows
 from skot.estimators.distributions.base import CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.measure import Measure
 from skot.measures.writing import write_clouds
-from skot.metrics.linear import Linear
-from skot.metrics.sliced import Sliced
-from skot.solvers.chunks import affordable, map_rows
+from skot.metrics.distances.linear import Linear
+from skot.metrics.distances.sliced import Sliced
 from skot.solvers.closed_form.quantiles import quantile_means
 
 _ORIGIN_SAMPLES = 64

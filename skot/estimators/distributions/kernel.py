@@ -10,9 +10,15 @@ from skot._typing import Array, Metric
 from skot._validation import check_number, check_option
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
 from skot.measures.collection import Collection
-from skot.metrics.distance import Distance
-from skot.metrics.kernels import CORRECTIONS, corrected, exponentiate, negative_directions, typical_distance
-from skot.metrics.pairwise import distance_matrix
+from skot.metrics.distances.base import Distance
+from skot.metrics.pairwise.kernels import (
+    CORRECTIONS,
+    corrected,
+    exponentiate,
+    negative_directions,
+    typical_distance,
+)
+from skot.metrics.pairwise.matrix import distance_matrix
 
 
 @public("skot")

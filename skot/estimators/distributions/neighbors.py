@@ -13,7 +13,7 @@ from skot._typing import Array, Metric
 from skot._validation import check_count, check_option
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
 from skot.measures.collection import Collection
-from skot.metrics.neighbors import nearest_samples, search_index
+from skot.metrics.pairwise.neighbors import nearest_samples, search_index
 
 
 @public("skot")

@@ -10,7 +10,7 @@ from skot._arrays import anywhere, at_least, at_most, highest, total
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.solvers.barycenter.projections import Projections, State
-from skot.solvers.entropic.anderson import History
+from skot.solvers.linear.entropic.anderson import History
 
 # No logarithm moves further than this beyond the plain step.
 _MAX_LEAP = 3.0

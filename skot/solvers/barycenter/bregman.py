@@ -17,8 +17,8 @@ from skot.solvers.barycenter.acceleration import ascend, extrapolate
 from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.projections import Projections, State
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.entropic.sinkhorn import falling_epsilons
-from skot.solvers.problem import BALANCED
+from skot.solvers.linear.entropic.sinkhorn import falling_epsilons
+from skot.solvers.linear.problem import BALANCED
 
 _FIRST_REG, _STAGE_TOL = 0.1, 1e-2
 # Without max_iter, a stage gives up when this many iterations fail to halve its error.

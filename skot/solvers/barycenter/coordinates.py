@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 from skot._progress import steps
 from skot._typing import Array
 from skot.measures.collection import Collection
-from skot.solvers.exact.images import mean_displacements
+from skot.solvers.linear.displacements import mean_displacements
 
 # Archetypes are sought in this many leading directions, beyond one for each.
 _SPARE_DIRECTIONS = 30

@@ -12,15 +12,15 @@ import numpy as np
 
 from skot._progress import steps
 from skot._typing import Array
+from skot.backends.jobs import affordable, chunk_slices, map_chunks
 from skot.geometry import PointCloud
 from skot.geometry.spread import even_positions
 from skot.measures.collection import Collection
 from skot.numerics.stopping import is_out_of_reach
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.chunks import affordable, chunk_slices, map_chunks
-from skot.solvers.dispatch import solve
-from skot.solvers.exact.dense import is_small
-from skot.solvers.exact.images import mean_displacements
+from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.displacements import mean_displacements
+from skot.solvers.linear.exact.dense import is_small
 
 _JITTER = 1e-4
 _MAX_ROUNDS, _PACE_WINDOW, _FAILED_ROUNDS = 2000, 250, 20

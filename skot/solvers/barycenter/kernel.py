@@ -7,13 +7,13 @@ from skot._memory import working_memory
 from skot._typing import Array
 from skot.backends import Formula
 from skot.backends.devices import current_device
+from skot.backends.jobs import affordable
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import placed
 from skot.geometry.separable import AxisKernel, lattice_of, softmax_along
-from skot.solvers.chunks import affordable
 
 # Runs of this many entries stay in cache, and are worth a thread.
 _RUN_ENTRIES = 2**15

@@ -7,9 +7,9 @@ from skot._memory import working_memory
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.measures.collection import Collection
+from skot.numerics.programs import VARIABLE_BYTES, Program, solve_linear
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.constrained.program import VARIABLE_BYTES, Program, solve_linear
-from skot.solvers.entropic.semidual import Budget
+from skot.solvers.linear.entropic.semidual import Budget
 
 
 def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Barycenter:

@@ -25,7 +25,7 @@ from skot.solvers.barycenter.quantile import binned_line_barycenter, line_baryce
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.barycenter.sliced import radon_image, sliced_cloud
 from skot.solvers.closed_form.quantiles import random_directions
-from skot.solvers.problem import BALANCED, check_tau
+from skot.solvers.linear.problem import BALANCED, check_tau
 
 _ON_BINS, _ON_POINTS = ("bregman", "lp", "radon"), ("free", "gaussian", "sliced")
 _SOLVERS = ("auto", "quantile", *_ON_BINS, *_ON_POINTS)

@@ -15,7 +15,7 @@ from skot._typing import Array
 from skot.backends.devices import current_device
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
-from skot.solvers.problem import BALANCED
+from skot.solvers.linear.problem import BALANCED
 
 # Emptied bins stay this far below their blurred surroundings, in the logarithm, so that they can come back.
 _FLOOR = 30.0

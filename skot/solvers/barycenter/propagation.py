@@ -13,11 +13,11 @@ from skot._memory import require_room
 from skot._progress import counting, steps
 from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
+from skot.backends.jobs import bounded_slices
 from skot.geometry.edges import factorise
+from skot.numerics.fixed_point import Round, anneal
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
-from skot.solvers.chunks import bounded_slices
-from skot.solvers.entropic.semidual import Budget
-from skot.solvers.fixed_point import Round, anneal
+from skot.solvers.linear.entropic.semidual import Budget
 
 _ENTRY_BYTES = 500  # with Anderson's history
 

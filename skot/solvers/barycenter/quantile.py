@@ -4,9 +4,9 @@ import numpy as np
 
 from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
+from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.chunks import bounded_slices
 from skot.solvers.closed_form.quantiles import quantile_means, quantiles_of
 
 _ALONG = np.ones((1, 1))

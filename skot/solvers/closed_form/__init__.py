@@ -1,1 +1,1 @@
-"""Problems whose answer is a formula."""
+"""Transport that needs no plan: on a line, on a circle, and between Gaussians."""

@@ -1,1 +1,1 @@
-"""Mass that moves in time: geodesics, bridges and gradient flows."""
+"""Transport in time: geodesics, Schrödinger bridges and every gradient flow."""

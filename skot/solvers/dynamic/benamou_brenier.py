@@ -11,12 +11,12 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot.backends.threads import serial_blas
 from skot.geometry import Grid
-from skot.solvers.dispatch import solve
+from skot.numerics.fixed_point import report
 from skot.solvers.dynamic.images import read_image
 from skot.solvers.dynamic.result import DynamicTransport
 from skot.solvers.dynamic.splitting import Splitting
-from skot.solvers.fixed_point import report
-from skot.solvers.problem import have_one_total
+from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.problem import have_one_total
 
 _COPIES = 8
 

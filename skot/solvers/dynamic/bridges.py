@@ -3,8 +3,8 @@
 import numpy as np
 
 from skot._typing import Array
+from skot.backends.jobs import bounded_slices
 from skot.geometry import PointCloud
-from skot.solvers.chunks import bounded_slices
 
 
 def draw_targets(cloud: PointCloud, h: Array, epsilon: float, rng: np.random.Generator) -> Array:

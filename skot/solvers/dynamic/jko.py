@@ -15,11 +15,11 @@ from skot._validation import as_floats, check_count, check_finite, check_number
 from skot._warnings import warn
 from skot.geometry import Grid
 from skot.geometry.base import Geometry, fold_weights
+from skot.numerics.fixed_point import Round, anneal, budget_of, iterate, report
 from skot.solvers.dynamic.images import read_image
-from skot.solvers.entropic.semidual import Budget
-from skot.solvers.entropic.sinkhorn import STAGE_TOL
-from skot.solvers.fixed_point import Round, anneal, budget_of, iterate, report
-from skot.solvers.problem import as_geometry
+from skot.solvers.linear.entropic.semidual import Budget
+from skot.solvers.linear.entropic.sinkhorn import STAGE_TOL
+from skot.solvers.linear.problem import as_geometry
 
 _TRIAL_ITER, _MAX_SHIFTS = 50, 20
 # Bounding the hold, in units of epsilon, lets mass into empty cells.

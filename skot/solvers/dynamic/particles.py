@@ -11,10 +11,10 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_number, check_points, generator
+from skot.backends.jobs import bounded_slices
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import reg_unit
-from skot.solvers.chunks import bounded_slices
-from skot.solvers.dispatch import solve
+from skot.solvers.linear.dispatch import solve
 
 _RUNAWAY = 1e100
 

@@ -11,10 +11,10 @@ import numpy as np
 from skot._memory import require_room
 from skot._progress import steps
 from skot._typing import Array
+from skot.backends.jobs import chunk_slices, map_chunks
 from skot.geometry import CostMatrix
 from skot.geometry.spread import even_positions
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.chunks import chunk_slices, map_chunks
 from skot.solvers.closed_form.quantiles import row_quantile_means
 from skot.solvers.gromov.pairs import Matcher, Sample
 from skot.solvers.gromov.structure import N_QUANTILES

@@ -15,14 +15,14 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.backends.devices import current_device
 from skot.geometry.base import Geometry, fold_weights, hide_massless
-from skot.solvers.dispatch import run, threads_for
-from skot.solvers.entropic.sinkhorn import Start
 from skot.solvers.gromov.iterates import Dense, Iterate, LowRank
 from skot.solvers.gromov.on_device import download, upload
 from skot.solvers.gromov.problem import GromovProblem
-from skot.solvers.options import Options
-from skot.solvers.problem import Problem, Solution
-from skot.solvers.transport import Transport
+from skot.solvers.linear.dispatch import run, threads_for
+from skot.solvers.linear.entropic.sinkhorn import Start
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import Problem, Solution
+from skot.solvers.linear.transport import Transport
 
 # An entropic step is solved this much more finely than the last one moved, and its end is that much coarser.
 _INNER_SHARE, _LOOSEST_TOL, _STEP_SLACK = 0.03, 1e-2, 10

@@ -12,9 +12,7 @@ from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count, check_finite
 from skot._warnings import warn_unconverged
 from skot.backends.devices import computing_on
-from skot.solvers.chunks import map_chunks
-from skot.solvers.entropic.sinkhorn import falling_epsilons
-from skot.solvers.foreign import inputs_of, presented
+from skot.backends.jobs import map_chunks
 from skot.solvers.gromov.descent import Descender, Descent
 from skot.solvers.gromov.iterates import iterate_at
 from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
@@ -27,8 +25,10 @@ from skot.solvers.gromov.starts import (
     fits_compiled,
     local_guess,
 )
-from skot.solvers.options import Options
-from skot.solvers.transport import Transport
+from skot.solvers.linear.entropic.sinkhorn import falling_epsilons
+from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.transport import Transport
 
 _TOL, _MAX_ITER, _PATIENCE = 1e-6, 5000, 1000
 # Starts are compared at this tolerance, after at most this many steps, and only the best goes on.

@@ -17,7 +17,7 @@ from skot.geometry.base import EVERYTHING, Geometry
 from skot.geometry.on_device import OnDevice
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.gromov.structure import Factored
-from skot.solvers.transport import Transport
+from skot.solvers.linear.transport import Transport
 
 # Changes below this share of the mass are rounding.
 _NEGLIGIBLE = 1e-16

@@ -19,7 +19,7 @@ from skot.solvers.gromov.problem import make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
 from skot.solvers.gromov.structure import N_QUANTILES
-from skot.solvers.options import Options
+from skot.solvers.linear.options import Options
 
 # Runs of this many starts end well within a second.
 _RUN_STARTS = 128

@@ -14,7 +14,7 @@ from skot.geometry import CostMatrix
 from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import find_bulk, mean_size
 from skot.solvers.gromov.structure import Stored, Structure, read_structure
-from skot.solvers.problem import Problem, make_problem
+from skot.solvers.linear.problem import Problem, make_problem
 
 
 @dataclass(frozen=True)

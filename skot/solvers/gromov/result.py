@@ -10,7 +10,7 @@ from skot._typing import Array
 from skot.geometry.base import fold_weights
 from skot.solvers.gromov.descent import Descent
 from skot.solvers.gromov.problem import GromovProblem
-from skot.solvers.transport import Transport
+from skot.solvers.linear.transport import Transport
 
 _MAX_SUMMED_ENTRIES = 2000
 

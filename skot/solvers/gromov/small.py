@@ -8,10 +8,10 @@ from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger
 from skot.backends.compiled.jit import vectorised
-from skot.solvers.exact.dense import optimise
-from skot.solvers.exact.pricing import NOISE
-from skot.solvers.exact.tree import Tree, star
 from skot.solvers.gromov.anchors import anchored_costs
+from skot.solvers.linear.exact.dense import optimise
+from skot.solvers.linear.exact.pricing import NOISE
+from skot.solvers.linear.exact.tree import Tree, star
 
 MAX_SIDE = 64
 # Plans with more entries a point than this are mixtures, which no exchange improves.

@@ -12,9 +12,9 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_number, check_points, check_times
 from skot.geometry import Grid, PointCloud
 from skot.geometry.reg_unit import reg_unit
+from skot.numerics.fixed_point import Round, anneal, budget_of, report
+from skot.numerics.spectral import read_positive, spectral
 from skot.solvers.closed_form.gaussian import covariance_root
-from skot.solvers.fixed_point import Round, anneal, budget_of, report
-from skot.solvers.matrices.spectral import read_positive, spectral
 
 # Eigenvalues below this share of a matrix's largest would be lost in its sums.
 _FLATTEST = 1e-7

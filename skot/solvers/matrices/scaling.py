@@ -5,10 +5,10 @@ import numpy as np
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_finite, check_number
+from skot.numerics.fixed_point import report
+from skot.numerics.spectral import read_positive
 from skot.solvers.closed_form.gaussian import covariance_root
-from skot.solvers.fixed_point import report
-from skot.solvers.matrices.spectral import read_positive
-from skot.solvers.problem import have_one_total
+from skot.solvers.linear.problem import have_one_total
 
 _SINGULAR, _MAX_CONDITION = 1e-14, 1e12
 

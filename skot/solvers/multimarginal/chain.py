@@ -8,13 +8,13 @@ from scipy.special import logsumexp
 
 from skot._typing import Array
 from skot.geometry.base import Geometry, finite, fold_weights
-from skot.solvers.dispatch import run
-from skot.solvers.entropic.semidual import Budget
-from skot.solvers.fixed_point import Round, anneal
+from skot.numerics.fixed_point import Round, anneal
+from skot.solvers.linear.dispatch import run
+from skot.solvers.linear.entropic.semidual import Budget
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import Problem, Solution
+from skot.solvers.linear.transport import Transport
 from skot.solvers.multimarginal.result import MultiTransport
-from skot.solvers.options import Options
-from skot.solvers.problem import Problem, Solution
-from skot.solvers.transport import Transport
 
 
 def solve_fixed_chain(

@@ -17,12 +17,12 @@ from skot._warnings import warn_if_overflowed
 from skot.geometry.base import Geometry
 from skot.geometry.matrix import check_cost_values
 from skot.geometry.reg_unit import find_bulk, reg_unit
-from skot.solvers.fixed_point import budget_of, report
+from skot.numerics.fixed_point import budget_of, report
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import as_geometry, detached, have_one_total, labels_of
 from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
 from skot.solvers.multimarginal.result import MultiTransport
 from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_reg_unit
-from skot.solvers.options import Options
-from skot.solvers.problem import as_geometry, detached, have_one_total, labels_of
 
 _TENSOR_BYTES = 48  # for each entry, with the copies that a round makes
 

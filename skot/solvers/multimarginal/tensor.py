@@ -10,9 +10,9 @@ from skot._typing import Array
 from skot.geometry import CostMatrix
 from skot.geometry.base import fold_weights
 from skot.geometry.reg_unit import INFLATION, find_bulk
-from skot.solvers.constrained.program import VARIABLE_BYTES, Program, marginal_constraints, solve_linear
-from skot.solvers.entropic.semidual import Budget
-from skot.solvers.fixed_point import Round, anneal
+from skot.numerics.fixed_point import Round, anneal
+from skot.numerics.programs import VARIABLE_BYTES, Program, marginal_constraints, solve_linear
+from skot.solvers.linear.entropic.semidual import Budget
 from skot.solvers.multimarginal.result import MultiTransport
 
 _TINY = 1e-200

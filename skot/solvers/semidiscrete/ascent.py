@@ -9,7 +9,7 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger, smaller
 from skot.backends.compiled.jit import vectorised
-from skot.solvers.stochastic.gradient_kernels import averaging_rate, share_out
+from skot.solvers.linear.stochastic.gradient_kernels import averaging_rate, share_out
 
 _SHARE, _ADAPTATION = 0.15, 0.15
 

@@ -10,8 +10,8 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.measures.distinct import merge_equal_rows
-from skot.solvers.exact.lopsided import solve_lopsided
-from skot.solvers.problem import Problem
+from skot.solvers.linear.exact.lopsided import solve_lopsided
+from skot.solvers.linear.problem import Problem
 from skot.solvers.semidiscrete.partition import assign
 from skot.solvers.semidiscrete.ties import separating_potentials, untied_potentials, whole_rows
 

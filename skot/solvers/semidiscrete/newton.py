@@ -13,7 +13,7 @@ import numpy as np
 from skot._progress import steps
 from skot._typing import Array
 from skot.backends.threads import serial_blas
-from skot.solvers.laplacian import solve_laplacian
+from skot.numerics.laplacian import solve_laplacian
 from skot.solvers.semidiscrete.density import Density
 from skot.solvers.semidiscrete.frame import Frame
 from skot.solvers.semidiscrete.integrals import Integrals, Integrator

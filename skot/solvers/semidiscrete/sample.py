@@ -6,15 +6,15 @@ from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import EVERYTHING, Arcs
 from skot.measures.distinct import merge_equal_rows
-from skot.solvers.dispatch import run, threads_for
-from skot.solvers.entropic.sinkhorn import Start
-from skot.solvers.exact.dense import is_small
-from skot.solvers.exact.plans import exact_solution
-from skot.solvers.options import Options
-from skot.solvers.problem import Problem, cost_spread
+from skot.solvers.linear.dispatch import run, threads_for
+from skot.solvers.linear.entropic.sinkhorn import Start
+from skot.solvers.linear.exact.dense import is_small
+from skot.solvers.linear.exact.plans import exact_solution
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import Problem, cost_spread
+from skot.solvers.linear.transport import Transport
 from skot.solvers.semidiscrete.partition import Partition
 from skot.solvers.semidiscrete.ties import untied_potentials, whole_rows
-from skot.solvers.transport import Transport
 
 
 def solve_sample(

@@ -5,8 +5,8 @@ import numpy as np
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
-from skot.solvers.entropic.sinkhorn import solve_entropic
-from skot.solvers.problem import Problem, cost_spread
+from skot.solvers.linear.entropic.sinkhorn import solve_entropic
+from skot.solvers.linear.problem import Problem, cost_spread
 from skot.solvers.semidiscrete.density import Density
 from skot.solvers.semidiscrete.frame import Frame
 

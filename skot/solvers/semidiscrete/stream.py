@@ -11,12 +11,12 @@ from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 from skot.geometry.reg_unit import points_spread, reg_unit
-from skot.solvers.dispatch import warn_if_short
-from skot.solvers.options import Options
+from skot.solvers.linear.dispatch import warn_if_short
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.stochastic.gradient import costs_of, tiles
 from skot.solvers.semidiscrete.ascent import adaptive_steps
 from skot.solvers.semidiscrete.partition import Partition, measure
 from skot.solvers.semidiscrete.sample import solve_sample
-from skot.solvers.stochastic.gradient import costs_of, tiles
 
 # A stream starts from the exact cells of its first rows, if it has this many for each cell.
 _MIN_START_ROWS, START_ROWS = 4, 64

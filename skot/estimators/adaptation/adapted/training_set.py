@@ -1,0 +1,196 @@
+"""From two domains to the one set of rows on which the user's estimator is trained."""
+
+from typing import Any
+
+import numpy as np
+
+from skot._typing import Array
+from skot.estimators.adaptation.adapted.corrections import corrected
+from skot.estimators.adaptation.adapted.learner import Learner, Rows
+from skot.estimators.adaptation.adapted.teachers import Lesson, teach_classes, teach_responses
+from skot.estimators.common.domains import Domains
+from skot.geometry.within_classes import UNLABELLED
+from skot.metrics.shift.diagnosis import Diagnosis, Side, diagnose
+from skot.metrics.shift.moves import RESCALE, RESHAPE, STAY, TRANSLATE, Support, blended
+from skot.metrics.shift.samples import quantile_bins
+from skot.metrics.shift.shares import SAME_SHARES
+
+_MOVED = {
+    TRANSLATE: "translated",
+    RESCALE: "translated and rescaled",
+    RESHAPE: "given the target's covariance",
+}
+_RATIO_LIMITS = 0.05, 5.0
+_LEAST_TRUST = 0.001
+# Of the rows given to each class, this share is left out as the least sure, unless they are sure enough.
+_UNSURE = 0.15
+_SURE = 0.8
+# A class shares in a row if it is this likely beside the likeliest.
+_LEAST_PROBABILITY = 0.1
+
+
+class TrainingSet:
+    """Moves and reweights the source as far as is warranted, and adds labelled target rows.
+
+    `reasons` has a sentence for each thing that was done. Moves are kept as plain data.
+    """
+
+    def __init__(
+        self, source: Rows, domains: Domains, learner: Learner, limit: int | None, rng: np.random.Generator
+    ) -> None:
+        self.source = source
+        self.learner = learner
+        self.limit = limit
+        self.rng = rng
+        self.is_regression = learner.classes is None
+        self.support = Support.of(source.X, domains.Y, learner.originals.is_held)
+        self.reasons: dict[str, str] = {}
+        self.moves: list[Any] = []
+        self.group_moves: list[Any] = []
+        self.ratios: Array | None = None  # of each class's weight
+        self.target_shares: Array | None = None
+        self._unit = source.weights[source.weights > 0].mean()
+        self._read_known(domains)
+
+    def _read_known(self, domains: Domains) -> None:
+        y, labels, b = self.source.y, domains.y_target, domains.b
+        self.is_known = np.zeros(len(b), bool)
+        known = y[:0]
+        if labels is not None:
+            self.is_known = (
+                ~np.isnan(labels).any(axis=1) if self.is_regression else labels != UNLABELLED
+            ) & (b > 0)
+            known = labels[self.is_known].reshape(-1, *y.shape[1:])
+        weights = self._unit * b[self.is_known] / b[b > 0].mean()
+        self.known = Rows(domains.Y[self.is_known], known, weights, len(y) + np.flatnonzero(self.is_known))
+        both = np.concatenate([y, known])
+        classes = quantile_bins(both) if self.is_regression else both
+        self.classes = classes[: len(y)]
+        self.target = Side(domains.Y, b, np.full(len(b), UNLABELLED))
+        self.target.classes[self.is_known] = classes[len(y) :]
+
+    def build(self, groups: Array | None) -> Rows:
+        """`groups` holds the index of each source row's domain."""
+        if groups is not None and groups.any():
+            self._align(groups)
+        diagnosis = self._diagnose(self.source.weights)
+        added = self._adapt(diagnosis) if diagnosis.is_shifted or self.is_known.any() else []
+        if self.is_known.any():
+            self.reasons["known"] = f"{self.is_known.sum()} target rows came with labels, and are trained on."
+            added.append(self.known)
+        if not self.reasons:
+            self.reasons["none"] = (
+                "The target differs from the source, but in no way that adapting is likely to mend."
+                if diagnosis.is_shifted
+                else "The target differs from the source no more than chance allows."
+            )
+        X, *others = map(np.concatenate, zip(self.source, *added, strict=True))
+        return Rows(X.astype(self.source.X.dtype, copy=False), *others)
+
+    def _diagnose(self, weights: Array) -> Diagnosis:
+        source = Side(self.source.X, weights, self.classes)
+        return diagnose(
+            source,
+            self.target,
+            self.limit,
+            self.rng,
+            is_regression=self.is_regression,
+            use_units=True,
+            is_shifted=self.learner.originals.has_new_words,
+        )
+
+    def _move(self, diagnosis: Diagnosis, chosen: Any) -> list[Any]:
+        if self.support.is_held.all():
+            return []
+        moves, X = diagnosis.plain_moves, self.source.X.copy()
+        X[chosen] = self.support.confine(blended(moves, X[chosen]), X[chosen])
+        self.source = self.source._replace(X=X)
+        return moves
+
+    def _align(self, groups: Array) -> None:
+        for group in np.unique(groups[self.source.weights > 0]):
+            found = self._diagnose(self.source.weights * (groups == group))
+            self.group_moves.append((found.source.mean, self._move(found, groups == group)))
+        if count := sum(bool(moves) for _, moves in self.group_moves):
+            self.reasons["move"] = (
+                f"{count} of {len(self.group_moves)} source domains had drifted, and were moved."
+            )
+
+    def _adapt(self, diagnosis: Diagnosis) -> list[Rows]:
+        lesson = Lesson(diagnosis, self.learner, self.source, self.support)
+        answers, is_useful = teach_responses(lesson) if self.is_regression else (teach_classes(lesson), True)
+        answers, error_left = self._corrected(diagnosis, answers)
+        if not diagnosis.is_shifted and error_left == 1:
+            return []
+        self.moves = self._move(diagnosis, slice(None))
+        if self.moves:
+            kind = next(one.kind for _, one in diagnosis.leading if one.kind != STAY)
+            extent = "" if diagnosis.drift > 0.995 else f", {diagnosis.drift:.0%} of the way"
+            self.reasons.setdefault(
+                "move", f"The rows have drifted, so the source was {_MOVED[kind]}{extent}."
+            )
+        self._reweight(diagnosis, answers, max(error_left**2, _LEAST_TRUST))
+        return self._labelled(diagnosis, answers) if is_useful or error_left < 1 else []
+
+    def _corrected(self, diagnosis: Diagnosis, answers: Array) -> tuple[Array, float]:
+        target = diagnosis.target
+        if not len(places := np.flatnonzero(self.is_known[target.positions])):
+            return answers, 1.0
+        labels = self.known.y[np.cumsum(self.is_known)[target.positions[places]] - 1].reshape(len(places), -1)
+        truth = labels if self.is_regression else 1.0 * (labels == diagnosis.present)
+        answers, error_left = corrected(answers, diagnosis.space.embed(target.rows), places, truth)
+        answers[places] = truth
+        if not self.is_regression:
+            answers = np.maximum(answers, 1e-9)
+            answers /= answers.sum(axis=1, keepdims=True)
+        return answers, error_left
+
+    def _reweight(self, diagnosis: Diagnosis, answers: Array, trust: float) -> None:
+        before = diagnosis.source.shares
+        shares = diagnosis.shares if self.is_regression else diagnosis.target.weights @ answers
+        self.target_shares = np.bincount(diagnosis.present, shares, self.classes.max() + 1)
+        # Shares are followed only as far as the diagnosis explains the shift.
+        ratios = np.clip(shares / before, *_RATIO_LIMITS) ** diagnosis.completeness
+        ratios /= before @ ratios
+        weights = trust * self.source.weights
+        if before @ np.abs(ratios - 1) / 2 > SAME_SHARES:
+            self.ratios = np.ones(self.classes.max() + 1)
+            self.ratios[diagnosis.present] = ratios
+            weights *= self.ratios[self.classes]
+            what = "The distribution of y has" if self.is_regression else "The class shares have"
+            change = diagnosis.source.change_to(shares)
+            self.reasons["reweight"] = f"{what} changed by about {change:.0%}, so the source was reweighted."
+        elif trust < 1:
+            self.reasons["reweight"] = "The known labels contradict the source, so it was given less weight."
+        self.source = self.source._replace(weights=weights)
+
+    def _labelled(self, diagnosis: Diagnosis, answers: Array) -> list[Rows]:
+        target = diagnosis.target
+        weights = self._unit * target.size * target.weights * ~self.is_known[target.positions]
+        if self.is_regression:
+            places = np.flatnonzero(weights)
+            labels, weights = answers[places].reshape(-1, *self.source.y.shape[1:]), weights[places]
+        else:
+            parts = _soft_labels(answers) if self.learner.learns_probabilities else _sure_labels(answers)
+            places, columns = np.nonzero(weights[:, None] * parts)
+            labels, weights = diagnosis.present[columns], weights[places] * parts[places, columns]
+        if count := len(np.unique(places)):
+            self.reasons["label"] = f"{count} rows of the shifted target were labelled, and are trained on."
+        positions = target.positions[places]
+        return [Rows(self.target.rows[positions], labels, weights, len(self.source.y) + positions)]
+
+
+def _soft_labels(probabilities: Array) -> Array:
+    """Share each row among its likely classes, so that the estimator learns the doubt too."""
+    parts = probabilities * (probabilities >= _LEAST_PROBABILITY * probabilities.max(axis=1, keepdims=True))
+    return parts / parts.sum(axis=1, keepdims=True)
+
+
+def _sure_labels(probabilities: Array) -> Array:
+    """Mark the likeliest class of the surer rows. Each class has its own bar, or rare ones would vanish."""
+    labels, confidence = probabilities.argmax(axis=1), probabilities.max(axis=1)
+    parts = np.zeros(probabilities.shape)
+    for label in np.unique(labels):
+        bar = min(np.quantile(confidence[labels == label], _UNSURE), _SURE)
+        parts[(labels == label) & (confidence >= bar), label] = 1
+    return parts

@@ -1,0 +1,1 @@
+"""Transformers that learn a map from a source domain to a target domain."""

@@ -1,0 +1,60 @@
+"""Mappings whose target has columns of its own."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import pdist
+from sklearn.utils.validation import check_is_fitted
+
+from skot._frames import column_names
+from skot._typing import Array, ArrayLike
+from skot.estimators.common.array_api import returns_arrays
+from skot.estimators.common.domains import Domains, read_columns, read_rows
+from skot.estimators.mappings.base import Mapping
+from skot.geometry import PointCloud
+
+_SCORED_ROWS = 1000
+
+
+class AcrossSpaces(Mapping):
+    _changes_features = True
+
+    def _read_domains(self, *arguments: Any, **named: Any) -> Domains | None:
+        self._target_names: list[str] | None = None
+        return super()._read_domains(*arguments, **named)
+
+    def _learn_target(self, rows: ArrayLike) -> Array:
+        self._target_names = column_names(rows)
+        return read_columns(rows, "X_target", None, None)
+
+    def _read_target(self, rows: ArrayLike, name: str) -> Array:
+        if self.X_target_ is None:
+            return super()._read_target(rows, name)
+        return read_columns(rows, name, self._target_names, self.X_target_.shape[1], "the target")
+
+    def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
+        """Return the names of the target's columns."""
+        names = super().get_feature_names_out(input_features)
+        if self.X_target_ is None:
+            return names
+        numbered = [f"{type(self).__name__.lower()}{i}" for i in range(self.X_target_.shape[1])]
+        return np.array(numbered if self._target_names is None else self._target_names, dtype=object)
+
+    @returns_arrays
+    def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
+        """Return how well the images of `X` keep its shape and cover the target: 0 is best.
+
+        It is minus the sum of two parts without units. One is 1 less the correlation of the rows' Euclidean
+        distances with their images'. The other is the images' squared energy distance to the target, over the
+        target's mean distance. It needs no labels, and ignores `y`.
+        """
+        check_is_fitted(self)
+        if self.X_target_ is None:
+            return super().score(X, y, sample_weight)
+        rows, b = read_rows(self, X, reset=False), self.target_weight_
+        rows = rows[:: -(-len(rows) // _SCORED_ROWS)]
+        before, after = pdist(rows), pdist(self._apply(rows))
+        is_defined = len(before) > 1 and np.ptp(before) > 0 and np.ptp(after) > 0
+        kept = np.corrcoef(before, after)[0, 1] if is_defined else 0.0
+        width = PointCloud(self.X_target_, self.X_target_, "euclidean").mean_cost(b, b)
+        return float(kept - 1 + super().score(X, y, sample_weight) / (width or 1.0))

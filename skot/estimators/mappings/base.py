@@ -1,0 +1,194 @@
+"""What every mapping shares: reading the domains, and the methods that follow from one map."""
+
+from abc import ABCMeta, abstractmethod
+from typing import Any, ClassVar, Self
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from skot._progress import ProgressMixin, reports_progress
+from skot._storage import Versioned
+from skot._typing import Array, ArrayLike
+from skot._validation import check_count, check_number, check_option
+from skot._warnings import warn
+from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.domains import (
+    REFERENCES,
+    Domains,
+    read_columns,
+    read_labels,
+    read_rows,
+    read_weights,
+    reference_sample,
+    refuse_target_as_y,
+)
+from skot.geometry.metrics import usual_name
+from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
+from skot.metrics.distances.discrepancy import EnergyDistanceTo
+
+
+class DomainEstimator(ArrayAPIMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
+    """A transformer that is fitted on a source and a target."""
+
+    # These mean nothing to other estimators, so routing delivers them without being asked.
+    __metadata_request__fit: ClassVar = {"X_target": True, "y_target": True, "target_weight": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
+    """A continuous map from the source's space to the target's."""
+
+    _changes_features = False  # whether the target may have other columns than the source
+    _on_sphere = False  # whether rows are latitudes and longitudes
+    reference: str | None
+    n_reference: int
+    random_state: Any
+    # What `score` compares with; None for the identity.
+    X_target_: Any
+    target_weight_: Any
+
+    @abstractmethod
+    def _fit(self, domains: Domains | None) -> None:
+        """Check the parameters and fit. Without domains, the map is the identity."""
+
+    @abstractmethod
+    def _move(self, rows: Array, inverse: bool) -> Array: ...
+
+    @fits_arrays
+    @reports_progress
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike = None,
+        *,
+        X_target: ArrayLike = None,
+        y_target: ArrayLike = None,
+        sample_weight: ArrayLike = None,
+        target_weight: ArrayLike = None,
+    ) -> Self:
+        """Learn the map from `X` to `X_target`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Source rows.
+        y : array-like of shape (n_samples,), default=None
+            Source labels, for penalties on classes and beside `y_target`.
+        X_target : {array-like, sparse matrix} of shape (n_targets, n_features), default=None
+            Target rows; a data frame's columns are aligned by name. Without them the map goes to
+            `reference`, and without that it warns and is the identity.
+        y_target : array-like of shape (n_targets,), default=None
+            Target labels, with None or NaN where unknown. Barycentric mappings then move no mass
+            between different classes, and Gromov-Wasserstein matching as little as it can.
+        sample_weight : array-like of shape (n_samples,), default=None
+        target_weight : array-like of shape (n_targets,), default=None
+            Weights, normalised to sum to 1.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(self._read_domains(X, y, X_target, y_target, sample_weight, target_weight))
+        return self
+
+    def _read_domains(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        X_target: ArrayLike,
+        y_target: ArrayLike,
+        sample_weight: ArrayLike,
+        target_weight: ArrayLike,
+        reset: bool = True,
+    ) -> Domains | None:
+        check_option(self.reference, "reference", REFERENCES)
+        n_reference = check_count(self.n_reference, "n_reference")
+        X = read_rows(self, X, reset=reset)
+        self._on_sphere = (
+            usual_name(getattr(self, "metric", "")) == "haversine" and not self._changes_features
+        )
+        a = read_weights(sample_weight, "sample_weight", X, "X")
+        if X_target is not None:
+            Y = self._learn_target(X_target)
+        else:
+            refuse_target_as_y(X, y, self.reference is not None, self._changes_features)
+            if y_target is not None or target_weight is not None:
+                raise ValueError("y_target and target_weight describe X_target, which was not given.")
+            if self.reference is None:
+                message = (
+                    f"{type(self).__name__} got no X_target and has no reference, so it is the identity."
+                )
+                warn(message)
+                return None
+            Y = reference_sample(self.reference, n_reference, X, self.random_state)
+        b = read_weights(target_weight, "target_weight", Y, "X_target")
+        labels = read_labels(y, "y", len(X)), read_labels(y_target, "y_target", len(Y))
+        return Domains(X, a, labels[0], Y, b, labels[1], is_reference=X_target is None)
+
+    def _learn_target(self, rows: ArrayLike) -> Array:
+        return self._read_target(rows, "X_target")
+
+    def _read_target(self, rows: ArrayLike, name: str) -> Array:
+        return read_columns(rows, name, getattr(self, "feature_names_in_", None), self.n_features_in_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    def _as_vectors(self, rows: Array) -> Array:
+        """Return rows in the space in which their means are taken."""
+        return to_vectors(rows) if self._on_sphere else rows
+
+    def _as_rows(self, vectors: Array, like: Array) -> Array:
+        return to_places(vectors, like) if self._on_sphere else vectors
+
+    def _apply(self, rows: Array, inverse: bool = False) -> Array:
+        if self._on_sphere:
+            check_latitudes(rows)
+        return (
+            rows.copy()
+            if self.X_target_ is None
+            else self._move(rows, inverse).astype(rows.dtype, copy=False)
+        )
+
+    @returns_arrays
+    def transform(self, X: ArrayLike) -> Array:
+        """Move source-like rows to the target domain. Each image depends on its row alone."""
+        check_is_fitted(self)
+        return self._apply(read_rows(self, X, reset=False))
+
+    @returns_arrays
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        """Move target-like rows to the source domain, by the same plan read the other way."""
+        check_is_fitted(self)
+        return self._apply(self._read_target(X, "X"), inverse=True)
+
+    @available_if(lambda self: not self._changes_features)
+    @returns_arrays
+    def interpolate(self, X: ArrayLike, t: float) -> Array:
+        """Move rows the fraction `t` of the way, from 0 to 1, by the shortest path to their images."""
+        check_is_fitted(self)
+        t, rows = check_number(t, "t", at_most=1), read_rows(self, X, reset=False)
+        if self._on_sphere:
+            return along_great_circles(rows, self._apply(rows), t).astype(rows.dtype, copy=False)
+        return (1 - t) * rows + t * self._apply(rows)
+
+    @returns_arrays
+    def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
+        """Return minus the energy distance from the images of `X` to the target: 0 is best.
+
+        It needs no labels, and ignores `y`. Without a target there is nothing to miss, and it is 0.
+        """
+        check_is_fitted(self)
+        rows = read_rows(self, X, reset=False)
+        weights = read_weights(sample_weight, "sample_weight", rows, "X")
+        if self.X_target_ is None:
+            return 0.0
+        target, images = self._as_vectors(self.X_target_), self._as_vectors(self._apply(rows))
+        return -EnergyDistanceTo(target, self.target_weight_)(images, weights)

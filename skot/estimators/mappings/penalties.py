@@ -1,0 +1,71 @@
+"""From a barycentric mapping's parameters to the penalties on its plan."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skot._validation import check_count, check_number, check_option
+from skot.estimators.common.domains import Domains
+from skot.geometry import PointCloud
+from skot.geometry.reg_unit import points_spread, reg_unit
+from skot.measures.labels import class_codes, encode, indicators
+from skot.solvers.linear.penalised.penalties import GroupLasso, LpL1, Penalty, Quadratic, neighbour_laplacian
+from skot.solvers.linear.problem import Problem
+
+
+def check_structure_parameters(mapping: Any) -> None:
+    check_option(mapping.class_penalty, "class_penalty", ("lpl1", "group_lasso"))
+    check_option(mapping.laplacian_type, "laplacian_type", ("position", "displacement"))
+    check_number(mapping.laplacian_reg, "laplacian_reg")
+    check_number(mapping.outer_tol, "outer_tol", positive=True)
+    check_count(mapping.n_neighbors, "n_neighbors")
+    check_count(mapping.max_outer_iter, "max_outer_iter")
+
+
+@dataclass
+class Structure:
+    mapping: Any
+    domains: Domains
+    problem: Problem
+    cloud: PointCloud
+
+    def penalties(self, class_reg: float) -> list[Penalty]:
+        return [*([self._on_classes(class_reg)] if class_reg else []), *self._on_neighbours]
+
+    @cached_property
+    def _spread(self) -> float:
+        return reg_unit(self.cloud, self.problem.a, self.problem.b)
+
+    def _on_classes(self, class_reg: float) -> Penalty:
+        if self.domains.y is None or (codes := encode(self.domains.y, "y", {})).max() < 0:
+            raise ValueError("class_reg needs the source's classes: pass y to fit.")
+        strength, a = class_reg * self._spread, self.problem.a
+        if self.mapping.class_penalty == "lpl1":
+            return LpL1(strength, indicators(codes), a, self.problem.b)
+        return GroupLasso(strength, indicators(codes), a)
+
+    @cached_property
+    def _on_neighbours(self) -> list[Penalty]:
+        if not self.mapping.laplacian_reg:
+            return []
+        a, b, count = self.problem.a, self.problem.b, self.mapping.n_neighbors
+        X, Y = (
+            rows - masses @ rows.astype(np.float64) for rows, masses in ((self.cloud.X, a), (self.cloud.Y, b))
+        )
+        # Squared distances are brought to the units of the cost, and each domain counts half.
+        strength = self.mapping.laplacian_reg * self._spread / (points_spread(X, Y, a, b) or np.inf) / 2
+        moves = self.mapping.laplacian_type == "displacement"
+        return [
+            Quadratic(
+                strength,
+                neighbour_laplacian(X, a, count, class_codes(self.domains.y)),
+                a,
+                X if moves else 0.0,
+                Y,
+            ),
+            Quadratic(
+                strength, neighbour_laplacian(Y, b, count, None), b, Y if moves else 0.0, X, transposed=True
+            ),
+        ]

@@ -1,0 +1,92 @@
+"""Transport distances between two samples, together with their gradients in points and weights."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._arrays import to_host
+from skot._typing import Array
+from skot.backends.autodiff import Gradient
+from skot.backends.devices import computing_on
+from skot.geometry import PointCloud
+from skot.geometry.transformed import Transformed
+from skot.measures.reading import aligned_with, read_cloud
+from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.gradients import entropy, pull_back, sides_of, value_gradient
+from skot.solvers.linear.reg_gradient import log_spread_gradient
+from skot.solvers.linear.transport import Transport
+
+_NAMES = ("X", "Y", "a", "b")
+# Higher powers of the costs leave too few digits for the potentials.
+_MAX_POWER = 8
+
+
+def _read(X: Any, Y: Any, a: Any, b: Any, metric: Any, params: Any) -> tuple[PointCloud, Array, Array]:
+    (x, a), (y, b) = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
+    return (
+        PointCloud(x.astype(np.float64), y.astype(np.float64), metric, metric_params=params),
+        a / a.sum(),
+        b / b.sum(),
+    )
+
+
+def _before_normalising(slopes: Array, weights: Any) -> Array:
+    weights = np.ravel(to_host(weights))
+    return (slopes - np.average(slopes, weights=weights)) / weights.sum()
+
+
+def divergence(
+    distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
+) -> tuple[float, Gradient]:
+    """Return the Sinkhorn divergence with the parameters of `distance`. Y's plan to itself may be known."""
+    given, (cloud, *masses) = (X, Y, a, b), _read(X, Y, a, b, distance.metric, distance.metric_params)
+    run = partial(solve, tol=distance.tol, backend="numpy" if backend == "numpy" else "auto")
+    with computing_on(backend, *given):
+        cross = run(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon)
+        own = [
+            known or run(cloud.between(points, points), weights, weights, epsilon=cross.epsilon)
+            for known, points, weights in zip((None, target_alone), (cloud.X, cloud.Y), masses, strict=True)
+        ]
+    value = cross.value - (own[0].value + own[1].value) / 2
+
+    def gradient(place: int) -> Array:
+        name, alone = _NAMES[place], own[place % 2]
+        both_ends = _NAMES[place - place % 2 :][:2]
+        with computing_on(backend, *given):
+            slopes = value_gradient(cross, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
+        if cross._follows_spread:
+            stretch = cross.epsilon * (entropy(cross) - sum(map(entropy, own)) / 2)
+            slopes += stretch * log_spread_gradient(*sides_of(cross, name)[:3], name)
+        return slopes if place < 2 else _before_normalising(slopes, given[place])
+
+    # Under some costs the divergence is truly negative; only the solver's error is hidden.
+    return max(value, 0.0) if value > -distance.tol * (abs(cross.value) + cross.epsilon) else value, gradient
+
+
+def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, Gradient]:
+    """Return the exact distance with the parameters of `distance`. At 0 its gradient is taken as 0."""
+    given, p = (X, Y, a, b), distance.p
+    value = distance.of_samples(*given)
+    solved: list[Any] = []
+
+    def gradient(place: int) -> Array:
+        if distance.period is not None or p > _MAX_POWER:
+            raise ValueError(
+                f"wasserstein_distance has no gradient with period, or with p above {_MAX_POWER}."
+            )
+        cloud, *masses = _read(*given, distance.metric, distance.metric_params)
+        unit = value or 1.0
+        if not solved:
+            solved.append(solve(Transformed(cloud, lambda costs: (costs / unit) ** p), *masses))
+        if place >= 2:
+            return value / p * _before_normalising(value_gradient(solved[0], _NAMES[place]), given[place])
+        flows, rows, columns = solved[0]._entries
+        lengths = cloud.pair_costs(rows, columns) / unit
+        pulls = sparse.csr_array(
+            (flows * np.where(lengths > 0, lengths, 1) ** (p - 1), (rows, columns)), shape=cloud.sizes
+        )
+        return pull_back(*((cloud.T, pulls.T.tocsr().__getitem__) if place else (cloud, pulls.__getitem__)))
+
+    return value, gradient

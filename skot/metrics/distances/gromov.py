@@ -1,0 +1,183 @@
+"""The Gromov-Wasserstein distance (book, 10.6)."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from skot._storage import public
+from skot._typing import Array, ArrayLike, Metric
+from skot._validation import check_number
+from skot.geometry import CostMatrix, PointCloud
+from skot.geometry.base import Geometry
+from skot.geometry.reg_unit import find_bulk, mean_size
+from skot.measures.collection import Collection
+from skot.measures.reading import holds_clouds
+from skot.measures.spaces import read_space, read_spaces, stack_spaces
+from skot.metrics.distances.base import Distance, calibration
+from skot.solvers.gromov.dispatch import check_n_init
+from skot.solvers.gromov.pairs import Matcher, Sample
+from skot.solvers.gromov.structure import read_structure
+
+
+@public("skot.metrics")
+def gromov_wasserstein_distance(
+    X: Any,
+    Y: Any,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    metric: Metric = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    alpha: float = 0.5,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    n_init: int | str = "auto",
+    random_state: Any = 0,
+) -> float:
+    """Return the square root of the `cost` of `skot.solve_gromov`: how far two spaces are from isometric.
+
+    The search is local, so this is an upper bound on the true distance.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d) or (n,), Measure or Graph
+    Y : array-like of shape (m, e) or (m,), Measure or Graph
+        Two samples, of any dimensions.
+    a : array-like of shape (n,), default=None
+    b : array-like of shape (m,), default=None
+        Their weights, which are normalised. None is uniform.
+    metric : str or callable, default="euclidean"
+    metric_params : dict, default=None
+        The distances within a cloud. With "precomputed", X and Y are those distances.
+    alpha : float, default=0.5
+        For graphs with features, the weight of the structure. The rest goes to the squared Euclidean distance
+        between features.
+    reg, epsilon, n_init, random_state
+        As in `skot.solve_gromov`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from skot.metrics import gromov_wasserstein_distance
+    >>> gromov_wasserstein_distance([0, 5, 15], [[9, 12], [0, 0], [3, 4]])
+    0.0
+    """
+    distance = Gromov(metric, metric_params, alpha, reg, epsilon, n_init, random_state)
+    first = read_space(X, a, "X", "a", distance.is_precomputed)
+    second = read_space(Y, b, "Y", "b", distance.is_precomputed)
+    if (widths := (first[1].shape[1], second[1].shape[1]))[0] != widths[1]:
+        raise ValueError(f"X and Y must have as many features a node; got {widths[0]} and {widths[1]}.")
+    return distance.of_pair(stack_spaces([first]), stack_spaces([second]))
+
+
+@dataclass(frozen=True)
+class Gromov(Distance):
+    name = "gromov"
+    p: ClassVar[int] = 2  # the power of the distance that is a cost
+    metric: Metric = "euclidean"
+    metric_params: Mapping[str, Any] | None = None
+    alpha: float = 0.5
+    reg: float = 0.0
+    epsilon: Any = None
+    n_init: int | str = "auto"
+    random_state: Any = 0
+    seed: int = calibration()
+
+    def __post_init__(self) -> None:
+        check_number(self.alpha, "alpha", at_most=1)
+        check_number(self.reg, "reg")
+        check_n_init(self.n_init)
+        if self.epsilon is not None:
+            check_number(self.epsilon, "epsilon")
+
+    @property
+    def is_precomputed(self) -> bool:
+        return isinstance(self.metric, str) and self.metric == "precomputed"
+
+    @property
+    def matcher(self) -> Matcher:
+        return Matcher(float(self.alpha), float(self.epsilon), check_n_init(self.n_init), self.seed)
+
+    def is_symmetric(self, X: Collection) -> bool:
+        return not self.epsilon
+
+    def read(
+        self,
+        X: Any,
+        name: str,
+        support: Any = None,
+        like: Collection | None = None,
+        check_table: Callable[[Any], Any] | None = None,
+    ) -> Collection:
+        if like.is_histograms if like is not None else support is not None or not holds_clouds(X):
+            return super().read(X, name, support, like, check_table)
+        return read_spaces(X, name, self.is_precomputed, like)
+
+    def calibrated(self, X: Collection, Y: Collection) -> Self:
+        alpha = self.alpha if X.dimension and not X.is_histograms else 1.0
+        epsilon, seed = self.epsilon, self.random_state
+        if epsilon is None:
+            epsilon = self.reg and self.reg * self._reg_unit(X, Y, alpha)
+        seed = int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31))
+        return replace(self, alpha=alpha, epsilon=epsilon, seed=seed)
+
+    def _reg_unit(self, X: Collection, Y: Collection, alpha: float) -> float:
+        """Return that of `solve_gromov`, between a mean sample of each collection."""
+        sides = [
+            [read_structure(one.distances, one.weights, "X", "a") for one in self.samples(side)]
+            for side in (X, Y)
+        ]
+        spread = 2 * alpha * np.prod([np.mean([one.deviation for one in side]) for side in sides])
+        size = alpha * sum(np.mean([one.mean_square for one in side]) for side in sides)
+        if alpha < 1:
+            features = (
+                PointCloud(X.points[X.atoms], Y.points[Y.atoms]),
+                X.weights / len(X),
+                Y.weights / len(Y),
+            )
+            spread += (1 - alpha) * find_bulk(*features).spread
+            size += (1 - alpha) * mean_size(*features)
+        return float(spread or size or 1.0)
+
+    def samples(self, X: Collection, positions: Any = None) -> list[Sample]:
+        return [self._sample(X, i) for i in (range(len(X)) if positions is None else positions)]
+
+    def _sample(self, X: Collection, i: int) -> Sample:
+        atoms, weights = X.atoms[X.span(i)], X.weights_of(i)
+        if not X.is_histograms:
+            return Sample(self._distances(X.spaces[i]), X.points[atoms], weights)
+        space = (
+            {"points": X.points[atoms]} if X.table is None else {"structure": X.table[np.ix_(atoms, atoms)]}
+        )
+        return Sample(self._distances(space), np.empty((len(atoms), 0)), weights)
+
+    def _distances(self, space: dict[str, Array]) -> Geometry:
+        if "structure" in space:
+            return CostMatrix(space["structure"])
+        return PointCloud(space["points"], space["points"], self.metric, metric_params=self.metric_params)
+
+    def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
+        (in_x, i), (in_y, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
+        samples, j = self.samples(X, in_x) + self.samples(Y, in_y), j + len(in_x)
+        # A fixed order makes the local search symmetric, and shows which samples are equal.
+        marks = np.array([_fingerprint(sample) for sample in samples])
+        i, j = np.where(marks[i] <= marks[j], [i, j], [j, i])
+        costs, wanted = np.zeros(len(i)), (marks[i] != marks[j]) | bool(self.epsilon)
+        costs[wanted] = self.matcher.costs(samples, i[wanted], j[wanted])
+        return np.sqrt(costs)
+
+
+def _fingerprint(sample: Sample) -> int:
+    source = sample.distances.X if isinstance(sample.distances, PointCloud) else sample.distances.matrix()
+    digest = hashlib.blake2b(digest_size=7)
+    for part in (source, sample.features, sample.weights):
+        digest.update(np.ascontiguousarray(part, np.float64).tobytes())
+    return int.from_bytes(digest.digest())

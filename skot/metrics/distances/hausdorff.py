@@ -1,0 +1,80 @@
+"""The Hausdorff distance, which compares supports and ignores weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import directed_hausdorff
+
+from skot._storage import public
+from skot._typing import Array, ArrayLike, Metric
+from skot.backends import Formula
+from skot.backends.compiled.intrinsics import smaller
+from skot.backends.compiled.jit import vectorised
+from skot.measures.collection import Collection
+from skot.measures.pairs import Pairs, load_pair
+from skot.metrics.distances.ground import GroundDistance
+
+
+@public("skot.metrics")
+def hausdorff_distance(
+    X: ArrayLike,
+    Y: ArrayLike,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    metric: Metric = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+) -> float:
+    """Return the furthest that a point of either sample lies from the other sample.
+
+    Parameters
+    ----------
+    X, Y, a, b
+        Two samples, as in `wasserstein_distance`. Weights only serve to drop the points that have none.
+    metric : str or callable, default="euclidean"
+    metric_params : dict, default=None
+        The ground metric, as in `skot.geometry.PointCloud`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from skot.metrics import hausdorff_distance
+    >>> hausdorff_distance([0, 1], [0, 1, 5])
+    4.0
+    """
+    return Hausdorff(metric, metric_params).of_samples(X, Y, a, b)
+
+
+@dataclass(frozen=True)
+class Hausdorff(GroundDistance):
+    name = "hausdorff"
+
+    def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
+        def one_by_one(i: int, j: int) -> float:
+            if self.formula == Formula.EUCLIDEAN:
+                x, y = X.points_of(i), Y.points_of(j)
+                return max(directed_hausdorff(x, y)[0], directed_hausdorff(y, x)[0])
+            ground = self.pair(X, i, Y, j)[0].for_many_passes()
+            return max(side.c_transform(np.zeros(side.sizes[1])).max() for side in (ground, ground.T))
+
+        return self.evaluate(X, Y, rows, columns, _hausdorff_loop, (), one_by_one)
+
+
+@vectorised
+def _hausdorff_loop(pairs: Pairs, run: Array, out: Array) -> None:
+    for k in run:
+        costs = load_pair(pairs, k)[0]
+        nearest, furthest = np.full(costs.shape[1], np.inf), 0.0
+        for i in range(len(costs)):
+            least = np.inf
+            for j in range(len(nearest)):
+                least, nearest[j] = smaller(least, costs[i, j]), smaller(nearest[j], costs[i, j])
+            furthest = max(furthest, least)
+        for least in nearest:
+            furthest = max(furthest, least)
+        out[k] = furthest

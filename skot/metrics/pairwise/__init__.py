@@ -1,0 +1,1 @@
+"""A distance over whole collections: matrices, nearest neighbours and kernels."""

@@ -1,1 +1,0 @@
-"""W1 as a flow along the edges of a graph or a grid, with no plan."""

@@ -1,0 +1,1 @@
+"""W1 on networks and grids, as the cheapest flow along edges."""

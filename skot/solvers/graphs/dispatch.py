@@ -1,0 +1,207 @@
+"""`solve_graph` and `solve_beckmann`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._labels import aligned_pair, as_square
+from skot._memory import require_room
+from skot._scaling import safe_unit
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats, check_finite, check_number
+from skot.geometry import Grid
+from skot.geometry.edges import Edges, grid_edges, read_edges
+from skot.numerics.fixed_point import budget_of, report
+from skot.numerics.interior_point import least_norms
+from skot.solvers.graphs.result import Flow
+from skot.solvers.graphs.simplex import min_cost_flow
+from skot.solvers.linear.problem import ROUNDING
+
+
+@public("skot")
+def solve_graph(
+    lengths: Any,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    creation_cost: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+) -> Flow:
+    """Return W1 under a graph's shortest paths, as the cheapest flow along its edges.
+
+    No matrix of distances is built (Peyré and Cuturi, *Computational Optimal Transport*, 6.3).
+
+    Parameters
+    ----------
+    lengths : sparse matrix or array-like of shape (n, n)
+        Symmetric edge lengths. An absent entry, `inf`, or a 0 in a dense matrix is no edge.
+    a, b : array-like of shape (n,) or (n, k), default=None
+        Masses of any sign, taken as given; None is uniform with total 1. With k columns, an edge pays for the
+        Euclidean norm of the vector that it carries.
+    creation_cost : float, default=None
+        The cost of creating or destroying a unit of mass at any node, which gives the flat norm of `a - b`.
+        Without it, the totals must agree within each connected component.
+    tol : float, default=1e-6
+        The error of the marginals, and the duality gap over the cost. Plain masses are solved exactly.
+    max_iter : int, default=None
+        A cap on the pivots, or for vectors on the Newton steps.
+
+    Returns
+    -------
+    Flow
+
+    Examples
+    --------
+    >>> from skot import solve_graph
+    >>> path = [[0, 1, 0], [1, 0, 2], [0, 2, 0]]
+    >>> solve_graph(path, [1, 0, 0], [0, 0, 1]).cost
+    3.0
+    >>> solve_graph(path, [1, 0, 0], [0, 0, 1], creation_cost=1).cost
+    2.0
+    """
+    a, b = aligned_pair(a, b, as_square(lengths, "lengths")[1], "the graph")
+    edges = read_edges(lengths)
+    excess = read_excess(a, b, (edges.n_nodes,), edges, creation_cost is None)
+    return _solve(edges, 1, excess, creation_cost, tol, max_iter)
+
+
+@public("skot")
+def solve_beckmann(
+    grid: Grid,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    creation_cost: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+) -> Flow:
+    """Return W1 under the Euclidean distance on a grid, as the vector field of least total norm.
+
+    The field's divergence, by forward differences, is `a - b` (Peyré and Cuturi, *Computational Optimal
+    Transport*, 6.2). The cost tends to W1 as the grid gets finer than the masses' features.
+
+    Parameters
+    ----------
+    grid : Grid
+    a, b : array-like, default=None
+        Masses of any sign: flat or with the grid's shape, and with one more axis if they are vectors.
+    creation_cost, tol, max_iter
+        As in `solve_graph`.
+
+    Returns
+    -------
+    Flow
+
+    Examples
+    --------
+    >>> from skot import solve_beckmann
+    >>> from skot.geometry import Grid
+    >>> round(solve_beckmann(Grid((2, 2), spacing=3), [[1, 1], [0, 0]], [[0, 0], [1, 1]]).cost, 4)
+    6.0
+    """
+    if not isinstance(grid, Grid):
+        raise ValueError(f"grid must be a skot.geometry.Grid; got {type(grid).__name__}.")
+    # A sparse factor fills in with the square of the grid's cross-section.
+    shape, d, n = grid.shape, len(grid.shape), grid.sizes[0]
+    entries = int(6 * n * np.log2(n + 1) + 15 * (n // max(shape)) ** 2)
+    require_room("A sparse factor", (entries,), 12, "Use a coarser grid, or solve_graph on its edges.")
+    edges = grid_edges(grid)
+    found = _solve(
+        edges, d, read_excess(a, b, shape, edges, creation_cost is None), creation_cost, tol, max_iter
+    )
+    return replace(
+        found,
+        edges=found.edges.reshape(*shape, d, 2),
+        flow=found.flow.reshape(*shape, d, *found.flow.shape[1:]),
+        potential=found.potential.reshape(*shape, *found.potential.shape[1:]),
+    )
+
+
+def read_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edges, balanced: bool) -> Array:
+    """Return `a - b` with one row for each node. Totals that differ by rounding are reconciled."""
+    a, b = aligned_pair(a, b, None, "")
+    a, b = _read_signed(a, "a", shape, edges.n_nodes), _read_signed(b, "b", shape, edges.n_nodes)
+    if a.shape != b.shape:
+        raise ValueError(f"a and b must hold masses of one kind; got shapes {a.shape} and {b.shape}.")
+    if not balanced:
+        return a - b
+    labels = edges.components()
+    members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+    gaps, sizes = members @ (a - b), members @ (np.abs(a) + np.abs(b))
+    if (wrong := np.argwhere(np.abs(gaps) > ROUNDING * sizes / 2)).size:
+        part = wrong[0, 0]
+        where = f" in the connected component of node {np.argmax(labels == part)}" if labels.any() else ""
+        raise ValueError(
+            f"a and b have different totals{where} ({(members @ a)[part]} and {(members @ b)[part]}), so no "
+            "flow joins them. Balance them, or let mass be created at a cost."
+        )
+    shares = np.abs(a - b) / np.maximum(members @ np.abs(a - b), np.finfo(float).tiny)[labels]
+    return a - b - gaps[labels] * shares
+
+
+def _read_signed(masses: ArrayLike, name: str, shape: tuple[int, ...], n: int) -> Array:
+    values = np.full(n, 1 / n) if masses is None else as_floats(masses, name).astype(np.float64)
+    rest = values.shape[len(shape) :] if values.shape[: len(shape)] == shape else values.shape[1:]
+    if len(rest) > 1 or 0 in rest or values.shape not in ((*shape, *rest), (n, *rest)):
+        raise ValueError(f"{name} has shape {values.shape}, but the nodes have shape {shape}.")
+    check_finite(values, name)
+    return values.reshape(n, *rest)
+
+
+def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_iter: int | None) -> Flow:
+    """Runs of `width` edges pay one Euclidean norm."""
+    price = price if price is None else check_number(price, "creation_cost", positive=True)
+    tol, limit = check_number(tol, "tol", positive=True), budget_of(max_iter).limit
+    length, mass = safe_unit(edges.lengths), safe_unit(excess)
+    edges, price = edges._replace(lengths=edges.lengths / length), price and price / length
+    table, differences = excess.reshape(edges.n_nodes, -1) / mass, edges.differences()
+    if not table.any():
+        flow, potential, n_iter = np.zeros((len(edges.tails), table.shape[1])), 0 * table, 0
+    elif width == table.shape[1] == 1:
+        flow, potential, n_iter = min_cost_flow(edges, table[:, 0], price, limit)
+        flow, potential = flow[:, None], potential[:, None]
+    else:
+        flow, potential, n_iter = _solve_cones(edges, width, table, price, tol / 2, limit)
+
+    def norms(values: Array) -> Array:
+        return np.linalg.norm(values.reshape(-1, width * table.shape[1]), axis=1)
+
+    cost, left = (
+        norms(edges.lengths[:, None] * flow).sum(),
+        np.linalg.norm(table - differences.T @ flow, axis=1),
+    )
+    cost, error = (
+        (cost, left.sum() / (np.abs(table).sum() or 1)) if price is None else (cost + price * left.sum(), 0)
+    )
+    # Shrunk until it is feasible, the potential bounds the cost from below.
+    steepest = norms(differences @ potential / np.where(edges.lengths > 0, edges.lengths, np.inf)[:, None])
+    highest = np.linalg.norm(potential, axis=1).max() / (price or np.inf)
+    gap = 1 - np.vdot(potential, table) / steepest.max(initial=max(highest, 1)) / cost if cost else 0.0
+    converged = report("The flow", max(error, gap), tol, n_iter, "Raise max_iter or tol.")
+    cost, flow, potential = cost * length * mass, flow * mass, potential * length
+    flow, ends = flow.reshape(len(flow), *excess.shape[1:]), np.stack([edges.tails, edges.heads], axis=1)
+    return Flow(
+        float(cost), ends, flow, potential.reshape(excess.shape), float(error), converged, max(n_iter, 1)
+    )
+
+
+def _solve_cones(
+    edges: Edges, width: int, excess: Array, price: float | None, tol: float, limit: float
+) -> tuple[Array, Array, int]:
+    edges.require_positive("A flow of vectors")
+    (n, k), n_edges, is_free = excess.shape, len(edges.tails), np.ones(len(excess), bool)
+    slopes, groups = edges.differences() / edges.lengths[:, None], np.arange(n_edges) // width
+    if price is None:
+        is_free[np.unique(edges.components(), return_index=True)[1]] = False  # Potentials start from these.
+    else:
+        slopes = sparse.vstack([slopes, sparse.eye_array(n) / price])
+        groups = np.append(groups, n_edges // width + np.arange(n))
+    G = sparse.kron(sparse.csc_array(slopes)[:, is_free], sparse.eye_array(k), format="csr")
+    s, f, n_iter = least_norms(G, np.repeat(groups, k), excess[is_free].ravel(), tol, limit)
+    potential = np.zeros((n, k))
+    potential[is_free] = f.reshape(-1, k)
+    return s.reshape(-1, k)[:n_edges] / edges.lengths[:, None], potential, n_iter

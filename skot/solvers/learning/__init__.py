@@ -1,0 +1,1 @@
+"""Models whose parameters are fitted through a transport loss."""

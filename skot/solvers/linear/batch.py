@@ -1,0 +1,137 @@
+"""`solve_batch`: many pairs of histograms over one cost."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skot._arrays import first_foreign, template
+from skot._labels import aligned_histograms
+from skot._typing import Array, ArrayLike
+from skot._validation import as_floats
+from skot.backends.devices import computing_on, current_device
+from skot.backends.jobs import map_chunks, worker_count
+from skot.backends.threads import row_slices
+from skot.geometry.base import Geometry
+from skot.geometry.convolution import Convolution
+from skot.solvers.linear.dispatch import run, threads_for, warn_if_short
+from skot.solvers.linear.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
+from skot.solvers.linear.entropic.sinkhorn import Start
+from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import Problem, as_geometry, cost_spread, detached, labels_of, make_problem
+from skot.solvers.linear.transport import Transport
+
+
+def solve_batch(
+    cost: Any,
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tau: float | tuple[float, float] | None = None,
+    mass: float | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    backend: str = "auto",
+    solver_params: Mapping[str, Any] | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+) -> list[Transport]:
+    """Solve transport between many pairs of histograms over one cost.
+
+    Balanced entropic problems share one kernel and iterate together, as matrix products (Peyré and Cuturi,
+    *Computational Optimal Transport*, Remark 4.16). Each result is then checked as `solve` would check it.
+
+    Parameters
+    ----------
+    cost : geometry, array-like or sparse matrix of shape (n, m)
+    a : array-like of shape (k, n) or (n,), or None
+    b : array-like of shape (k, m) or (m,), or None
+        One histogram a row; on a `Grid` each may have the grid's shape. A single histogram is paired
+        with all of the other side's.
+    reg : float, default=0.0
+        As in `solve`, but all k problems share one epsilon, from the spread under the mean histograms.
+    epsilon, tau, mass, solver, tol, max_iter, backend, solver_params, random_state
+        As in `solve`.
+    n_jobs : int, default=None
+        The number of joblib workers among which the problems are shared.
+
+    Returns
+    -------
+    list of k Transport
+
+    Examples
+    --------
+    >>> from skot import solve_batch
+    >>> from skot.geometry import Grid
+    >>> [transport.cost for transport in solve_batch(Grid(3), [1, 0, 0], [[0, 1, 0], [0, 0, 1]])]
+    [1.0, 4.0]
+    """
+    options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
+    geometry, inputs = as_geometry(cost, backend), inputs_of(cost, a, b)
+    geometry = detached(geometry) if options.is_entropic else geometry
+    rows, columns = labels_of(cost)
+    sources = _histograms(aligned_histograms(a, rows, "a", "the cost's rows"), "a", cost)
+    targets = _histograms(aligned_histograms(b, columns, "b", "the cost's columns"), "b", cost)
+    if 1 not in (len(sources), len(targets)) and len(sources) != len(targets):
+        raise ValueError(
+            f"a holds {len(sources)} histograms and b {len(targets)}; give as many, or just one."
+        )
+    problems = []
+    for k in range(max(len(sources), len(targets))):
+        try:
+            problems.append(
+                make_problem(
+                    geometry, sources[k % len(sources)], targets[k % len(targets)], tau, mass, backend
+                )
+            )
+        except ValueError as error:
+            raise ValueError(f"In problem {k} of the batch: {error}") from None
+    mean = Problem(
+        geometry,
+        *(
+            np.mean([m / m.sum() for m in side], axis=0)
+            for side in zip(*((p.a, p.b) for p in problems), strict=True)
+        ),
+    )
+    shared = options.resolve_epsilon(lambda: cost_spread(geometry, mean))
+    like = first_foreign(*inputs.values())
+    task = partial(_solve_chunk, geometry, shared, options, backend, like if like is None else template(like))
+    parts = [problems[part] for part in row_slices(len(problems), worker_count(n_jobs))]
+    chunks = map_chunks(task, parts, n_jobs, "runs of problems", nogil=False)
+    transports = [transport for chunk in chunks for transport in chunk]
+    warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options)
+    return [presented(transport, inputs, backend, differentiable=False) for transport in transports]
+
+
+def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:
+    if masses is None:
+        return [None]
+    table = as_floats(masses, name)
+    if table.size == 0 or table.ndim == 0:
+        raise ValueError(f"{name} holds no histogram; got shape {table.shape}.")
+    single = table.ndim == 1 or (isinstance(cost, Convolution) and table.shape == cost.shape)
+    shaped = isinstance(cost, Convolution) and table.shape[1:] == cost.shape
+    return [table.ravel()] if single else list(table.reshape(len(table), -1) if shaped else table)
+
+
+def _solve_chunk(
+    geometry: Geometry, epsilon: float, options: Options, backend: str, like: Any, problems: list[Problem]
+) -> list[Transport]:
+    working = geometry.for_many_passes()
+    starts: list[Start | None] = [None] * len(problems)
+    problems = [replace(problem, geometry=working) for problem in problems]
+    with computing_on(backend, like):
+        is_plain = options.solver == "auto" and options.max_iter is None and current_device() is None
+        if epsilon > 0 and is_plain and can_share_kernel(problems):
+            starts = shared_kernel_potentials(problems, epsilon, options.tolerance(geometry))
+        with threads_for(problems[0]):
+            return [
+                run(problem, geometry, epsilon, options, start)
+                for problem, start in zip(problems, starts, strict=True)
+            ]

@@ -1,0 +1,112 @@
+"""`solve_martingale`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._labels import aligned, aligned_table
+from skot._storage import public
+from skot._typing import Array, ArrayLike
+from skot.geometry import PointCloud
+from skot.solvers.linear.constrained.plans import plain_program, solve_constrained, usable_arcs
+from skot.solvers.linear.options import FLOAT32_TOL, Options
+from skot.solvers.linear.problem import make_problem
+from skot.solvers.linear.transport import Transport
+
+_NOT_ORDERED = "No martingale joins these marginals, because they are not in convex order: "
+
+
+@public("skot")
+def solve_martingale(
+    X: ArrayLike,
+    Y: ArrayLike,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    cost: Any = None,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Transport:
+    """Solve a balanced transport problem in which each source point is the mean of where it is sent.
+
+    The objective is that of `solve`, with `P @ Y = a · X` (Peyré and Cuturi, *Computational Optimal
+    Transport*, 10.3). Every pair is a variable, so this suits up to about a thousand points a side.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d) or (n,)
+    Y : array-like of shape (m, d) or (m,)
+        The points. Y must have the mean of X, and be more spread out.
+    a, b, reg, epsilon
+        As in `solve`.
+    cost : geometry or array-like of shape (n, m), default=None
+        None is the Euclidean distance. Its square would be the same for every martingale.
+    tol : float, default=None
+        As in `solve`. The error includes that of the means, in units of the deviation of Y.
+    max_iter : int, default=None
+        A cap on the Newton steps of an entropic solve.
+
+    Returns
+    -------
+    Transport
+
+    Raises
+    ------
+    ValueError
+        If the marginals are not in convex order.
+
+    Examples
+    --------
+    >>> from skot import solve_martingale
+    >>> solve_martingale([-1, 1], [-2, 2]).plan().toarray().round(6)
+    array([[0.375, 0.125],
+           [0.125, 0.375]])
+    """
+    cloud = PointCloud(X, Y, "euclidean")
+    # The means can agree no better than the coarser side is rounded.
+    is_single = np.float32 in (cloud.X.dtype, cloud.Y.dtype)
+    options = Options(reg, epsilon, "auto", FLOAT32_TOL if tol is None and is_single else tol, max_iter)
+    rows, columns = cloud.labels
+    cloud, cost = cloud.densified(), aligned_table(cost, rows, columns, "cost", "X and Y")
+    a, b = aligned(a, rows, "a", "X"), aligned(b, columns, "b", "Y")
+    problem = make_problem(cloud if cost is None else cost, a, b)
+    if problem.geometry.sizes != cloud.sizes:
+        raise ValueError(f"cost has shape {problem.geometry.sizes}, but X and Y have {cloud.sizes} points.")
+    shares = problem.a / problem.a.sum(), problem.b / problem.b.sum()
+    x, y = _standardised(cloud, *shares, options.tolerance(cloud) / 2)
+    arcs = usable_arcs(problem)
+    plain, (n, d) = plain_program(problem, arcs), x.shape
+    places = (d * arcs.rows[:, None] + np.arange(d)).ravel()
+    layout = (y[arcs.columns] - x[arcs.rows]).ravel(), places, d * np.arange(len(arcs.rows) + 1)
+    means = sparse.csc_array(layout, shape=(n * d, len(arcs.rows)))
+    program = plain._replace(
+        constraints=sparse.vstack([plain.constraints, means]), totals=np.pad(plain.totals, (0, n * d))
+    )
+    reason = (
+        "the allowed pairs cannot spread X into Y." if problem.geometry.forbids else "Y is no spread of X."
+    )
+    return solve_constrained(problem, arcs, program, options, lambda: ValueError(_NOT_ORDERED + reason))
+
+
+def _standardised(cloud: PointCloud, a: Array, b: Array, slack: float) -> tuple[Array, Array]:
+    """Centre and scale the points, having checked the order along each axis."""
+    # From one of the points, equal points are at exactly 0.
+    origin = cloud.Y[b.argmax()].astype(np.float64)
+    x, y = cloud.X - origin, cloud.Y - origin
+    means = origin + a @ x, origin + b @ y
+    x, y = x - a @ x, y - b @ y
+    unit = float(np.sqrt(b @ np.sum(y**2, axis=1))) or 1.0
+    rounding = 4 * max(float(np.finfo(one.dtype).eps) for one in (cloud.X, cloud.Y)) * np.abs(means).max()
+    if np.abs(means[0] - means[1]).max() > slack * unit + rounding:
+        raise ValueError(f"{_NOT_ORDERED}X has the mean {means[0]}, and Y the mean {means[1]}.")
+    for axis, points in enumerate(np.vstack([x, y]).T):
+        order = np.argsort(points)
+        # The second integral of b - a is the difference of the mean distances to each point, halved.
+        leads = np.cumsum(np.cumsum(np.append(-a, b)[order])[:-1] * np.diff(points[order]))
+        if leads.min() < -slack * unit:
+            at = points[order][1 + leads.argmin()] + means[1][axis]
+            raise ValueError(f"{_NOT_ORDERED}in column {axis}, X is more spread out around {at:.6g} than Y.")
+    return x / unit, y / unit

@@ -1,0 +1,251 @@
+"""`solve`: check a problem, choose its solver, and say so if the answer falls short."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+from skot._progress import counting
+from skot._typing import ArrayLike
+from skot._validation import generator
+from skot._warnings import warn_unconverged
+from skot.backends.devices import computing_on, current_device
+from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
+from skot.geometry.base import Geometry
+from skot.geometry.on_device import OnDevice
+from skot.solvers.linear.entropic.sinkhorn import Start, solve_entropic
+from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
+from skot.solvers.linear.exact.driver import solve_exact
+from skot.solvers.linear.exact.line import as_line, solve_line
+from skot.solvers.linear.exact.lopsided import is_lopsided, solve_lopsided
+from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
+from skot.solvers.linear.stochastic.driver import METHODS, online_start, read_parameters, solve_stochastic
+from skot.solvers.linear.transport import Transport
+
+# No other start can improve on an error this small.
+_ROUNDING_ERROR = 1e-11
+
+
+def solve(
+    cost: Any,
+    a: ArrayLike = None,
+    b: ArrayLike = None,
+    *,
+    reg: float = 0.0,
+    epsilon: float | None = None,
+    tau: float | tuple[float, float] | None = None,
+    mass: float | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Transport | str | None = None,
+    backend: str = "auto",
+    solver_params: Mapping[str, Any] | None = None,
+    random_state: Any = 0,
+) -> Transport:
+    """Solve an optimal transport problem.
+
+    Minimises `<C, P> + epsilon KL(P | a⊗b)` over plans P with marginals `a` and `b`, where
+    `KL(p | q) = Σ p log(p / q) - p + q` (Peyré and Cuturi, *Computational Optimal Transport*, 2019).
+
+    Parameters
+    ----------
+    cost : geometry, array-like or sparse matrix of shape (n, m)
+        A `PointCloud`, a `Grid` or a matrix. An `inf` or an absent entry forbids a pair.
+    a : array-like of shape (n,), default=None
+    b : array-like of shape (m,), default=None
+        Masses, taken as given. None is uniform with total 1.
+    reg : float, default=0.0
+        Regularisation without units: `epsilon` is `reg` times the cost's spread. 0 is exact transport.
+    epsilon : float, default=None
+        Regularisation in cost units. Overrides `reg`.
+    tau : float or pair of floats, default=None
+        Replaces the marginal constraints by `tau_a KL(P1 | a) + tau_b KL(Pᵀ1 | b)`, in cost units.
+        `inf` keeps a side hard.
+    mass : float, default=None
+        Partial transport: the fraction of the smaller total that moves.
+    solver : str, default="auto"
+        When exact, "simplex"; if balanced, also "auction", "dual_ascent", "proximal", or "sort" on a line.
+        When entropic, "accelerated", "log" (the same without a stored kernel) or "sinkhorn" (the plain
+        iteration, as a baseline); if balanced, also the stochastic "sag", "asgd", "greenkhorn",
+        "greedy_stochastic" and "online".
+    tol : float, default=None
+        The L1 error of both marginals over the total mass: 1e-6, or 1e-4 for a float32 cost.
+    max_iter : int, default=None
+        A cap on `n_iter`. By default only "sinkhorn" has one, of 10,000.
+    init : Transport or "online", default=None
+        A result to start from, of a problem with the same m targets, or one pass of online Sinkhorn. It
+        changes the time, not the answer.
+    backend : {"auto", "numba", "numpy", "torch", "jax"}, default="auto"
+        What iterates. "auto" is Numba for arrays on the CPU, and else the arrays' own library. "numpy" is the
+        slower reference. Exact and stochastic solvers always run on the CPU.
+    solver_params : dict, default=None
+        The step sizes, batch sizes and sampling rules of a stochastic solver; the manual lists them.
+        `{"finish": False}` keeps the accelerated solver from taking over when it stalls.
+    random_state : int, RandomState or None, default=0
+        Seeds the stochastic solvers.
+
+    Returns
+    -------
+    Transport
+
+    Warns
+    -----
+    ConvergenceWarning
+        Whenever the result's `converged` is False.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> from skot.geometry import PointCloud
+    >>> solve(PointCloud([0, 1], [10, 11])).cost
+    100.0
+    >>> round(solve(PointCloud([0, 1], [0, 1]), epsilon=1).value, 5)
+    0.37989
+    """
+    options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
+    inputs = inputs_of(cost, a, b)
+    with computing_on(backend, *inputs.values()):
+        transport = next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
+    return presented(transport, inputs, backend)
+
+
+def solve_path(
+    problem: Problem, path: Sequence[Options], init: Transport | str | None
+) -> Iterator[Transport]:
+    """Solve one problem under several options, each from the last result, sharing all that they can."""
+    geometry = (
+        detached(problem.geometry) if any(options.is_entropic for options in path) else problem.geometry
+    )
+    with threads_for(problem):
+        working = replace(
+            problem, geometry=geometry.for_many_passes() if current_device() is None else geometry
+        )
+        unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
+    starts_online = isinstance(init, str) and init == "online"
+    recent = [] if starts_online else _check_init(init, problem)
+    for options in path:
+        with threads_for(problem), counting("passes"):
+            epsilon = options.resolve_epsilon(lambda: unit)
+            start = _extrapolate(recent, epsilon)
+            if starts_online and start is None:
+                start = online_start(working, epsilon, generator(options.random_state))
+            transport = run(working, geometry, epsilon, options, start)
+        warn_if_short(transport, options)
+        transport._follows_spread = options.follows_spread
+        recent = [*recent[-1:], transport]
+        yield transport
+
+
+def threads_for(problem: Problem) -> AbstractContextManager[None]:
+    return serial_blas() if problem.n_entries >= MIN_PARALLEL_ENTRIES else nullcontext()
+
+
+def run(
+    problem: Problem, geometry: Geometry, epsilon: float, options: Options, start: Start | None
+) -> Transport:
+    """Solve a checked problem. The result keeps `geometry`, of which the problem's may be a stored copy."""
+    solver, tol, max_iter = options.solver, options.tolerance(geometry), options.max_iter
+    if epsilon > 0:
+        solver = "accelerated" if solver == "auto" else solver
+        solution = _solve_regularised(problem, epsilon, solver, options, start)
+    elif solver in ALTERNATIVES:
+        solution = solve_alternative(problem, solver, tol, max_iter)
+    elif solver != "simplex" and (line := as_line(problem)):
+        solver, solution = "sort", solve_line(problem, line)
+    elif solver == "sort":
+        raise ValueError(
+            "solver='sort' needs a balanced problem on a line, with a Euclidean or squared cost."
+        )
+    else:
+        solver, guess = "simplex", None if start is None else start.g
+        if max_iter is None and is_lopsided(points := replace(problem, geometry=geometry)):
+            solution = solve_lopsided(points, tol, guess)
+        else:
+            solution = solve_exact(problem, tol, max_iter, guess)
+    return Transport(problem, geometry, solution, epsilon, solver, tol)
+
+
+def _solve_regularised(
+    problem: Problem, epsilon: float, solver: str, options: Options, start: Start | None
+) -> Solution:
+    tol, exact = options.tolerance(problem.geometry), None
+    if problem.geometry.forbids and problem.tau == BALANCED:
+        exact = solve_exact(
+            problem, tol, None, None
+        )  # Raises if infeasible, which Sinkhorn could never tell.
+    if solver in METHODS:
+        return _solve_stochastically(problem, epsilon, options, start)
+    solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
+    if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
+        return solution
+    if isinstance(problem.geometry, OnDevice):
+        return solution
+    # An epsilon too small to reach from above is close to 0, so come at it from there.
+    exact = exact or solve_exact(problem, tol, None, None)
+    second = solve_entropic(problem, epsilon, solver, tol, None, Start(exact.g, 0.0, trusted=True))
+    return replace(
+        min(solution, second, key=lambda found: found.error), n_iter=solution.n_iter + second.n_iter
+    )
+
+
+def _solve_stochastically(
+    problem: Problem, epsilon: float, options: Options, start: Start | None
+) -> Solution:
+    parameters, finish = read_parameters(options.solver, options.solver_params)
+    tol, rng = options.tolerance(problem.geometry), generator(options.random_state)
+    rough = solve_stochastic(problem, epsilon, options.solver, parameters, rng, tol, options.max_iter, start)
+    left = options.max_iter and options.max_iter - rough.n_iter
+    if rough.error <= tol or not finish or left == 0:
+        return rough
+    finishing = replace(options, solver="accelerated", max_iter=left, solver_params=None)
+    final = _solve_regularised(problem, epsilon, "accelerated", finishing, Start(rough.g, epsilon))
+    return replace(final, n_iter=rough.n_iter + final.n_iter, n_finishing_iter=final.n_iter)
+
+
+def _check_init(init: Any, problem: Problem) -> list[Transport]:
+    if init is None:
+        return []
+    if not isinstance(init, Transport) or len(init._b) != len(problem.b):
+        raise ValueError(
+            f"init must be the Transport of a problem with {len(problem.b)} targets, or 'online'; "
+            f"got {init!r}."
+        )
+    return [init._host or init]
+
+
+def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
+    """Continue the line through the last two potentials, if epsilon is falling in shrinking steps."""
+    if not recent:
+        return None
+    older, last = recent[0], recent[-1]
+    step, last_step = last.epsilon - epsilon, older.epsilon - last.epsilon
+    return Start(
+        last.g + (last.g - older.g) * (step / last_step if 0 < step <= last_step else 0), last.epsilon
+    )
+
+
+def warn_if_short(transport: Transport, options: Options) -> None:
+    """Say how far a result is from converged, and what to change."""
+    if transport.converged:
+        return
+    if transport.solver == "sinkhorn" or not read_parameters(options.solver, options.solver_params)[1]:
+        advice = "Use solver='auto', or raise max_iter, reg or tol."
+    elif options.max_iter is not None and transport.n_iter >= options.max_iter:
+        advice = "Raise max_iter, or leave it at None."
+    elif not transport.marginals[0].any():
+        advice = "The plan's mass underflows, because moving costs far more than tau: raise tau."
+    elif transport.epsilon > 0:
+        advice = (
+            "Epsilon is too small beside these costs for float64: raise reg, epsilon or tol, remove far "
+            "outliers, or use reg=0."
+        )
+    else:
+        advice = "Rounding error stops further progress: raise tol, and write inf for prohibitive costs."
+    message = (
+        f"The {transport.solver} solver did not converge: it stopped after {transport.n_iter} iterations, "
+        f"with a marginal error of {transport.marginal_error:.3g}. {advice}"
+    )
+    warn_unconverged(message)

@@ -1,0 +1,179 @@
+"""Ways to hold the kernel Q between iterations: stored dense, stored sparse, or recomputed each pass."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from skot._arrays import highest, is_foreign, lowest, namespace
+from skot._memory import working_memory
+from skot._typing import Array
+from skot.backends import Backend
+from skot.backends.threads import MIN_PARALLEL_ENTRIES, map_and_sum, row_slices, thread_count
+from skot.geometry import SparseCost
+from skot.geometry.base import Geometry, finite, fold_weights
+from skot.geometry.convolution import Convolution
+from skot.geometry.on_device import OnDevice
+from skot.solvers.linear.entropic.marginals import Hard, Marginal, Response
+
+# Below this many entries, neither float32 nor sparsity pays for itself.
+_SMALL = 2**16
+_MAX_SPARSE_DENSITY = 0.15
+_SAMPLED_ROWS = 32
+_SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
+# The relative error of an entry stored in float32, with a margin.
+_FLOAT32_ERROR = 2e-7
+# How far potentials may move, in units of epsilon, before entries that were flushed or dropped could matter.
+_DENSE_REACH, _SPARSE_REACH = 40.0, 40.0
+
+
+class Matrix:
+    """A dense or CSR matrix whose products are shared among threads."""
+
+    def __init__(self, entries: Any, primitives: Backend) -> None:
+        self.entries, self.primitives = entries, primitives
+        self.is_sparse = sparse.issparse(entries)
+        n_threads = thread_count() if not is_foreign(entries) and entries.size >= MIN_PARALLEL_ENTRIES else 1
+        self.parts = [(rows, _view(entries, rows)) for rows in row_slices(entries.shape[0], n_threads)]
+
+    def _map(self, task: Callable[[slice, Any], tuple[Any, Any]]) -> tuple[list[Any], Any]:
+        return map_and_sum(lambda part: task(*part), self.parts, len(self.parts))
+
+    def product(self, v: Array) -> Array:
+        return namespace(v).concat(self._map(lambda _, part: (self.primitives.product(part, v), 0))[0])
+
+    def transposed_product(self, u: Array) -> Array:
+        return self._map(lambda rows, part: (None, self.primitives.transposed_product(part, u[rows])))[1]
+
+    def round_trip(self, v: Array, w: Array, divide: bool) -> tuple[Array, Array]:
+        z, back = self._map(lambda rows, part: self.primitives.round_trip(part, v, w[rows], divide))
+        return namespace(v).concat(z), back
+
+
+def _view(entries: Any, rows: slice) -> Any:
+    if not sparse.issparse(entries):
+        return entries[rows, :]
+    starts = entries.indptr[rows.start : rows.stop + 1]
+    kept = slice(starts[0], starts[-1])
+    layout = entries.data[kept], entries.indices[kept], starts - starts[0]
+    return sparse.csr_array(layout, shape=(len(starts) - 1, entries.shape[1]))
+
+
+class Stored:
+    """Q at the potential `anchor`. Nearby potentials only rescale its columns."""
+
+    def __init__(
+        self, matrix: Matrix, softmins: Array, anchor: Array, weights: Array, epsilon: float
+    ) -> None:
+        self.matrix, self.softmins, self.anchor, self.epsilon = matrix, finite(softmins), anchor, epsilon
+        self.active = weights > 0
+        self.reach = _SPARSE_REACH if matrix.is_sparse else _DENSE_REACH
+        self._last_g: Any = None
+
+    def _drift(self, g: Array) -> tuple[Array, float]:
+        if g is not self._last_g:  # Each iteration asks twice.
+            drift = (g - self.anchor) / self.epsilon
+            top = highest(drift, self.active)
+            self._last_drift = namespace(g).where(self.active, drift - top, 0.0), top
+            self._last_g = g
+        return self._last_drift
+
+    def reaches(self, g: Array) -> bool:
+        return lowest(self._drift(g)[0]) > -self.reach
+
+    def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
+        """Return the rows' response to g, and the column sums of the plan that the two make."""
+        drift, top = self._drift(g)
+        v = namespace(g).exp(drift)
+        if isinstance(source, Hard):
+            z, back = self.matrix.round_trip(v, source.weights, divide=True)
+            return source.respond(self._softmins(z, top), self.epsilon), v * back
+        z = self.matrix.product(v)
+        rows = source.respond(self._softmins(z, top), self.epsilon)
+        return rows, v * self.matrix.transposed_product(rows.mass / _nonzero(z))
+
+    def _softmins(self, z: Array, top: float) -> Array:
+        return self.softmins - self.epsilon * (namespace(z).log(_nonzero(z)) + top)
+
+    def scalings(self, g: Array) -> tuple[Array, Array]:
+        """Return the u and v for which Q at g is `diag(u) matrix diag(v)`."""
+        v = namespace(g).exp(self._drift(g)[0])
+        return 1 / _nonzero(self.matrix.product(v)), v
+
+
+class Streamed:
+    """Q recomputed in the log domain at each pass: it needs no memory, and holds at any potential."""
+
+    def __init__(self, geometry: Geometry, weights: Array, epsilon: float, tol: float) -> None:
+        self.geometry, self.weights, self.epsilon, self.tol = geometry, weights, epsilon, tol
+        self.magnitude = math.inf
+
+    def reaches(self, g: Array) -> bool:
+        return True
+
+    def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
+        centre = float(self.weights @ g)
+        h = fold_weights(g - centre, self.weights, self.epsilon)
+        if self.geometry.has_fast_float32 and self._float32_suffices(h):
+            h = h.astype(np.float32)
+        mass = source.weights
+        if not isinstance(source, Hard):
+            mass = source.respond(finite(self.geometry.softmin(h, self.epsilon)), self.epsilon).mass
+        softmins, columns, _ = self.geometry.sweep(h, self.epsilon, mass, with_cost=False)
+        return source.respond(finite(softmins) - centre, self.epsilon), columns
+
+    def _float32_suffices(self, h: Array) -> bool:
+        """Exponents round in proportion to the costs and potentials that make them up."""
+        if not 1e-20 < self.epsilon < 1e20:
+            return False
+        if self.magnitude == math.inf:
+            self.magnitude = np.abs(_sample_rows(self.geometry).softmin(h, self.epsilon)).max()
+        size = self.magnitude + np.abs(h).max(where=self.weights > 0, initial=0)
+        return bool(_FLOAT32_ERROR * (size / self.epsilon + 100) < self.tol)
+
+
+Kernel: TypeAlias = Stored | Streamed
+
+
+def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, tol: float) -> Kernel:
+    """Return the fastest kernel around g that fits in memory and gives marginals accurate within `tol`."""
+    n, m = geometry.sizes
+    h = fold_weights(g, weights, epsilon)
+    dtype = np.dtype(np.float32 if n * m > _SMALL and tol > _FLOAT32_ERROR else np.float64)
+    fits_dense = n * m * dtype.itemsize <= working_memory() / 2
+    if isinstance(geometry, OnDevice):  # It has neither sparse nor float32 kernels.
+        fits_dense = 8 * n * m <= working_memory() / 2 and (n * m <= _SMALL or not geometry.grid)
+    elif n * m > _SMALL or isinstance(geometry, SparseCost):
+        # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
+        cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
+        if _is_sparse_enough(geometry, h, epsilon, cutoff):
+            softmins, counts, columns, values = geometry.sparse_kernel(h, epsilon, cutoff)
+            index = np.int32 if len(values) < 2**31 else np.int64
+            layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
+            matrix = Matrix(sparse.csr_array(layout, shape=(n, m)), geometry.primitives)
+            return Stored(matrix, softmins, g, weights, epsilon)
+        fits_dense &= not isinstance(geometry, Convolution)
+    if not fits_dense:
+        return Streamed(geometry, weights, epsilon, tol)
+    softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
+    return Stored(Matrix(entries, geometry.primitives), softmins, g, weights, epsilon)
+
+
+def _is_sparse_enough(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> bool:
+    if isinstance(geometry, SparseCost):
+        return True
+    n, m = geometry.sizes
+    longest = geometry.longest_sparse_row if isinstance(geometry, Convolution) else _MAX_SPARSE_DENSITY * m
+    row_length = longest and _sample_rows(geometry).sparse_kernel(h, epsilon, cutoff)[1].mean()
+    return bool(row_length < longest and n * row_length * _SPARSE_ENTRY_BYTES < working_memory())
+
+
+def _sample_rows(geometry: Geometry) -> Geometry:
+    n = geometry.sizes[0]
+    return geometry.take(np.linspace(0, n - 1, min(_SAMPLED_ROWS, n // 8 + 1)).astype(np.int64))
+
+
+def _nonzero(sums: Array) -> Array:
+    return namespace(sums).where(sums > 0, sums, 1.0)

@@ -1,0 +1,101 @@
+"""The semi-dual objective at one epsilon: a concave function of g, with f always its best response."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._arrays import anywhere, at_least, namespace, quotient, total
+from skot._progress import tick
+from skot._typing import Array
+from skot.geometry.base import Geometry, finite
+from skot.geometry.convolution import Convolution
+from skot.geometry.on_device import OnDevice
+from skot.solvers.linear.entropic.kernels import Kernel, Stored, Streamed, build_kernel
+from skot.solvers.linear.entropic.marginals import Capped, Marginal, Response, folded
+
+# A column that gets less than this share of its weight may owe its sum to underflow or truncation.
+_FAINT = 1e-10
+_ROUNDING = 1e-15
+
+
+class Iterate(NamedTuple):
+    g: Array
+    rows: Response  # to g
+    sums: Array  # of the columns of the plan that g and the rows' potential make
+    columns: Response  # to the rows' potential: Sinkhorn's next g
+    error: float
+    objective: float
+    noise: float  # in the objective
+
+    def improves_on(self, other: "Iterate") -> bool:
+        """Compare objectives, or errors once the objectives differ only by noise."""
+        gain, noise = self.objective - other.objective, max(self.noise, other.noise)
+        return gain > noise or (gain >= -noise and self.error < 2 * other.error)
+
+
+class Budget:
+    """Counts passes over the cost, across all stages of a solve."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit, self.used = limit, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.used >= self.limit
+
+
+class SemiDual:
+    def __init__(
+        self,
+        geometry: Geometry,
+        source: Marginal,
+        target: Marginal,
+        epsilon: float,
+        tol: float,
+        budget: Budget,
+        store: bool,
+    ) -> None:
+        self.geometry, self.source, self.target = geometry, source, target
+        self.epsilon, self.tol, self.budget = epsilon, tol, budget
+        self._kernel: Kernel | None = None if store else Streamed(geometry, target.weights, epsilon, 0.0)
+
+    def kernel_at(self, g: Array) -> Kernel:
+        if self._kernel is None or not self._kernel.reaches(g):
+            self._kernel = None  # Free the old one first.
+            self._kernel = build_kernel(self.geometry, g, self.target.weights, self.epsilon, self.tol)
+        return self._kernel
+
+    def is_finished(self, iterate: Iterate) -> bool:
+        """Whether the error is within `tol`, or as low as rounding or the budget lets it get."""
+        return iterate.error <= max(self.tol, iterate.noise / (10 * self.epsilon)) or self.budget.is_spent
+
+    def evaluate(self, g: Array) -> Iterate:
+        """Make one Sinkhorn iteration from g."""
+        self.budget.used += 1
+        rows, sums = self.kernel_at(g).sweep(g, self.source)
+        columns = self._respond(g, rows.potential, sums)
+        if isinstance(self._kernel, Stored) and total(columns.mass, sums == 0) > self.tol / 10:
+            self._kernel = None  # It dropped whole columns that are due some mass.
+        objective = self.source.dual(rows.potential) + self.target.dual(g)
+        noise = _ROUNDING * (float(rows.mass @ abs(rows.potential) + sums @ abs(g)) + 10 * self.epsilon)
+        tick(error := self.target.error(g, sums, self.epsilon))
+        return Iterate(g, rows, sums, columns, error, objective, noise)
+
+    def _respond(self, g: Array, f: Array, sums: Array) -> Response:
+        """Return the columns' response to f, whose soft-mins can be read off the column sums."""
+        shares = quotient(sums, self.target.weights, 1.0)
+        softmins, faint = g - self.epsilon * namespace(g).log(at_least(shares, _FAINT)), shares < _FAINT
+        if isinstance(self.target, Capped) and anywhere(faint):
+            # A column that stays unfilled at this lower bound is unfilled at its true soft-min too.
+            faint &= self.target.respond(softmins, self.epsilon).softness == 0
+        if anywhere(faint):
+            softmins = self._redo(softmins, faint, f)
+        return self.target.respond(softmins, self.epsilon)
+
+    def _redo(self, softmins: Array, faint: Array, f: Array) -> Array:
+        """Compute the faint columns' soft-mins in the log domain."""
+        h, transposed = folded(self.source, f, self.epsilon), self.geometry.T
+        if isinstance(transposed, Convolution | OnDevice):
+            return namespace(f).where(faint, finite(transposed.softmin(h, self.epsilon)), softmins)
+        softmins[faint] = finite(transposed.take(np.flatnonzero(faint)).softmin(h, self.epsilon))
+        return softmins

@@ -1,0 +1,143 @@
+"""Entropic transport: find a good start, lower epsilon in stages, converge, and check the result."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skot._arrays import full
+from skot._typing import Array
+from skot.geometry.base import finite
+from skot.geometry.on_device import placed
+from skot.solvers.linear.entropic.anderson import accelerate, iterate_plainly
+from skot.solvers.linear.entropic.marginals import Marginal, folded
+from skot.solvers.linear.entropic.newton import polish
+from skot.solvers.linear.entropic.rescaling import assess, unit_marginals
+from skot.solvers.linear.entropic.semidual import Budget, SemiDual
+from skot.solvers.linear.problem import Problem, Solution
+
+# Epsilon starts at this share of the spread, and each stage divides it by about the ratio.
+_FIRST_REG, _STAGE_RATIO, STAGE_TOL = 0.1, 4.0, 1e-2
+# Starting higher than this many epsilons would leave potentials too large to resolve the last one.
+_MAX_ANNEALING = 1e8
+_COARSENING, _COARSE_TOL, _MIN_COARSENED_ENTRIES = 8, 1e-3, 2**19
+# A coarse problem says nothing of the fine one until epsilon blurs about this many of its cells.
+_CELL_BLUR = 10
+# Iterations in which Anderson must cut the error tenfold, or hand over to Newton.
+_PATIENCE = 25
+_PLAIN_MAX_ITER = 10_000
+
+
+class Start(NamedTuple):
+    """A column potential, and the epsilon at which it was found."""
+
+    g: Array
+    epsilon: float
+    trusted: bool = False  # whether it comes from this very problem
+
+
+def solve_entropic(
+    problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
+) -> Solution:
+    """Iterate on the device in use. The potentials come back to where the problem's cost is."""
+    geometry = placed(problem.geometry)
+    start = start and Start(geometry.put(start.g), float(start.epsilon), start.trusted)
+    found = _solve(replace(problem, geometry=geometry), float(epsilon), solver, tol, max_iter, start)
+    return found if geometry is problem.geometry else found.on_host()
+
+
+def _solve(
+    problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
+) -> Solution:
+    run = _Run(problem, solver, Budget(max_iter or (_PLAIN_MAX_ITER if solver == "sinkhorn" else math.inf)))
+    goal = 0.9 * tol  # The rest is for the kernel's rounding and truncation.
+    dual = run.semidual(epsilon, goal)
+    if start is not None and start.trusted and (solution := assess(problem, dual, start.g)).error <= tol:
+        return replace(solution, n_iter=1)
+    solution, previous_error = assess(problem, dual, run.solve(dual, start)), math.inf
+    while tol < solution.error < previous_error / 2 and not run.budget.is_spent:
+        # The stored kernel may have misled us. Build a finer one, around the new potential.
+        goal, previous_error = max(goal / 3, tol / 10), solution.error
+        dual = run.semidual(epsilon, goal)
+        solution = assess(problem, dual, run.converge(dual, solution.g))
+    return solution
+
+
+def rough_potential(problem: Problem, reg: float, max_iter: int) -> Array:
+    """Return a cheap estimate of the column potential, from which an exact solver can start."""
+    run = _Run(problem, "accelerated", Budget(max_iter))
+    epsilon = reg * (run.spread or 1.0)
+    return run.solve(run.semidual(epsilon, STAGE_TOL), None)
+
+
+@dataclass
+class _Run:
+    problem: Problem
+    solver: str
+    budget: Budget
+
+    @cached_property
+    def marginals(self) -> tuple[Marginal, Marginal]:
+        return unit_marginals(self.problem)
+
+    @cached_property
+    def spread(self) -> float:
+        source, target = self.marginals
+        return self.problem.geometry.spread(source.weights, target.weights)
+
+    def semidual(self, epsilon: float, tol: float) -> SemiDual:
+        store = self.solver != "log"
+        return SemiDual(self.problem.geometry, *self.marginals, epsilon, tol, self.budget, store)
+
+    def converge(self, dual: SemiDual, g: Array) -> Array:
+        if self.budget.is_spent:
+            return g
+        if self.solver == "sinkhorn":
+            return iterate_plainly(dual, dual.evaluate(g)).g
+        return polish(dual, accelerate(dual, dual.evaluate(g), _PATIENCE)).g
+
+    def solve(self, dual: SemiDual, start: Start | None) -> Array:
+        """Return the potential that solves `dual`, by way of the stages between it and the start."""
+        if self.solver == "sinkhorn":
+            return self.converge(dual, full(dual.target.weights, 0) if start is None else start.g)
+        if start is not None and not start.trusted:
+            # A start from another problem can be worse than none, so it must first prove itself.
+            stages = falling_epsilons(start.epsilon / _STAGE_RATIO, dual.epsilon)
+            trial = self.semidual(stages[0], STAGE_TOL) if stages else dual
+            reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE)
+            if reached.error > 3 * STAGE_TOL and not self.budget.is_spent:
+                return self.solve(dual, None)
+            if trial is dual:
+                return polish(dual, reached).g
+            start = Start(reached.g, trial.epsilon / _STAGE_RATIO)
+        g, first, _ = start or self.cold_start(dual.epsilon)
+        for epsilon in falling_epsilons(first, dual.epsilon):
+            g = self.converge(self.semidual(epsilon, STAGE_TOL), g)
+        return self.converge(dual, g)
+
+    def cold_start(self, epsilon: float) -> Start:
+        """Solve a coarser problem where there is one (Remark 4.23); else start from 0 at a high epsilon."""
+        n, m = self.problem.geometry.sizes
+        coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
+        if coarse is None:
+            return Start(
+                self.problem.geometry.put(np.zeros(m)),
+                min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon),
+            )
+        problem, bridge = coarse
+        epsilon = max(
+            epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon)
+        )
+        run = _Run(problem, self.solver, Budget(self.budget.limit))
+        dual = run.semidual(epsilon, _COARSE_TOL)
+        f = dual.evaluate(run.solve(dual, None)).rows.potential
+        softmins = finite(bridge.softmin(folded(dual.source, f, epsilon), epsilon))
+        return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
+
+
+def falling_epsilons(first: float, last: float) -> list[float]:
+    """Return evenly falling epsilons from `first` to just above `last`."""
+    count = round(math.log(first / last, _STAGE_RATIO)) if first > last else 0
+    return [first * (last / first) ** (stage / count) for stage in range(count)]

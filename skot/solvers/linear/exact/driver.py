@@ -1,0 +1,39 @@
+"""Exact transport: guess the potentials as cheaply as the problem allows, then let a solver finish."""
+
+import numpy as np
+
+from skot._typing import Array
+from skot.geometry import SparseCost
+from skot.geometry.base import hide_massless
+from skot.solvers.linear.entropic.sinkhorn import rough_potential
+from skot.solvers.linear.exact.dense import is_small, solve_dense
+from skot.solvers.linear.exact.forest import solve_forest
+from skot.solvers.linear.exact.simplex import solve_simplex
+from skot.solvers.linear.problem import BALANCED, Problem, Solution
+
+_COARSENING = 4
+# Below these sizes a guess costs more than it saves.
+_MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 200, 400
+_GUESS_REG, _GUESS_MAX_ITER = 0.03, 60
+
+
+def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:
+    is_plain = problem.is_balanced and not problem.geometry.forbids and max_iter is None and guess is None
+    if is_plain and is_small(*problem.geometry.sizes) and (solution := solve_dense(problem)):
+        return solution
+    guess = _guess(problem, tol) if guess is None else guess
+    if problem.tau != BALANCED:
+        return solve_forest(problem, guess, max_iter)
+    return solve_simplex(problem, guess, tol, max_iter)
+
+
+def _guess(problem: Problem, tol: float) -> Array:
+    """Solve a coarser problem where there is one; else run a loose Sinkhorn."""
+    side = min(np.count_nonzero(problem.a), np.count_nonzero(problem.b))
+    if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
+        smaller, bridge = coarse
+        f = solve_exact(smaller, tol, None, None).f
+        return bridge.c_transform(hide_massless(f, smaller.a))
+    if side >= _MIN_GUESSED_SIDE and not isinstance(problem.geometry, SparseCost):
+        return rough_potential(problem, _GUESS_REG, _GUESS_MAX_ITER)
+    return np.zeros(len(problem.b))

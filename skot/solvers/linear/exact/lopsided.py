@@ -1,0 +1,107 @@
+"""Exact transport from very many points to a few, under the squared Euclidean cost.
+
+Most rows are in no doubt about their column, so those of each column enter the simplex as one: their
+centroid. The answer is optimal once its potentials leave them all where they were.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skot._typing import Array
+from skot.backends import Formula
+from skot.geometry import PointCloud
+from skot.geometry.base import Arcs, hide_massless
+from skot.solvers.linear.entropic.sinkhorn import Start, solve_entropic
+from skot.solvers.linear.exact.driver import solve_exact
+from skot.solvers.linear.exact.plans import exact_solution
+from skot.solvers.linear.exact.pricing import complete_potentials
+from skot.solvers.linear.problem import Problem, Solution, cost_spread
+
+_MIN_DOUBTFUL, _GROWTH = 512, 1.5
+_FIRST_REG, _SHARPENINGS, _MAX_PASSES = 0.01, 2, 100
+_ROUNDING = 1e-13
+
+
+class _Ranking(NamedTuple):
+    g: Array
+    f: Array
+    columns: Array  # each row's best
+    margins: Array  # by which it beats the second best
+
+
+def _doubtful_count(problem: Problem) -> int:
+    n, m = len(problem.a), len(problem.b)
+    return max(_MIN_DOUBTFUL, 4 * m, int(np.sqrt(n * m)))
+
+
+def is_lopsided(problem: Problem) -> bool:
+    geometry = problem.geometry
+    is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
+    is_tall = np.count_nonzero(problem.a) > 3 * _doubtful_count(problem) and np.count_nonzero(problem.b) > 1
+    return is_squared and problem.is_balanced and bool(is_tall)
+
+
+def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solution:
+    """Solve any exact problem, and a lopsided one fast."""
+    if not is_lopsided(problem):
+        return solve_exact(problem, tol, None, guess)
+    count, a, b = _doubtful_count(problem), problem.a, problem.b
+    ranking, doubtful = _good_guess(problem, guess, count), np.zeros(len(a), bool)
+    while 2 * count < len(a):
+        doubtful[np.argpartition(np.where(a > 0, ranking.margins, np.inf), count)[:count]] = True
+        single, sure = np.flatnonzero(doubtful & (a > 0)), np.flatnonzero(~doubtful & (a > 0))
+        homes = ranking.columns[sure]
+        merged, merged_homes = _merge(problem, single, sure, homes)
+        part = solve_exact(merged, tol, None, ranking.g)
+        (flows, rows, columns), found = part.entries, _rank(problem, part.g)
+        alone, costs = rows < len(single), problem.geometry.pair_costs(sure, homes)
+        regrets = costs - part.g[homes] - found.f[sure]
+        # Merging rounds the masses, which may leave a sliver of a centroid elsewhere.
+        strayed = flows[~alone] @ (merged_homes[rows[~alone] - len(single)] != columns[~alone])
+        if strayed <= _ROUNDING * a.sum() and (regrets <= _ROUNDING * (costs + np.abs(part.g[homes]))).all():
+            rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], homes)
+            arcs = Arcs(rows, columns, problem.geometry.pair_costs(rows, columns))
+            flows, (f, g) = np.append(flows[alone], a[sure]), complete_potentials(problem, found.f, part.g)
+            return exact_solution(problem, arcs, flows, f, g, part.n_iter, part.optimal)
+        ranking, count = max(found, ranking, key=lambda one: a @ one.f + b @ one.g), int(_GROWTH * count)
+    return solve_exact(problem, tol, None, ranking.g)
+
+
+def _merge(problem: Problem, single: Array, sure: Array, homes: Array) -> tuple[Problem, Array]:
+    """Return the problem of the single rows and of the centroids, and each centroid's column."""
+    cloud, a = problem.geometry, problem.a
+    assert isinstance(cloud, PointCloud)
+    members = sparse.csr_array((a[sure], (homes, sure)), shape=cloud.sizes[::-1])
+    columns = np.flatnonzero(masses := members.sum(axis=1))
+    points = np.vstack([cloud.X[single], (members @ cloud.X)[columns] / masses[columns, None]])
+    masses = np.append(a[single], masses[columns])
+    b = problem.b * (masses.sum() / problem.b.sum())
+    return replace(problem, geometry=cloud.between(points, cloud.Y), a=masses, b=b), columns
+
+
+def _rank(problem: Problem, g: Array) -> _Ranking:
+    arcs = problem.geometry.cheapest(hide_massless(g, problem.b), 2)
+    best, second = (arcs.costs - g[arcs.columns]).reshape(-1, 2).T
+    return _Ranking(g, best.copy(), arcs.columns[::2], second - best)
+
+
+def _good_guess(problem: Problem, guess: Array | None, count: int) -> _Ranking:
+    """Solve entropic problems, ever sharper, until far fewer than `count` rows are misplaced."""
+    a, b, allowed = problem.a, problem.b, count / len(problem.a) / 8
+    epsilon = _FIRST_REG * cost_spread(problem.geometry, problem)
+    if guess is None:
+        guess = solve_entropic(problem, epsilon, "accelerated", allowed, _MAX_PASSES, None).g
+    ranking = _rank(problem, guess)
+    for _ in range(_SHARPENINGS):
+        excess = np.abs(np.bincount(ranking.columns, a, len(b)) - b).sum() / a.sum()
+        if excess <= allowed:
+            break
+        epsilon = max(np.quantile(ranking.margins, max(allowed, excess / 4)), 1e-4 * epsilon)
+        sharper = solve_entropic(
+            problem, epsilon, "accelerated", allowed / 4, _MAX_PASSES, Start(ranking.g, epsilon)
+        )
+        ranking = _rank(problem, sharper.g)
+    return ranking

@@ -1,0 +1,167 @@
+"""Exact balanced and partial transport: a network simplex on few arcs, with all the others priced.
+
+The root takes up, for a toll, any mass that the listed arcs cannot carry. The toll starts moderate and
+rises only while mass pays it, so that huge costs do not reach the potentials and drown their digits.
+"""
+
+import math
+
+import numpy as np
+
+from skot._progress import tick
+from skot._typing import Array
+from skot.geometry.base import Arcs, hide_massless
+from skot.solvers.linear.exact.plans import exact_solution, north_west_corner
+from skot.solvers.linear.exact.pricing import (
+    NOISE,
+    Shortlist,
+    complete_potentials,
+    join,
+    middle,
+    shortlist,
+    violated_arcs,
+)
+from skot.solvers.linear.exact.tree import NODE, burst_length, refresh_potentials, run_pivots, star, tree_arcs
+from skot.solvers.linear.problem import Problem, Solution
+
+_FIRST_TOLL, _TOLL_GROWTH = 1000.0, 32.0
+# Flows up to this share of the mass are rounding.
+_SLIVER = 1e-14
+# Rounds without progress after which the margin for rounding widens, in case noise keeps the pivots going.
+_PATIENT_ROUNDS = 200
+_RESOLUTION = 1e-8
+
+
+def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | None) -> Solution:
+    start = shortlist(problem, guess)
+    network = _Network(problem, start, max_iter or math.inf)
+    largest_cost = None
+    while optimal := network.optimise():
+        violated = None if start.is_complete else violated_arcs(problem, *network.potentials(), network.floor)
+        if violated is not None and len(violated.rows):
+            network.add(violated)
+            network.note_progress()
+            continue
+        if network.stranded() <= _SLIVER * network.total:
+            break
+        # No path costs more than this bound, so mass that still pays a higher toll has no path.
+        largest_cost = problem.geometry.largest_cost() if largest_cost is None else largest_cost
+        if network.toll > len(network.base) * largest_cost + np.abs(network.base).max():
+            if network.stranded() > tol * network.total:
+                raise problem.infeasible()
+            break
+        network.raise_toll()
+    if optimal and guess.any() and network.floor > _RESOLUTION * network.mean_cost():
+        # A wild guess made the potentials too large to tell the arcs apart.
+        return solve_simplex(problem, np.zeros_like(guess), tol, max_iter)
+    return network.solution(optimal)
+
+
+class _Network:
+    """The tree and its arcs. A partial problem gets a last source and a last sink for the mass that stays."""
+
+    def __init__(self, problem: Problem, start: Shortlist, max_pivots: float) -> None:
+        self.problem, self.max_pivots, self.n_pivots = problem, max_pivots, 0
+        arcs, f, g, _ = start
+        a, b, (n, m) = problem.a, problem.b, problem.geometry.sizes
+        self.toll = _first_toll(problem, start)
+        if problem.moved is not None:
+            rows, columns = np.flatnonzero(a), np.flatnonzero(b)
+            stay = Arcs(rows, np.full_like(rows, m), np.zeros(len(rows)))
+            lack = Arcs(np.full_like(columns, n), columns, np.zeros(len(columns)))
+            arcs = join(arcs, stay, lack)
+            a, b = np.append(a, b.sum() - problem.moved), np.append(b, a.sum() - problem.moved)
+            f, g = np.append(f, -g.max()), np.append(g, -f.max())
+        self.n, self.root, self.total = len(a), len(a) + len(b), a.sum()
+        masses, self.base = np.concatenate([a, b]), np.concatenate([f, g])
+        self.tree = star(self.n, masses, self.base + self.toll)
+        refresh_potentials(self.tree, -self.toll)
+        # The arcs to and from the root come first.
+        self.active = np.flatnonzero(masses).astype(NODE)
+        self.tails = np.where(self.active < self.n, self.active, NODE(self.root))
+        self.heads = np.where(self.active < self.n, NODE(self.root), self.active)
+        self.costs = self.tree.cost[self.active]
+        self.floor, self.objective, self.n_stalls = 0.0, math.inf, 0
+        self.add(arcs)
+
+    def add(self, arcs: Arcs) -> None:
+        self.tails = np.concatenate([self.tails, arcs.rows.astype(NODE)])
+        self.heads = np.concatenate([self.heads, (arcs.columns + self.n).astype(NODE)])
+        self.costs = np.concatenate([self.costs, arcs.costs])
+
+    def _refresh(self) -> None:
+        """Recompute the potentials, centred so that they keep the most digits."""
+        tree = self.tree
+        refresh_potentials(tree, tree.potential[self.root] - middle(tree.potential[self.active]))
+        widening = 2.0 ** max(self.n_stalls - _PATIENT_ROUNDS, 0)
+        size = middle(np.abs(tree.potential[self.active])) + self.toll / _FIRST_TOLL
+        self.floor = widening * NOISE * size
+
+    def note_progress(self) -> None:
+        objective = float(self.tree.flow @ self.tree.cost)
+        self.n_stalls, self.objective = self.n_stalls + (objective >= self.objective), objective
+
+    def optimise(self) -> bool:
+        """Pivot until fresh potentials show no listed arc that improves. Return False at `max_pivots`."""
+        self._refresh()
+        while self.n_pivots < self.max_pivots:
+            # Short bursts let Ctrl-C in.
+            burst = int(min(burst_length(self.root, len(self.costs)), self.max_pivots - self.n_pivots))
+            done = run_pivots(self.tree, self.tails, self.heads, self.costs, NOISE, self.floor, burst)
+            if not done:
+                return True
+            if done < burst:
+                self.note_progress()
+            self.n_pivots += done
+            tick()
+            self._refresh()
+        return False
+
+    def potentials(self) -> tuple[Array, Array]:
+        (n, m), potential = self.problem.geometry.sizes, self.tree.potential
+        return potential[:n].copy(), -potential[self.n : self.n + m]
+
+    def _at_root(self) -> Array:
+        return self.tree.parent[: self.root] == self.root
+
+    def stranded(self) -> float:
+        return float(self.tree.flow[: self.root] @ self._at_root())
+
+    def mean_cost(self) -> float:
+        arcs, flows = tree_arcs(self.tree)
+        return float(flows @ np.abs(arcs.costs)) / self.total
+
+    def raise_toll(self) -> None:
+        self.toll *= _TOLL_GROWTH
+        self.costs[: len(self.active)] = self.base[self.active] + self.toll
+        np.copyto(self.tree.cost[: self.root], self.base + self.toll, where=self._at_root())
+
+    def _entries(self, optimal: bool) -> tuple[Arcs, Array]:
+        """Return the plan's arcs and flows. A run cut short sends its stranded mass by the corner rule."""
+        tree, at_root, (n, m) = self.tree, self._at_root(), self.problem.geometry.sizes
+        arcs, flows = tree_arcs(tree)
+        if not optimal and self.stranded() > _SLIVER * self.total:
+            stranded = tree.flow[: self.root] * at_root
+            rows, columns, extra = north_west_corner(stranded[: self.n], stranded[self.n :])
+            costs = self.problem.geometry.pair_costs(np.minimum(rows, n - 1), np.minimum(columns, m - 1))
+            arcs, flows = join(arcs, Arcs(rows, columns, costs)), np.concatenate([flows, extra])
+        real = (arcs.rows < n) & (arcs.columns < m) & (arcs.costs < np.inf)
+        return arcs.subset(real), flows[real]
+
+    def solution(self, optimal: bool) -> Solution:
+        problem, (f, g) = self.problem, self.potentials()
+        if not optimal:
+            f = np.minimum(f, problem.geometry.c_transform(hide_massless(g, problem.b)))
+        arcs, flows = self._entries(optimal)
+        f, g = complete_potentials(problem, f, g)
+        return exact_solution(problem, arcs, flows, f, g, max(self.n_pivots, 1), optimal)
+
+
+def _first_toll(problem: Problem, start: Shortlist) -> float:
+    """Return a toll well above the usual gap between good arcs, unless only prohibitive costs show a gap."""
+    arcs, f, g, _ = start
+    rows, columns, costs = arcs.subset(np.arange(0, len(arcs.costs), len(arcs.costs) // 1000 * 2 + 1))
+    gaps, size = costs - f[rows] - g[columns], np.abs(f).max() + np.abs(g).max()
+    gaps = gaps[gaps > NOISE * size]
+    usual = middle(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
+    return _FIRST_TOLL * min(usual, size or 1.0)

@@ -1,0 +1,170 @@
+"""Generalised conditional gradient (Rakotomamonjy, Flamary and Courty, 2015).
+
+Each step adds the penalty's gradient to the cost, solves that transport problem from the last potentials,
+and moves towards its plan. A concave penalty lies below its tangent, so it can take whole steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from skot._memory import require_room
+from skot._progress import steps
+from skot._typing import Array
+from skot._warnings import warn_unconverged
+from skot.backends.devices import computing_on
+from skot.geometry import CostMatrix
+from skot.numerics.stopping import is_out_of_reach
+from skot.solvers.linear.dispatch import run, threads_for, warn_if_short
+from skot.solvers.linear.entropic.sinkhorn import Start
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.penalised.penalties import Penalty, reciprocal
+from skot.solvers.linear.problem import Problem, Solution
+from skot.solvers.linear.transport import Transport
+
+_ROUGH_TOL = 1e-3
+_ARRAYS_HELD = 6
+# Gaps below this share of the objective's terms are noise.
+_NOISE = 1e-9
+_PACE_WINDOW = 40
+
+
+def require_room_for_descent(sizes: tuple[int, int]) -> None:
+    require_room("A penalised plan", sizes, 8 * _ARRAYS_HELD, "Use fewer rows, or no penalty.")
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    plan: Array
+    summaries: list[Array]
+    value: float  # without the penalties
+
+
+@dataclass
+class Descent:
+    """Stops once the gain that a step promises has fallen to `tol` times the largest so far."""
+
+    problem: Problem
+    penalties: Sequence[Penalty]
+    options: Options
+    tol: float
+    max_iter: int
+    may_give_up: bool = False  # once the gaps fall too slowly to get there within max_iter
+
+    def solve(self, plain: Transport) -> Transport:
+        """Start from the solution of the problem without penalties."""
+        geometry, is_concave = self.problem.geometry, all(penalty.is_concave for penalty in self.penalties)
+        if not (is_concave or self.problem.is_balanced):
+            raise ValueError("With tau or mass, the only penalty available is class_reg with 'lpl1'.")
+        # Whole steps forget the errors of earlier plans.
+        tol = max(self.options.tolerance(geometry), _ROUGH_TOL * (is_concave and plain.epsilon > 0))
+        with threads_for(self.problem), computing_on("numba"):
+            self._costs, self._epsilon = geometry.matrix(), plain.epsilon
+            current, last, largest, n_iter = self._observe(plain, plain.value), plain, 0.0, 0
+            gaps: list[float] = []
+            for _ in steps(range(self.max_iter), "steps", self.max_iter):
+                gradient, n_iter = np.zeros(geometry.sizes), n_iter + 1
+                for penalty, summary in zip(self.penalties, current.summaries, strict=True):
+                    penalty.add_gradient(summary, gradient)
+                before, last = last, self._linearised(gradient, replace(self.options, tol=tol), last)
+                slope = float(np.vdot(gradient, current.plan))
+                gap, goal = current.value + slope - last.value, self._observe(last, last.value, gradient)
+                largest = max(largest, gap)
+                if settled := gap <= max(
+                    self.tol * largest, _NOISE * (abs(slope) + abs(last.value - last.cost))
+                ):
+                    break
+                if not (before.converged or last.converged or self.options.max_iter):
+                    break  # These costs cannot be resolved, and later steps would fail as slowly.
+                gaps.append(gap)
+                if self.may_give_up and is_out_of_reach(
+                    gaps, self.tol * largest, self.max_iter, _PACE_WINDOW
+                ):
+                    break
+                current = goal if is_concave else self._best_between(current, goal)
+            if is_concave:
+                last = self._linearised(gradient, self.options, last)
+                current = self._observe(last, last.value, gradient)
+            result = self._result(current, last, gradient, n_iter, settled)
+        warn_if_short(last, self.options)
+        if not settled and (last.converged or n_iter == self.max_iter):
+            message = (
+                f"The penalised plan was still improving after {n_iter} steps, at {gap / largest:.2g} of its "
+                "fastest pace. Raise max_outer_iter, outer_tol or reg."
+            )
+            warn_unconverged(message)
+        return result
+
+    def _linearised(self, gradient: Array, options: Options, last: Transport) -> Transport:
+        geometry = CostMatrix.standing_for(self.problem.geometry, self._costs + gradient)
+        options = replace(options, tol=options.tolerance(geometry))
+        geometry.dtype = np.dtype(np.float64)
+        return run(
+            replace(self.problem, geometry=geometry),
+            geometry,
+            self._epsilon,
+            options,
+            Start(last.g, self._epsilon),
+        )
+
+    def _observe(self, found: Transport, value: float, gradient: Array | None = None) -> _Iterate:
+        plan = np.asarray(found.plan(), np.float64) if found.epsilon else found._sparse().toarray()
+        value -= 0.0 if gradient is None else float(np.vdot(gradient, plan))
+        return _Iterate(plan, [penalty.summarise(plan) for penalty in self.penalties], value)
+
+    def _penalty(self, summaries: list[Array]) -> float:
+        return sum(penalty.value(summary) for penalty, summary in zip(self.penalties, summaries, strict=True))
+
+    def _best_between(self, first: _Iterate, second: _Iterate) -> _Iterate:
+        ends = [_neg_entropy(end.plan) if self._epsilon else 0.0 for end in (first, second)]
+        change = second.plan - first.plan
+
+        def at(t: float) -> _Iterate:
+            plan, value = first.plan + t * change, first.value + t * (second.value - first.value)
+            if self._epsilon:  # All else in the value is linear.
+                value += self._epsilon * (_neg_entropy(plan) - (1 - t) * ends[0] - t * ends[1])
+            return _Iterate(
+                plan,
+                [one + t * (two - one) for one, two in zip(first.summaries, second.summaries, strict=True)],
+                value,
+            )
+
+        def objective(logarithm: float) -> float:
+            point = at(np.exp(logarithm))
+            return point.value + self._penalty(point.summaries)
+
+        found = minimize_scalar(objective, bounds=(-12, 0), method="bounded", options={"xatol": 0.1})
+        return second if second.value + self._penalty(second.summaries) <= found.fun else at(np.exp(found.x))
+
+    def _result(
+        self, point: _Iterate, last: Transport, gradient: Array, n_iter: int, settled: bool
+    ) -> Transport:
+        problem, plan, epsilon = self.problem, point.plan, self._epsilon
+        used, marginals = plan > 0, (plan.sum(axis=1), plan.sum(axis=0))
+        (rows, columns), error = np.nonzero(used & (epsilon == 0)), last.marginal_error
+        if problem.is_balanced:
+            error = float(np.abs(marginals[0] - problem.a).sum() + np.abs(marginals[1] - problem.b).sum())
+        cost, value = float(plan[used] @ self._costs[used]), point.value + self._penalty(point.summaries)
+        entries, costs = None if epsilon else (plan[used], rows, columns), self._costs + gradient
+        if epsilon:
+            # A blend of plans is the entropic plan of a slightly different cost.
+            with np.errstate(divide="ignore"):
+                logarithms = np.log(plan * reciprocal(problem.a)[:, None] * reciprocal(problem.b))
+            np.copyto(
+                costs,
+                last.f[:, None] + last.g - epsilon * logarithms,
+                where=np.outer(problem.a > 0, problem.b > 0),
+            )
+        geometry = CostMatrix.standing_for(problem.geometry, costs)
+        solution = Solution(
+            last.f, last.g, marginals, cost, value, error, n_iter, entries, settled, is_penalised=True
+        )
+        return Transport(
+            problem, geometry, solution, epsilon, last.solver, self.options.tolerance(problem.geometry)
+        )
+
+
+def _neg_entropy(plan: Array) -> float:
+    return float(np.vdot(plan, np.log(plan + 1e-300)))

@@ -1,0 +1,255 @@
+"""The result of a transport problem."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skot._arrays import anywhere, beside
+from skot._memory import require_room
+from skot._storage import Versioned, public
+from skot._typing import Array, ArrayLike
+from skot._validation import check_option, check_values
+from skot._warnings import warn_if_overflowed
+from skot.backends.devices import computing_on
+from skot.geometry import PointCloud
+from skot.geometry.base import Geometry, fold_weights
+from skot.geometry.on_device import average
+from skot.solvers.linear.entropic.rounding import Rounding, lower_bound, round_plan
+from skot.solvers.linear.gradients import INPUTS, cost_gradient, entropy, sides_of, value_gradient
+from skot.solvers.linear.problem import Problem, Solution
+from skot.solvers.linear.reg_gradient import log_spread_gradient
+
+
+@public("skot")
+class Transport(Versioned):
+    """A solved transport problem, as `solve` returns it. The plan P is built only on request.
+
+    Given arrays of PyTorch, JAX or another array-API library, its arrays are of their type, dtype and device.
+    `cost` and `value` are then 0-d arrays, through which gradients flow; none flows through the others.
+
+    Attributes
+    ----------
+    cost : float
+        `<C, P>`.
+    value : float
+        The whole objective: the cost, the entropic term and the marginal penalties.
+    f : ndarray of shape (n,)
+    g : ndarray of shape (m,)
+        Potentials, always in float64. `P = a⊗b · exp((f ⊕ g - C) / epsilon)`; when exact, they are
+        Kantorovich duals: `f ⊕ g <= C`, with equality wherever P is positive.
+    epsilon : float
+        The regularisation in cost units; 0 when exact.
+    marginals : tuple of two ndarrays
+        The row and column sums of P. With `tau` or `mass`, `a - marginals[0]` is what stayed unmatched.
+    marginal_error : float
+        The L1 error of both marginals over the plan's mass. A relaxed marginal is compared with
+        the one for which its potential would be optimal.
+    converged : bool
+        Whether that error is within `tol` and, when exact, the duals certify the plan.
+    n_iter : int
+        Passes over the cost when entropic; pivots when exact.
+    n_finishing_iter : int
+        How many of those the default solver made, to finish what the chosen one left.
+    solver : str
+        The solver that ran.
+
+    Examples
+    --------
+    >>> from skot import solve
+    >>> transport = solve([[0, 1], [1, 0]], [0.2, 0.8], [0.6, 0.4])
+    >>> transport.plan().toarray().round(6)
+    array([[0.2, 0. ],
+           [0.4, 0.4]])
+    >>> transport.apply([10, 20]).round(6)
+    array([ 2., 12.])
+    """
+
+    n_finishing_iter = 0  # for results stored without it
+    # What gradients need: an exact problem's points; tau and the mass moved; whether `reg` set epsilon.
+    _cloud: Any = None
+    _relaxation: Any = None
+    _follows_spread = False
+    _is_dense = False  # whether a plan that is listed by entries is entropic, and so has nearly all
+    # A result for another library's arrays leaves the work to its NumPy twin, and converts what that gives.
+    _host: Any = None
+    _like: Any = None
+    _backend = "auto"
+
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        solution: Solution,
+        epsilon: float,
+        solver: str,
+        tol: float,
+    ) -> None:
+        self.cost, self.value = float(solution.cost), float(solution.value)
+        warn_if_overflowed(self.value)
+        self.f, self.g, self.epsilon = solution.f, solution.g, float(epsilon)
+        self.marginals, self.marginal_error = solution.marginals, float(solution.error)
+        self.converged = bool(
+            solution.optimal and solution.error <= tol and anywhere(solution.marginals[0] > 0)
+        )
+        self.n_iter, self.n_finishing_iter, self.solver = (
+            int(solution.n_iter),
+            solution.n_finishing_iter,
+            solver,
+        )
+        self._a, self._b, self._balanced, self._dtype = (
+            problem.a,
+            problem.b,
+            problem.is_balanced and not solution.is_penalised,
+            geometry.dtype,
+        )
+        # An exact plan is small, and makes the cost unnecessary.
+        self._entries: Any = solution.plan
+        self._geometry: Any = geometry if solution.plan is None else None
+        is_compiled = isinstance(geometry, PointCloud) and (
+            geometry.formula is not None or geometry.is_sparse
+        )
+        self._cloud = geometry if is_compiled and solution.plan is not None else None
+        self._relaxation = None if solution.is_penalised else (*problem.tau, problem.moved)
+
+    def _from_host(self, method: str, *arguments: Any, **named: Any) -> Any:
+        with computing_on(self._backend, self._like):
+            found = getattr(self._host, method)(*arguments, **named)
+        if sparse.issparse(found):
+            require_room("A plan", found.shape, 8, "apply and apply_transpose do without it.")
+            found = found.toarray()
+        return beside(found, self._like, self._like.dtype if found.dtype.kind == "f" else None)
+
+    def __repr__(self) -> str:
+        return (
+            f"Transport(shape=({len(self._a)}, {len(self._b)}), cost={(self._host or self).cost:.6g}, "
+            f"epsilon={self.epsilon:.3g}, solver={self.solver!r}, converged={self.converged})"
+        )
+
+    def plan(self, *, rounded: bool = False) -> Any:
+        """Build the plan.
+
+        Parameters
+        ----------
+        rounded : bool, default=False
+            Move about `marginal_error` of an entropic plan's mass so that the marginals hold exactly.
+            For balanced problems only.
+
+        Returns
+        -------
+        scipy.sparse.csr_array when exact, else ndarray, of shape (n, m)
+            Always dense for another library's arrays.
+        """
+        if self._host:
+            return self._from_host("plan", rounded=rounded)
+        if rounded:
+            self._require_balanced("plan(rounded=True)")
+        if self._entries is not None:
+            listed = self._sparse().astype(self._dtype)
+            return listed.toarray() if self._is_dense else listed
+        shape = self.f.shape[0], self.g.shape[0]
+        require_room("A plan", shape, self._dtype.itemsize, "apply and apply_transpose do without it.")
+        if not rounded:
+            return self._dense(
+                fold_weights(self.g, self._geometry.put(self._b), self.epsilon), self.marginals[0]
+            )
+        rounding = self._round()
+        if rounding.cost == np.inf:
+            raise ValueError("Rounding this plan would put mass on a forbidden pair. Lower tol instead.")
+        plan = self._dense(rounding.h, rounding.row_masses)
+        plan[rounding.rows, rounding.columns] += rounding.flows
+        return plan
+
+    def apply(self, V: ArrayLike) -> Array:
+        """Return `P @ V` for V of shape (m,) or (m, k), without building P."""
+        return self._multiply(V, "V", transposed=False)
+
+    def apply_transpose(self, U: ArrayLike) -> Array:
+        """Return `P.T @ U` for U of shape (n,) or (n, k), without building P."""
+        return self._multiply(U, "U", transposed=True)
+
+    def bounds(self) -> tuple[float, float]:
+        """Return a lower and an upper bound on the cost of exact balanced transport.
+
+        They come from feasible potentials and a feasible plan, so they hold even without convergence. The
+        upper one is infinite where rounding would need a forbidden pair.
+        """
+        if self._host:
+            return self._host.bounds()
+        self._require_balanced("bounds()")
+        if self._entries is not None:
+            upper = self.cost if self.converged or self.marginal_error < 1e-12 else np.inf
+            return min(float(self._a @ self.f + self._b @ self.g), upper), upper
+        return lower_bound(self._geometry, self._a, self._b, self.g), self._round().cost
+
+    def gradient(self, name: str, *, of: str = "value") -> Any:
+        """Return the gradient of `value` or `cost` in one input (Peyré and Cuturi, section 9.1).
+
+        It includes how epsilon follows the inputs, if `reg` set it. An exact problem's value has kinks, at
+        which this is one subgradient. In balanced problems only changes that keep the totals equal count, so
+        the gradients in `a` and `b` are defined up to opposite constants.
+
+        Parameters
+        ----------
+        name : {"a", "b", "X", "Y", "cost"}
+            The masses, the points of a `PointCloud`, or the entries of the cost.
+        of : {"value", "cost"}, default="value"
+            With entropy, "cost" takes a dense linear solve, and needs a balanced problem.
+
+        Returns
+        -------
+        array with the shape of that input, but flat for masses and two-dimensional for points
+        """
+        if self._host:
+            return self._from_host("gradient", name, of=of)
+        check_option(name, "name", INPUTS)
+        check_option(of, "of", ("value", "cost"))
+        if self._relaxation is None:
+            raise ValueError("Gradients need a result of solve, from skot 0.2 or later.")
+        if of == "cost":
+            found, stretch = cost_gradient(self, name)
+        else:
+            found, stretch = value_gradient(self, name), self.epsilon and self.epsilon * entropy(self)
+        return (
+            found + stretch * log_spread_gradient(*sides_of(self, name)[:3], name)
+            if self._follows_spread
+            else found
+        )
+
+    def _require_balanced(self, call: str) -> None:
+        if not self._balanced:
+            raise ValueError(
+                f"{call} needs a balanced problem: one without tau, mass, a penalty or another constraint."
+            )
+
+    def _round(self) -> Rounding:
+        if self._geometry.is_approximate:
+            raise ValueError("An approximate kernel gives no bounds and no rounded plan.")
+        return round_plan(self._geometry, self._a, self._b, self.g, self.epsilon, self.marginals[1])
+
+    def _sparse(self) -> Any:
+        flows, rows, columns = self._entries
+        return sparse.csr_array((flows, (rows, columns)), shape=(len(self.f), len(self.g)))
+
+    def _dense(self, h: Array, row_masses: Array) -> Array:
+        plan = self._geometry.kernel_matrix(h, self.epsilon, self._dtype)[1]
+        plan *= row_masses[:, None]
+        return plan
+
+    def _multiply(self, values: ArrayLike, name: str, transposed: bool) -> Array:
+        if self._host:
+            return self._from_host("_multiply", values, name, transposed)
+        potential, masses = (self.f, self._a) if transposed else (self.g, self._b)
+        values = check_values(values, name, len(masses))
+        table = values.reshape(len(values), -1)
+        if self._entries is not None:
+            product = (self._sparse().T if transposed else self._sparse()) @ table
+        else:
+            geometry, h = (
+                self._geometry.T if transposed else self._geometry,
+                fold_weights(potential, masses, self.epsilon),
+            )
+            product = self.marginals[transposed][:, None] * average(geometry, h, self.epsilon, table)
+        return product.reshape(len(product), *values.shape[1:]).astype(
+            np.result_type(self._dtype, values.dtype)
+        )

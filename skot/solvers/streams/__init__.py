@@ -1,0 +1,1 @@
+"""Potentials between two distributions that are known only through streams of rows."""
