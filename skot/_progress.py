@@ -129,12 +129,12 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
 
 
 @contextmanager
-def counting(name: str) -> Iterator[None]:
+def counting(name: str, total: int | None = None) -> Iterator[None]:
     """Open a loop whose steps end at each `tick`. Inside another loop, ticks go to that one."""
     if not is_watched():
         yield
         return
-    with closing(steps(itertools.count(), name, None)) as clock:
+    with closing(steps(itertools.islice(itertools.count(), total), name, total)) as clock:
         next(clock)
         token = _clock.set(clock)
         try:
@@ -146,7 +146,7 @@ def counting(name: str) -> Iterator[None]:
 def tick(error: float | None = None) -> None:
     """End a step, which left this error in the marginals."""
     if (clock := _clock.get()) is not None:
-        next(clock)
+        next(clock, None)
     if error is not None and (errors := _errors.get()) is not None:
         errors.append(error)
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from skot._labels import as_square
 from skot._typing import Array
@@ -69,9 +68,3 @@ def grid_edges(grid: Grid) -> Edges:
     ahead = [nodes.take(np.arange(1, n + 1), axis, mode="clip") for axis, n in enumerate(grid.shape)]
     tails = np.repeat(nodes, nodes.ndim)
     return Edges(nodes.size, tails, np.stack(ahead, axis=-1).ravel(), np.tile(grid.steps, nodes.size))
-
-
-def factorise(matrix: Any) -> Any:
-    """Factorise a symmetric positive definite matrix, with no pivoting."""
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)

@@ -1,25 +1,28 @@
-"""The loop that the generalised Sinkhorn iterations share: Anderson's method, guarded."""
+"""The loop that the generalised Sinkhorn iterations share: annealed, accelerated and guarded."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skot._progress import tick
 from skot._typing import Array
-from skot._validation import check_count
-from skot._warnings import warn_unconverged
-from skot.solvers.linear.entropic.anderson import History
-from skot.solvers.linear.entropic.semidual import Budget
-from skot.solvers.linear.entropic.sinkhorn import STAGE_TOL, falling_epsilons
+from skot.numerics.anderson import AnyPoint, anderson
+from skot.numerics.annealing import STAGE_TOL, anneal, falling_epsilons
+from skot.numerics.stopping import Budget, Patience
 
-_RESTART, _MAX_LEAP, _MAX_GROWTH, _ROUNDING = 50, 5.0, 3.0, 1e-13
+# Anderson's history starts afresh this often, so that residuals are weighted by where the mass now is.
+RESTART = 40
+# Without an objective to guard it, a step may multiply the error by this much.
+MAX_ERROR_GROWTH = 4.0
+_ROUNDING = 1e-13
 # Without max_iter, a run gives up when this many iterations fail to halve its error.
 _PATIENCE = 2000
-_MAX_STALLS = 2
-_FIRST_REG, _MAX_FALL = 0.3, 1e7
+# Annealing starts at this share of the cost's spread.
+_FIRST_REG = 0.3
 
 
 class Round(NamedTuple):
@@ -30,53 +33,53 @@ class Round(NamedTuple):
     masses: Array  # how much each entry matters
     found: Any  # whatever the caller wants of this point
     objective: float | None = None  # that the plain iteration never lowers
+    x: Any = None  # the vector itself, which `iterate` fills in
 
     def is_no_worse_than(self, other: "Round") -> bool:
         if self.objective is None or other.objective is None:
-            return self.error <= _MAX_GROWTH * other.error
-        return self.objective >= other.objective - _ROUNDING * (1 + abs(other.objective))
+            return self.error <= MAX_ERROR_GROWTH * other.error
+        return has_not_fallen(other.objective, self.objective)
 
 
-def budget_of(max_iter: int | None) -> Budget:
-    return Budget(math.inf if max_iter is None else check_count(max_iter, "max_iter"))
+def has_not_fallen(before: Any, after: Any) -> Any:
+    """Compare objectives of about unit size, allowing for rounding."""
+    return after >= before - _ROUNDING * (1 + abs(before))
 
 
-def iterate(step: Callable[[Array], Round], x: Array, tol: float, budget: Budget) -> Round:
-    """Return the round with the least error."""
-
-    def counted(point: Array) -> Round:
+def converge(points: Iterator[AnyPoint], tol: float, budget: Budget) -> AnyPoint:
+    """Take points, which count as an iteration each, until one is within `tol`. Return the best."""
+    best = next(points)
+    patience = Patience(best.error, _PATIENCE if budget.limit == math.inf else math.inf)
+    for point in chain([best], points):
         budget.used += 1
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            found = step(point)
-        tick(found.error)
-        return found
-
-    best = current = counted(x)
-    milestone, deadline, age = best.error / 2, budget.used + _PATIENCE, 0
-    while best.error > tol and budget.used < (budget.limit if budget.limit < math.inf else deadline):
-        if age % _RESTART == 0:
-            history = History(np.sqrt(current.masses))
-        leap = history.leap(current.update - x)
-        point = current.update + np.clip(leap, -_MAX_LEAP, _MAX_LEAP)
-        trial, age = counted(point), age + 1
-        if leap.any() and not trial.is_no_worse_than(current) and not budget.is_spent:
-            history.forget()
-            trial = counted(point := current.update)
-        if not np.isfinite(trial.update).all():
+        tick(point.error)
+        best = point if point.error < best.error else best
+        patience.record(best.error)
+        if not best.error > tol or budget.is_spent or patience.has_run_out:
             break
-        history.record(point - x, trial.update - current.update)
-        x, current, best = point, trial, trial if trial.error < best.error else best
-        if best.error < milestone:
-            milestone, deadline = best.error / 2, budget.used + _PATIENCE
     return best
 
 
-def early_stages(first: float, epsilon: float) -> list[float]:
-    """Huge costs inflate the spread, and potentials begun at that size would keep no digit at epsilon's."""
-    return falling_epsilons(min(first, _MAX_FALL * epsilon), epsilon)
+def iterate(step: Callable[[Array], Round], x: Array, tol: float, budget: Budget) -> Round:
+    """Seek a fixed point from x by Anderson's method, and return the round with the least error."""
+
+    def visit(x: Array) -> Round:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return step(x)._replace(x=x)
+
+    def rounds(current: Round) -> Iterator[Round]:
+        yield current
+        while True:
+            for latest in islice(anderson(visit, current, np.sqrt(current.masses)), RESTART):
+                if not np.isfinite(latest.update).all():
+                    return
+                yield latest
+            current = latest
+
+    return converge(rounds(visit(x)), tol, budget)
 
 
-def anneal(
+def iterate_annealed(
     step: Callable[[float, Array], Round],
     size: int,
     spread: float,
@@ -84,26 +87,11 @@ def anneal(
     tol: float,
     budget: Budget,
 ) -> Round:
-    """Lower epsilon in stages. The vector is a potential over epsilon, and `step` takes epsilon first."""
-    potential, n_stalls = np.zeros(size), 0
-    for stage in early_stages(_FIRST_REG * spread, epsilon):
-        # After stages that stalled, the sharper ones would each take as long to do the same.
-        if budget.used < budget.limit - 1 and n_stalls < _MAX_STALLS:
-            early = Budget(budget.limit - budget.used - 1)
-            reached = iterate(partial(step, stage), potential / stage, STAGE_TOL, early)
-            potential = stage * reached.update
-            n_stalls += reached.error > STAGE_TOL
-            budget.used += early.used
+    """Likewise from 0, at falling epsilons. `step` takes epsilon, and a potential over epsilon."""
+
+    def solve_stage(stage: float, x: Array, share: Budget) -> tuple[Array, float]:
+        reached = iterate(partial(step, stage), x, STAGE_TOL, share)
+        return reached.update, reached.error
+
+    potential = anneal(solve_stage, np.zeros(size), falling_epsilons(_FIRST_REG * spread, epsilon), budget)
     return iterate(partial(step, epsilon), potential / epsilon, tol, budget)
-
-
-def report(
-    what: str, error: float, tol: float, n_iter: int, advice: str = "Raise max_iter, reg or tol."
-) -> bool:
-    """Return whether a run converged, and warn if not."""
-    if not error <= tol:
-        warn_unconverged(
-            f"{what} did not converge: it stopped after {n_iter} iterations, with an error of {error:.3g}. "
-            + advice
-        )
-    return bool(error <= tol)

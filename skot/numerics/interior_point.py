@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skot._typing import Array
-from skot.geometry.edges import factorise
+from skot.numerics.linear_systems import factorise
 
 _MAX_STEPS, _CENTRING, _KEPT = 200, 0.2, 0.2
 

@@ -2,10 +2,9 @@
 
 At small epsilon its weights span many orders of magnitude and its slow modes move whole regions, which a
 diagonal cannot see. So a sparse B has each column merged with its strongest neighbour, level after level,
-and the levels' corrections are added up.
+and the levels' corrections are added up. The factor in `laplacian.py` is sharper, but needs the graph's
+edges, and listing those would square the length of each row of B.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,8 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from skot._arrays import at_least, beside, is_foreign, namespace
 from skot._typing import Array
 from skot.backends.compiled.jit import vectorised
-
-Operator = Callable[[Array], Array]
+from skot.numerics.linear_systems import Operator
 
 _MAX_FACTORISED_COLUMNS = 200
 # What survives of a diagonal entry when the subtraction cancels.

@@ -1,24 +1,20 @@
-"""Minimise `costs @ x` over `0 <= x <= caps` with `constraints @ x = totals`: exactly, or regularised."""
+"""Minimise `costs @ x` over `0 <= x <= caps` with `constraints @ x = totals`: linear programs, by HiGHS."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.optimize import linprog
-from scipy.sparse.linalg import cg
 
 from skot._typing import Array
-from skot.solvers.linear.entropic.semidual import Budget
+from skot.numerics.stopping import Budget
 
 # What HiGHS or a Newton step holds for each variable.
 VARIABLE_BYTES = 600
-_MAX_FACTORISED, _MAX_STEPS, _MAX_HALVINGS = 2000, 200, 40
-_LEAST_DAMPING, _ROUNDING = 1e-10, 1e-14
-_MAX_RESCALINGS, _WIDEST_RANGE, _GAP, _NOISE = 8, 1e6, 1e-7, 1e-12
-
-# From each variable's gain over epsilon: its ratio to the reference, that ratio's slope, and its integral.
-Law = Callable[[Array], tuple[Array, Array, Array]]
+_MAX_RESCALINGS = 8
+_WIDEST_RANGE = 1e6  # of the costs that HiGHS can tell apart
+_GAP = 1e-7  # the duality gap that certifies a vertex, as a share of its cost
+_NOISE = 1e-12  # in a variable, as a share of the mass
 
 
 class Program(NamedTuple):
@@ -123,49 +119,3 @@ def _gap(program: Program, found: Optimum) -> float:
     has_room = program.caps - found.x > _NOISE * program.totals.max()
     rounding = np.finfo(float).eps * np.abs(found.multipliers).max()
     return found.x @ np.maximum(reduced, 0) / found.x.sum() - reduced[has_room].min(initial=0) + rounding
-
-
-def solve_smooth(
-    program: Program, reference: Array, law: Law, epsilon: float, start: Array, tol: float, budget: Budget
-) -> Optimum:
-    """Maximise the dual by Newton steps, damped the more for each that had to be shortened."""
-    A, totals = sparse.csr_array(program.constraints), program.totals
-    scales = np.maximum(A.power(2) @ reference, np.abs(totals))
-    scales[scales == 0] = 1
-
-    def visit(multipliers: Array) -> tuple[Array, Array, float, float]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            ratios, slopes, integrals = law((multipliers @ A - program.costs) / epsilon)
-            x, spent = reference * ratios, epsilon * (reference @ integrals)
-            return x, reference * slopes, totals @ multipliers - spent, program.error(x)
-
-    multipliers, damping = start, 0.1
-    x, slopes, objective, error = visit(multipliers)
-    for _ in range(_MAX_STEPS):
-        if error <= tol or budget.is_spent:
-            break
-        budget.used += 1
-        gradient, ridge = totals - A @ x, max(damping * min(error, 1), _LEAST_DAMPING) * scales
-        step = epsilon * _solve_definite((A * slopes) @ A.T + sparse.diags_array(ridge), gradient)
-        noise = _ROUNDING * (np.abs(totals) @ np.abs(multipliers) + epsilon * x.sum())
-        for halvings in range(_MAX_HALVINGS):
-            trial = visit(multipliers + step / 2**halvings)
-            gain = trial[2] - objective
-            if gain > max(0.1 * (gradient @ step) / 2**halvings, noise) or (
-                gain >= -noise and trial[3] < error
-            ):
-                break
-        else:
-            break
-        multipliers, damping = multipliers + step / 2**halvings, damping * (2**halvings if halvings else 0.25)
-        x, slopes, objective, error = trial
-    return Optimum(x, multipliers)
-
-
-def _solve_definite(matrix: Any, vector: Array) -> Array:
-    if len(vector) <= _MAX_FACTORISED and matrix.nnz > len(vector) ** 3 / 20_000:
-        try:
-            return linalg.cho_solve(linalg.cho_factor(matrix.toarray(), check_finite=False), vector)
-        except linalg.LinAlgError:
-            pass
-    return cg(matrix, vector, rtol=1e-3, maxiter=2000, M=sparse.diags_array(1 / matrix.diagonal()))[0]

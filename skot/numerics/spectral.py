@@ -1,11 +1,11 @@
-"""Functions of symmetric matrices, and the check that a user's are positive."""
+"""Functions of matrices, through their eigenvalues or singular values. Each takes a stack too."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_finite
+from skot._arrays import namespace
+from skot._typing import Array
 
 
 def spectral(function: Callable[[Array], Array], matrices: Array) -> Array:
@@ -14,12 +14,18 @@ def spectral(function: Callable[[Array], Array], matrices: Array) -> Array:
     return axes * function(values)[..., None, :] @ axes.mT
 
 
-def read_positive(matrices: ArrayLike, name: str) -> Array:
-    stack = as_floats(matrices, name)
-    if stack.ndim < 2 or not stack.size or stack.shape[-1] != stack.shape[-2]:
-        raise ValueError(f"{name} must end in two axes of one length; got shape {stack.shape}.")
-    check_finite(stack, name)
-    slack, stack = np.sqrt(np.finfo(stack.dtype).eps) * np.abs(stack).max(), stack.astype(np.float64)
-    if np.abs(stack - stack.mT).max() > slack or np.linalg.eigvalsh(stack).min() < -slack or not slack:
-        raise ValueError(f"{name} must be symmetric, positive semi-definite and not all 0.")
-    return (stack + stack.mT) / 2
+def covariance_root(covariances: Array) -> Array:
+    """Return the symmetric square root."""
+
+    def root(variances: Array) -> Array:
+        # The root of rounding noise would be far from negligible.
+        noise = variances.shape[-1] * np.finfo(float).eps * np.abs(variances[..., -1:])
+        return np.sqrt(np.where(variances > noise, variances, 0))
+
+    return spectral(root, covariances)
+
+
+def nearest_rotation(matrices: Array) -> Array:
+    """Return the polar factor. That of `A.T @ B` is the R that brings `A @ R` nearest to B (Procrustes)."""
+    left, _, right = namespace(matrices).linalg.svd(matrices, full_matrices=False)
+    return left @ right

@@ -21,7 +21,7 @@ from skot.estimators.common.domains import dense, read_rows
 from skot.geometry import PointCloud
 from skot.measures.bins import aligned_support
 from skot.measures.reading import read_collection
-from skot.numerics.fixed_point import budget_of, report
+from skot.numerics.stopping import budget_of, warn_unless_converged
 from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.method import Method
 from skot.solvers.barycenter.propagation import propagate_entropic, propagate_on_line, split_between_bins
@@ -143,7 +143,7 @@ class HistogramPropagation(
             histograms[free], error = propagate_entropic(
                 *problem, BinCosts(method.bins), spread, method.epsilon, self.tol, budget
             )
-            report("The propagation", error, self.tol, budget.used)
+            warn_unless_converged("The propagation", error, self.tol, budget.used)
         elif len(free):
             histograms[free] = propagate_on_line(*problem, samples.points[:, 0])
         if not is_reached.all():

@@ -1,4 +1,7 @@
-"""The closed-form distances on the array API, whose gradients the arrays' own library derives."""
+"""The closed-form distances on the array API, whose gradients the arrays' own library derives.
+
+These twins of the compiled sliced and Gaussian distances stay because no library can differentiate those.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,6 +24,7 @@ from skot._arrays import (
 from skot.backends.autodiff import first_order_only
 from skot.backends.devices import choose_library
 from skot.measures.reading import aligned_with, read_cloud, read_samples
+from skot.numerics.spectral import nearest_rotation
 
 
 def in_callers_library(
@@ -111,8 +115,8 @@ def gaussian(X: Any, Y: Any, a: Any, b: Any) -> Any:
     # Rotations are optimal, so they pass no gradient, and need none of their own.
     x_basis, y_basis = (xp.linalg.qr(without_gradient(side))[0] for side in (x, y))
     x, y = x_basis.T @ x, y_basis.T @ y
-    left, _, right = xp.linalg.svd(without_gradient(x @ y.T), full_matrices=False)
-    x, y = (x, left @ right @ y) if x.shape[0] >= y.shape[0] else (right.T @ left.T @ x, y)
+    rotation = nearest_rotation(without_gradient(x @ y.T))
+    x, y = (x, rotation @ y) if x.shape[0] >= y.shape[0] else (rotation.T @ x, y)
     squared = xp.sum((x_mean - y_mean) ** 2) + xp.sum((x - y) ** 2)
     for offsets, weights, own, other in ((X - x_mean, a, x, y), (Y - y_mean, b, y, x)):
         if wants_gradient(weights):  # A root hides the slope at a weight of 0, so this term of 0 restores it.

@@ -10,8 +10,8 @@ from skot._storage import public
 from skot._typing import ArrayLike
 from skot.geometry import Grid
 from skot.geometry.edges import grid_edges, read_edges
-from skot.numerics.fixed_point import report
 from skot.numerics.laplacian import solve_laplacian
+from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.graphs.dispatch import read_excess, solve_beckmann, solve_graph
 
 _TOL = 1e-6
@@ -79,6 +79,8 @@ def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
         potential = solve_laplacian(edges.tails[real], edges.heads[real], weights[real], sources, _TOL / 100)
         flow = weights * (differences @ potential)
         error = np.abs(flow @ differences - sources).sum() / np.abs(sources).sum()
-        report("The linear solve", error, _TOL, 1, "The edge lengths span too many orders of magnitude.")
+        warn_unless_converged(
+            "The linear solve", error, _TOL, 1, "The edge lengths span too many orders of magnitude."
+        )
         energy += flow @ (flow / weights)
     return math.sqrt(energy)

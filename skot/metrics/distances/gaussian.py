@@ -16,7 +16,8 @@ from skot.measures.collection import Collection, stack_clouds
 from skot.metrics.distances import array_forms
 from skot.metrics.distances.base import Distance
 from skot.metrics.distances.wasserstein import Wasserstein
-from skot.solvers.closed_form.gaussian import checked_root, covariance_root, fit_gaussian, root_gaps
+from skot.numerics.spectral import covariance_root
+from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian, root_gaps
 
 
 @public("skot.metrics")

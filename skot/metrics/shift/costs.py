@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skot._typing import Array
-from skot.solvers.closed_form.gaussian import covariance_root
+from skot.numerics.spectral import covariance_root, nearest_rotation
 
 # Correlations are drawn so far towards 0, or a direction without variance would count for too much.
 _SHRINKAGE = 0.05
@@ -44,7 +44,10 @@ def sparse_column_costs(rows: Any, in_source: Array) -> Array:
 
 
 def _line_costs(X: Array, Y: Array) -> Array:
-    """Return the squared Wasserstein distance between each pair of columns, by their quantiles."""
+    """Return the squared Wasserstein distance between each pair of columns, by their quantiles.
+
+    Rows of equal weight share their levels, so this is faster than `projected_distances` along each axis.
+    """
     ends = np.union1d(np.arange(len(X) + 1) * len(Y), np.arange(len(Y) + 1) * len(X))
     gaps = np.sort(X, axis=0)[ends[:-1] // len(Y)] - np.sort(Y, axis=0)[ends[:-1] // len(X)]
     return np.diff(ends) @ gaps**2 / ends[-1]
@@ -62,6 +65,5 @@ def _dependence_costs(X: Array, Y: Array) -> Array:
         for one in (X, Y)
     )
     # The optimal coupling turns one root as near as it can to the other.
-    left, _, right = np.linalg.svd(target @ source)
-    costs[varies] = np.sum((source - target @ left @ right) ** 2, axis=1)
+    costs[varies] = np.sum((source - target @ nearest_rotation(target @ source)) ** 2, axis=1)
     return costs * deviations[0] * deviations[1]

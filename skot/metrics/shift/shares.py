@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from skot._typing import Array
 from skot.metrics.shift.samples import Sample
-from skot.solvers.closed_form.gaussian import covariance_root
+from skot.numerics.spectral import covariance_root
 
 # Shares that differ by less than this, in total variation, count as the same.
 SAME_SHARES = 0.05

@@ -12,6 +12,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_masses
 from skot._warnings import warn_unconverged
 from skot.measures.collection import Collection
+from skot.numerics.spectral import nearest_rotation
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian
 
@@ -68,8 +69,7 @@ def mean_root(roots: Array, shares: Array, tol: float, max_iter: int) -> tuple[A
     roots = roots / (unit := safe_unit(roots))
     mean = np.tensordot(shares, roots, 1)
     for n_iter in range(1, max_iter + 1):  # noqa: B007
-        left, _, right = np.linalg.svd(roots.mT @ mean)
-        previous, mean = mean @ mean.T, np.tensordot(shares, roots @ left @ right, 1)
+        previous, mean = mean @ mean.T, np.tensordot(shares, roots @ nearest_rotation(roots.mT @ mean), 1)
         error = float(np.linalg.norm(mean @ mean.T - previous) / (np.linalg.norm(previous) or 1))
         if error <= tol:
             break
@@ -87,6 +87,6 @@ def gaussian_cloud(
     fits = [fit_gaussian(X.points_of(i), X.weights_of(i), 0.0) for i in range(len(X))]
     root, n_iter, error = mean_root(np.array([fit.root for fit in fits]), shares, tol, max_iter or _MAX_ITER)
     noise = rng.normal(size=(count, X.dimension))
-    left, _, right = np.linalg.svd(noise - noise.mean(axis=0), full_matrices=False)
-    points = shares @ [fit.mean for fit in fits] + np.sqrt(count) * left @ right @ root.T
+    white = np.sqrt(count) * nearest_rotation(noise - noise.mean(axis=0))
+    points = shares @ [fit.mean for fit in fits] + white @ root.T
     return Barycenter(points, np.full(count, 1 / count), n_iter, error)

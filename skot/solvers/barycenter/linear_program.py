@@ -8,8 +8,8 @@ from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.measures.collection import Collection
 from skot.numerics.programs import VARIABLE_BYTES, Program, solve_linear
+from skot.numerics.stopping import Budget
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.linear.entropic.semidual import Budget
 
 
 def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Barycenter:
@@ -33,7 +33,7 @@ def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Baryce
         sparse.block_array([[received, None], [sent, owed]], format="csc"),
         np.append(X.weights, np.zeros(n * len(X))),
     )
-    if (found := solve_linear(program, budget := Budget(np.inf), 1e-6, "highs-ipm")) is None:
+    if (found := solve_linear(program, budget := Budget(), 1e-6, "highs-ipm")) is None:
         raise ValueError("HiGHS found no barycenter on these bins. Set reg above 0.")
     weights = found.x[-n:]
     return Barycenter(X.points, weights / weights.sum(), budget.used, abs(weights.sum() - 1))

@@ -14,6 +14,7 @@ from skot._arrays import at_least, beside, highest, namespace, total
 from skot._typing import Array
 from skot.backends.devices import current_device
 from skot.measures.collection import Collection
+from skot.numerics.fixed_point import MAX_ERROR_GROWTH
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
 from skot.solvers.linear.problem import BALANCED
 
@@ -31,6 +32,9 @@ class State(NamedTuple):
     objective: float
     gradient: Array
     curvature: Array
+
+    def is_no_worse_than(self, other: "State") -> bool:
+        return self.error <= MAX_ERROR_GROWTH * other.error
 
 
 def _own_plan_step(log_a: Array, log_d: Array, log_kd: Array) -> tuple[Array, float]:

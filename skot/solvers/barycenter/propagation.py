@@ -14,10 +14,10 @@ from skot._progress import counting, steps
 from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.backends.jobs import bounded_slices
-from skot.geometry.edges import factorise
-from skot.numerics.fixed_point import Round, anneal
+from skot.numerics.fixed_point import Round, iterate_annealed
+from skot.numerics.linear_systems import factorise
+from skot.numerics.stopping import Budget
 from skot.solvers.barycenter.kernel import BinCosts, LogKernel
-from skot.solvers.linear.entropic.semidual import Budget
 
 _ENTRY_BYTES = 500  # with Anderson's history
 
@@ -107,5 +107,5 @@ def propagate_entropic(
     )
     network = _Network(weights, known, samples, costs)
     with counting("iterations"):
-        best = anneal(network.round, network.log_fixed.size, spread, epsilon, tol, budget)
+        best = iterate_annealed(network.round, network.log_fixed.size, spread, epsilon, tol, budget)
     return best.found[network.is_free][:, costs.positions], best.error

@@ -8,6 +8,7 @@ from skot._memory import require_room
 from skot._scaling import safe_unit
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
+from skot.numerics.spectral import covariance_root, nearest_rotation
 
 
 class Gaussian(NamedTuple):
@@ -51,7 +52,10 @@ def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaus
 
 
 def _oracle_shrinkage(variances: Array, d: int, n_points: int) -> float:
-    """Return the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010), for large d."""
+    """Return the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010), for large d.
+
+    scikit-learn's `oas` takes no weights, and needs the d × d covariance itself.
+    """
     if not len(variances):
         return 0.0
     concentration = np.sum((variances / variances.sum()) ** 2)
@@ -95,17 +99,9 @@ def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
         target.deviations[:, None] * target.axes,
     )
     # Whiten, turn by the rotation that best aligns the two square roots, and colour again.
-    left, _, right = np.linalg.svd(target_root @ source_root.T, full_matrices=False)
+    rotation = nearest_rotation(target_root @ source_root.T)
     whitening = source.axes / source.deviations[:, None]
-    return target_root.T @ (left @ right) @ whitening + np.eye(len(source.mean)) - source.axes.T @ source.axes
-
-
-def covariance_root(covariances: Array) -> Array:
-    """Return the symmetric square root of a matrix, or of each in a stack."""
-    variances, axes = np.linalg.eigh(covariances)
-    # The root of rounding noise would be far from negligible.
-    noise = variances.shape[-1] * np.finfo(float).eps * np.abs(variances[..., -1:])
-    return axes * np.sqrt(np.where(variances > noise, variances, 0))[..., None, :] @ axes.mT
+    return target_root.T @ rotation @ whitening + np.eye(len(source.mean)) - source.axes.T @ source.axes
 
 
 def root_gaps(first: Array, second: Array) -> Array:
@@ -113,8 +109,7 @@ def root_gaps(first: Array, second: Array) -> Array:
 
     It is the gap that remains after the best rotation. The usual difference of traces loses half the digits.
     """
-    left, _, right = np.linalg.svd(second.mT @ first)
-    gaps = np.sum((first - second @ left @ right) ** 2, axis=(-2, -1))
+    gaps = np.sum((first - second @ nearest_rotation(second.mT @ first)) ** 2, axis=(-2, -1))
     return np.minimum(gaps, np.sum((first - second) ** 2, axis=(-2, -1)))
 
 

@@ -11,7 +11,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot.backends.threads import serial_blas
 from skot.geometry import Grid
-from skot.numerics.fixed_point import report
+from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.dynamic.images import read_image
 from skot.solvers.dynamic.result import DynamicTransport
 from skot.solvers.dynamic.splitting import Splitting
@@ -101,7 +101,7 @@ def solve_dynamic(
         np.moveaxis(centres[1 : a.ndim + 1], 0, -1) * (density * speed),
         centres[-1] * (density * growth),
         error,
-        report("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol."),
+        warn_unless_converged("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol."),
         n_iter,
     )
 

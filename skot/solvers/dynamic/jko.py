@@ -15,10 +15,10 @@ from skot._validation import as_floats, check_count, check_finite, check_number
 from skot._warnings import warn
 from skot.geometry import Grid
 from skot.geometry.base import Geometry, fold_weights
-from skot.numerics.fixed_point import Round, anneal, budget_of, iterate, report
+from skot.numerics.annealing import STAGE_TOL
+from skot.numerics.fixed_point import Round, iterate, iterate_annealed
+from skot.numerics.stopping import Budget, budget_of, warn_unless_converged
 from skot.solvers.dynamic.images import read_image
-from skot.solvers.linear.entropic.semidual import Budget
-from skot.solvers.linear.entropic.sinkhorn import STAGE_TOL
 from skot.solvers.linear.problem import as_geometry
 
 _TRIAL_ITER, _MAX_SHIFTS = 50, 20
@@ -119,11 +119,11 @@ def gradient_flow(
             best = (
                 iterate(partial(step, epsilon), best.update, tol, budget)
                 if is_near
-                else anneal(step, first.size, span / 10, epsilon, tol, budget)
+                else iterate_annealed(step, first.size, span / 10, epsilon, tol, budget)
             )
         frames.append(best.found / best.found.sum())
         x, (error, n_iter) = best.update, max((error, n_iter), (best.error, budget.used))
-    report("A step of the flow", error, tol, n_iter, "Raise n_steps, max_iter or tol.")
+    warn_unless_converged("A step of the flow", error, tol, n_iter, "Raise n_steps, max_iter or tol.")
     return first.sum() * np.reshape(frames, (-1, *first.shape))
 
 
@@ -159,7 +159,7 @@ def _hold(geometry: Geometry, masses: Array, epsilon: float, tol: float) -> Arra
         update = geometry.softmin(fold_weights(-epsilon * log_sums, masses, epsilon), epsilon) / -epsilon
         return Round((log_sums + update) / 2, float(masses @ np.abs(update - log_sums)), masses, None)
 
-    log_sums = iterate(halfway, np.zeros(len(masses)), tol / 10, Budget(math.inf)).update
+    log_sums = iterate(halfway, np.zeros(len(masses)), tol / 10, Budget()).update
     hold = fold_weights(-2 * log_sums, masses, 1.0) / 2
     return epsilon * np.maximum(hold - masses[masses > 0] @ hold[masses > 0], -_MAX_HOLD)
 

@@ -14,8 +14,8 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_number
 from skot.geometry import Grid
 from skot.geometry.edges import Edges, grid_edges, read_edges
-from skot.numerics.fixed_point import budget_of, report
 from skot.numerics.interior_point import least_norms
+from skot.numerics.stopping import budget_of, warn_unless_converged
 from skot.solvers.graphs.result import Flow
 from skot.solvers.graphs.simplex import min_cost_flow
 from skot.solvers.linear.problem import ROUNDING
@@ -181,7 +181,7 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     steepest = norms(differences @ potential / np.where(edges.lengths > 0, edges.lengths, np.inf)[:, None])
     highest = np.linalg.norm(potential, axis=1).max() / (price or np.inf)
     gap = 1 - np.vdot(potential, table) / steepest.max(initial=max(highest, 1)) / cost if cost else 0.0
-    converged = report("The flow", max(error, gap), tol, n_iter, "Raise max_iter or tol.")
+    converged = warn_unless_converged("The flow", max(error, gap), tol, n_iter, "Raise max_iter or tol.")
     cost, flow, potential = cost * length * mass, flow * mass, potential * length
     flow, ends = flow.reshape(len(flow), *excess.shape[1:]), np.stack([edges.tails, edges.heads], axis=1)
     return Flow(

@@ -13,6 +13,8 @@ from skot._validation import as_floats, check_count, check_finite
 from skot._warnings import warn_unconverged
 from skot.backends.devices import computing_on
 from skot.backends.jobs import map_chunks
+from skot.numerics.annealing import falling_epsilons
+from skot.numerics.stopping import Patience
 from skot.solvers.gromov.descent import Descender, Descent
 from skot.solvers.gromov.iterates import iterate_at
 from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
@@ -25,7 +27,6 @@ from skot.solvers.gromov.starts import (
     fits_compiled,
     local_guess,
 )
-from skot.solvers.linear.entropic.sinkhorn import falling_epsilons
 from skot.solvers.linear.foreign import inputs_of, presented
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.transport import Transport
@@ -152,12 +153,12 @@ def match(
 
 def _run_while_it_helps(final: Descender, state: Descent) -> Descent:
     """Give up when a long stretch of steps fails to halve their size."""
-    before = np.inf
+    patience = Patience(np.inf, 1)
     for limit in range(_PATIENCE, _MAX_ITER + 1, _PATIENCE):
         state = final.run(state, limit)
-        if final.is_finished(state) or state.change > before / 2:
+        patience.record(state.change)
+        if final.is_finished(state) or patience.has_run_out:
             break
-        before = state.change
     return state
 
 

@@ -16,7 +16,7 @@ from skot.backends import Formula
 from skot.geometry import Grid, PointCloud
 from skot.geometry.base import EVERYTHING, Geometry
 from skot.geometry.spread import sample_by_weight
-from skot.numerics.fixed_point import report
+from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.linear.problem import Problem, cost_spread, make_problem
 
 _LANDMARKS, _BLEND = 32, 0.1
@@ -139,7 +139,7 @@ def solve_low_rank(
             (trial, min(1.5 * step, _LONGEST_STEP)) if trial.cost <= current.cost else (current, step / 3)
         )
         costs.append(current.cost)
-    converged = report("The low-rank descent", gain, tol, n_iter, "Raise max_iter or tol.")
+    converged = warn_unless_converged("The low-rank descent", gain, tol, n_iter, "Raise max_iter or tol.")
     Q, R = (total * side[:, None] * share for side, share in zip(masses, current.shares, strict=True))
     return LowRankTransport(float(total * (mean + current.cost)), Q, R, total * current.g, converged, n_iter)
 

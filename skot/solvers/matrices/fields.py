@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import check_number, check_points, check_times
+from skot._validation import check_number, check_points, check_times, read_positive
 from skot.geometry import Grid, PointCloud
 from skot.geometry.reg_unit import reg_unit
-from skot.numerics.fixed_point import Round, anneal, budget_of, report
-from skot.numerics.spectral import read_positive, spectral
-from skot.solvers.closed_form.gaussian import covariance_root
+from skot.numerics.fixed_point import Round, iterate_annealed
+from skot.numerics.spectral import covariance_root, spectral
+from skot.numerics.stopping import budget_of, warn_unless_converged
 
 # Eigenvalues below this share of a matrix's largest would be lost in its sums.
 _FLATTEST = 1e-7
@@ -88,8 +88,8 @@ def interpolate_matrix_fields(
     ends, budget = [field[at] / unit for field, at in zip(fields, kept, strict=True)], budget_of(max_iter)
     wanted = [spectral(lambda values: np.log(_floored(values, _FLATTEST)), end) for end in ends]
     step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, wanted, tau)
-    best = anneal(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
-    report("The matrix transport", best.error, tol, budget.used)
+    best = iterate_annealed(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
+    warn_unless_converged("The matrix transport", best.error, tol, budget.used)
     frames, tree = np.zeros((moments.size, n, k, k)), KDTree(points)
     for side, (own, other, shares) in enumerate(best.found):
         # Congruence makes a point's shares add up to its own matrix, whatever the marginal was.

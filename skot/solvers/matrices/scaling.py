@@ -4,10 +4,9 @@ import numpy as np
 
 from skot._storage import public
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_count, check_finite, check_number
-from skot.numerics.fixed_point import report
-from skot.numerics.spectral import read_positive
-from skot.solvers.closed_form.gaussian import covariance_root
+from skot._validation import as_floats, check_count, check_finite, check_number, read_positive
+from skot.numerics.spectral import covariance_root
+from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.linear.problem import have_one_total
 
 _SINGULAR, _MAX_CONDITION = 1e-14, 1e12
@@ -75,7 +74,9 @@ def scale_operator(
         error = np.abs(np.linalg.eigvalsh(rows @ rows.T - goals[0])).sum() / traces[0]
         if error <= tol:
             break
-    report("The scaling", error, tol, n_iter, "Raise max_iter or tol, though no exact scaling may exist.")
+    warn_unless_converged(
+        "The scaling", error, tol, n_iter, "Raise max_iter or tol, though no exact scaling may exist."
+    )
     return scalings[0], scalings[1]
 
 

@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 
 from skot._typing import Array
 from skot.geometry.base import Geometry, finite, fold_weights
-from skot.numerics.fixed_point import Round, anneal
+from skot.numerics.fixed_point import Round, iterate_annealed
+from skot.numerics.stopping import Budget
 from skot.solvers.linear.dispatch import run
-from skot.solvers.linear.entropic.semidual import Budget
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, Solution
 from skot.solvers.linear.transport import Transport
@@ -40,7 +40,9 @@ def solve_chain(
     budget: Budget,
 ) -> MultiTransport:
     step = partial(_round, [link.for_many_passes() for link in links], masses, fixed)
-    potentials, before, after = anneal(step, sum(map(len, masses)), spread, epsilon, tol, budget).found
+    potentials, before, after = iterate_annealed(
+        step, sum(map(len, masses)), spread, epsilon, tol, budget
+    ).found
     steps = []
     for k, link in enumerate(links):
         f, g = potentials[k] + before[k], potentials[k + 1] + after[k + 1]

@@ -17,7 +17,7 @@ from skot._warnings import warn_if_overflowed
 from skot.geometry.base import Geometry
 from skot.geometry.matrix import check_cost_values
 from skot.geometry.reg_unit import find_bulk, reg_unit
-from skot.numerics.fixed_point import budget_of, report
+from skot.numerics.stopping import budget_of, warn_unless_converged
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import as_geometry, detached, have_one_total, labels_of
 from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
@@ -104,7 +104,7 @@ def solve_multimarginal(
         not is_chain or isinstance(found._coupling, np.ndarray) or all(t.converged for t in found._coupling)
     )
     error = found.marginal_error if is_optimal or found.marginal_error > tol else math.inf
-    found.converged = report("The multimarginal solver", error, tol, found.n_iter)
+    found.converged = warn_unless_converged("The multimarginal solver", error, tol, found.n_iter)
     return found
 
 

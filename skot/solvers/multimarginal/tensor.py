@@ -10,9 +10,9 @@ from skot._typing import Array
 from skot.geometry import CostMatrix
 from skot.geometry.base import fold_weights
 from skot.geometry.reg_unit import INFLATION, find_bulk
-from skot.numerics.fixed_point import Round, anneal
+from skot.numerics.fixed_point import Round, iterate_annealed
 from skot.numerics.programs import VARIABLE_BYTES, Program, marginal_constraints, solve_linear
-from skot.solvers.linear.entropic.semidual import Budget
+from skot.numerics.stopping import Budget
 from skot.solvers.multimarginal.result import MultiTransport
 
 _TINY = 1e-200
@@ -65,7 +65,7 @@ def solve_tensor(
 ) -> MultiTransport:
     if epsilon:
         size, spread = sum(costs.shape), _spread_and_size(costs, [side / side.sum() for side in masses])[0]
-        plan, potentials = anneal(
+        plan, potentials = iterate_annealed(
             partial(_round, costs, masses, fixed), size, spread, epsilon, tol, budget
         ).found
     else:

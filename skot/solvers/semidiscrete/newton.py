@@ -14,6 +14,7 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.backends.threads import serial_blas
 from skot.numerics.laplacian import solve_laplacian
+from skot.numerics.line_search import backtrack
 from skot.solvers.semidiscrete.density import Density
 from skot.solvers.semidiscrete.frame import Frame
 from skot.solvers.semidiscrete.integrals import Integrals, Integrator
@@ -22,7 +23,7 @@ from skot.solvers.semidiscrete.partition import Partition
 from skot.solvers.semidiscrete.starts import first_heights
 from skot.solvers.semidiscrete.tree import SiteTree
 
-_SHORTEST_STEP = 2.0**-40
+_MAX_HALVINGS = 40
 _FIRST_BACKGROUND, _FADING = 0.005, 8.0
 
 
@@ -72,19 +73,21 @@ def _descend(
     """Improve the heights in place, pausing after each step, until within `tol` or stuck."""
     current, length = integrate(tree.lifted(heights)), 1.0
     floor = min(current.masses.min(), shares.min()) / 2
+
+    def visit(length: float) -> Integrals:
+        return integrate(tree.lifted(heights + length * direction))
+
+    def accepts(trial: Integrals, length: float) -> bool:
+        return trial.masses.min() >= floor and np.abs(trial.masses - shares).sum() <= (1 - length / 4) * error
+
     while (error := np.abs(current.masses - shares).sum()) > tol:
         direction = _direction(tree, current, shares, max(min(0.01, error), 0.1 * tol / error))
         length = min(2 * length, 1.0)
-        while True:
-            trial = integrate(tree.lifted(heights + length * direction))
-            if (
-                trial.masses.min() >= floor
-                and np.abs(trial.masses - shares).sum() <= (1 - length / 4) * error
-            ):
-                break
-            length /= 2
-            if length < _SHORTEST_STEP:
-                return
+        trial, length = backtrack(
+            visit, accepts, n_trials=_MAX_HALVINGS + 1 + int(np.log2(length)), length=length
+        )
+        if trial is None:
+            return
         heights += length * direction
         current = trial
         yield

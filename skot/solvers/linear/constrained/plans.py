@@ -9,17 +9,10 @@ from scipy.special import rel_entr
 from skot._memory import require_room
 from skot._typing import Array
 from skot.geometry.base import Arcs, fold_weights
-from skot.numerics.fixed_point import budget_of, early_stages, report
-from skot.numerics.programs import (
-    VARIABLE_BYTES,
-    Optimum,
-    Program,
-    marginal_constraints,
-    solve_linear,
-    solve_smooth,
-)
-from skot.solvers.linear.entropic.semidual import Budget
-from skot.solvers.linear.entropic.sinkhorn import STAGE_TOL
+from skot.numerics.annealing import STAGE_TOL, falling_epsilons
+from skot.numerics.newton import solve_regularised
+from skot.numerics.programs import VARIABLE_BYTES, Optimum, Program, marginal_constraints, solve_linear
+from skot.numerics.stopping import Budget, budget_of, warn_unless_converged
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, Solution, cost_spread
 from skot.solvers.linear.transport import Transport
@@ -56,14 +49,16 @@ def solve_constrained(
         if (vertex := solve_linear(program, budget, tol)) is None:
             raise infeasible()
         return as_transport(problem, arcs, program, vertex, 0.0, 0.0, tol, budget)
-    law = partial(_capped_exponential, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0))
+    conjugate = partial(
+        _capped_entropy_conjugate, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0)
+    )
     whole_spread = problem.geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum())
-    stages, multipliers = [*early_stages(whole_spread, epsilon), epsilon], np.zeros(len(program.totals))
+    stages, multipliers = [*falling_epsilons(whole_spread, epsilon), epsilon], np.zeros(len(program.totals))
     n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
     multipliers[:n] = np.nan_to_num(problem.geometry.softmin(h, stages[0]), posinf=0)
     for stage in stages:
         goal = tol if stage == epsilon else STAGE_TOL / 10
-        found = solve_smooth(program, reference, law, stage, multipliers, goal, budget)
+        found = solve_regularised(program, reference, conjugate, stage, multipliers, goal, budget)
         multipliers = found.multipliers
         # Newton's method cannot tell an infeasible problem from a hard one.
         if (
@@ -80,7 +75,7 @@ def solve_constrained(
     return transport
 
 
-def _capped_exponential(log_caps: Array, gains: Array) -> tuple[Array, Array, Array]:
+def _capped_entropy_conjugate(log_caps: Array, gains: Array) -> tuple[Array, Array, Array]:
     ratios = np.exp(np.minimum(gains, log_caps))
     beyond = np.where(ratios > 0, np.maximum(gains - log_caps, 0), 0)
     return ratios, ratios * (beyond == 0), ratios * (1 + beyond)
@@ -106,5 +101,5 @@ def as_transport(
     solver, error, n_iter = "newton" if epsilon else "highs", program.error(found.x), max(budget.used, 1)
     value, entries = cost + epsilon * float(penalty), (flows, rows, columns)
     solution = Solution(f, g, marginals, cost, value, error, n_iter, entries, is_penalised=True)
-    report(f"The {solver} solver", error, tol, n_iter)
+    warn_unless_converged(f"The {solver} solver", error, tol, n_iter)
     return Transport(problem, problem.geometry, solution, epsilon, solver, tol)

@@ -8,8 +8,8 @@ from skot._memory import require_room
 from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry.base import Arcs, hide_massless
-from skot.numerics.fixed_point import budget_of
-from skot.numerics.programs import solve_smooth
+from skot.numerics.newton import solve_regularised
+from skot.numerics.stopping import budget_of
 from skot.solvers.linear.constrained.plans import as_transport, independent_plan, plain_program
 from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.exact.driver import solve_exact
@@ -73,7 +73,7 @@ def solve_quadratic(
     while True:
         arcs = Arcs(*np.divmod(keys, m), geometry.pair_costs(*np.divmod(keys, m)))
         program, reference = plain_program(problem, arcs), independent_plan(problem, arcs)
-        found = solve_smooth(program, reference, _ramp, epsilon, multipliers, tol, budget)
+        found = solve_regularised(program, reference, _quadratic_conjugate, epsilon, multipliers, tol, budget)
         longest = int(np.bincount(arcs.rows, found.x > 0).max())
         multipliers, count = found.multipliers, min(_ARC_GROWTH * longest + _FIRST_ARCS, m)
         require_room("A shortlist", (n, count), _ARC_BYTES, "Lower reg for a sparser plan.")
@@ -92,6 +92,6 @@ def _wanted(problem: Problem, multipliers: Array, count: int) -> Array:
     return arcs.rows * len(g) + arcs.columns
 
 
-def _ramp(gains: Array) -> tuple[Array, Array, Array]:
+def _quadratic_conjugate(gains: Array) -> tuple[Array, Array, Array]:
     ratios = np.maximum(1 + gains, 0)
     return ratios, ratios > 0, ratios**2 / 2

@@ -5,17 +5,21 @@ from scipy import sparse
 
 from skot._arrays import anywhere, full, namespace, quotient, total
 from skot._typing import Array
-from skot.numerics.preconditioners import Operator, dense_inverse, multilevel_inverse
+from skot.numerics.linear_systems import Operator, conjugate_gradients
+from skot.numerics.preconditioners import dense_inverse, multilevel_inverse
 from skot.solvers.linear.entropic.kernels import Stored
 from skot.solvers.linear.entropic.marginals import folded
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
 
-_MAX_FACTORISED_WORK = 1e9
+_MAX_FACTORISED_WORK = 1e9  # multiplications, to form and factorise a dense Hessian
 _MAX_CG_STEPS = 300
 
 
 class Hessian:
-    """`diag(diagonal) - Qᵀ diag(firm) Q - pull pullᵀ`, on the `free` columns."""
+    """`diag(diagonal) - Qᵀ diag(fixed_mass) Q - rank_one rank_oneᵀ`, on the `free` columns.
+
+    Of each row's mass, the share `softness` is elastic: it follows the row's soft-min. The rest is fixed.
+    """
 
     def __init__(self, dual: SemiDual, at: Iterate, diagonal: Array, free: Array) -> None:
         xp = namespace(free)
@@ -24,13 +28,13 @@ class Hessian:
         self.kernel = dual.kernel_at(at.g)
         if isinstance(self.kernel, Stored):
             self.u, self.v = self.kernel.scalings(at.g)
-        yielding = at.rows.softness * at.rows.mass
-        self.firm = at.rows.mass - yielding
-        self.pull = full(diagonal, 0)
-        if anywhere(yielding > 0):
-            self.pull = self.free * self._spread(yielding) / total(yielding) ** 0.5
+        elastic_mass = at.rows.softness * at.rows.mass
+        self.fixed_mass = at.rows.mass - elastic_mass
+        self.rank_one = full(diagonal, 0)
+        if anywhere(elastic_mass > 0):
+            self.rank_one = self.free * self._transposed_product(elastic_mass) / total(elastic_mass) ** 0.5
 
-    def _spread(self, masses: Array) -> Array:
+    def _transposed_product(self, masses: Array) -> Array:
         """Return `masses @ Q`, for masses of either sign."""
         if isinstance(self.kernel, Stored):
             return self.v * self.kernel.matrix.transposed_product(self.u * masses)
@@ -43,36 +47,28 @@ class Hessian:
         dual = self.dual
         dual.budget.used += 1
         if isinstance(self.kernel, Stored):
-            back = self.v * self.kernel.matrix.round_trip(self.v * x, self.firm * self.u**2, divide=False)[1]
+            back = (
+                self.v
+                * self.kernel.matrix.round_trip(self.v * x, self.fixed_mass * self.u**2, divide=False)[1]
+            )
         else:
             h = folded(dual.target, self.at.g, dual.epsilon)
-            back = self._spread(self.firm * dual.geometry.average(h, dual.epsilon, x[:, None])[:, 0])
-        return self.diagonal * x - self.free * back - self.pull * (self.pull @ x)
+            back = self._transposed_product(
+                self.fixed_mass * dual.geometry.average(h, dual.epsilon, x[:, None])[:, 0]
+            )
+        return self.diagonal * x - self.free * back - self.rank_one * (self.rank_one @ x)
 
     def solve(self, gradient: Array, accuracy: float) -> Array:
         """Solve by preconditioned conjugate gradients, until the L1 residual has shrunk by `accuracy`."""
-        precondition = self._preconditioner()
-        residual = self.free * gradient
-        goal = accuracy * total(abs(residual))
-        x, direction, previous = full(residual, 0), full(residual, 0), np.inf
-        for _ in range(_MAX_CG_STEPS):
-            if total(abs(residual)) <= goal or self.dual.budget.is_spent:
-                break
-            preconditioned = precondition(residual)
-            energy = float(residual @ preconditioned)
-            direction = preconditioned + energy / previous * direction
-            image = self._apply(direction)
-            if not (curvature := float(direction @ image)) > 0 or not energy > 0:
-                break
-            x += energy / curvature * direction
-            residual = residual - energy / curvature * image
-            previous = energy
-        return x
+        max_iter = min(_MAX_CG_STEPS, self.dual.budget.limit - self.dual.budget.used)
+        return conjugate_gradients(
+            self._apply, self._preconditioner(), self.free * gradient, accuracy, max_iter
+        )
 
     def _preconditioner(self) -> Operator:
         if isinstance(self.kernel, Stored):
             entries = self.kernel.matrix.entries
-            left, right = self.firm**0.5 * self.u, self.free * self.v
+            left, right = self.fixed_mass**0.5 * self.u, self.free * self.v
             if sparse.issparse(entries):
                 values = entries.data * np.repeat(left, np.diff(entries.indptr)) * right[entries.indices]
                 return multilevel_inverse(self.diagonal, entries.indptr, entries.indices, values)
@@ -81,5 +77,7 @@ class Hessian:
                 factor = namespace(factor).where(
                     factor < 1e-150, 0.0, factor
                 )  # Denormal products would be slow.
-                return dense_inverse(self.diagonal, factor.T @ factor + self.pull[:, None] * self.pull)
+                return dense_inverse(
+                    self.diagonal, factor.T @ factor + self.rank_one[:, None] * self.rank_one
+                )
         return lambda residual: residual / self.diagonal

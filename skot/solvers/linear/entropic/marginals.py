@@ -19,7 +19,7 @@ class Response(NamedTuple):
 
     potential: Array
     mass: Array  # the marginal that it gives
-    softness: Any  # how much a mass yields to its soft-min: 0 if fixed, 1 if unconstrained
+    softness: Any  # how far a mass follows its soft-min: 0 if fixed, epsilon / (tau + epsilon), 1 if free
 
 
 @dataclass(frozen=True)

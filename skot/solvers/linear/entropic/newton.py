@@ -5,12 +5,16 @@ With row masses r and column sums c, the Hessian is -1/epsilon times
     diag(c) - Qᵀ diag(r) Q
 
 for hard marginals. A row's softness moves its share of r out of the second term, into a rank-one term.
+
+Unlike `numerics.newton`, this never forms the Hessian, and needs a trust radius against exponential growth.
 """
 
 import numpy as np
 
 from skot._arrays import at_most, highest, namespace
 from skot._typing import Array
+from skot.numerics.line_search import backtrack
+from skot.numerics.stopping import Patience
 from skot.solvers.linear.entropic.hessian import Hessian
 from skot.solvers.linear.entropic.marginals import Capped, Soft
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
@@ -23,30 +27,28 @@ _BACKTRACKS = 4
 _PATIENCE = 15
 
 
-def polish(dual: SemiDual, current: Iterate) -> Iterate:
-    """Take Newton steps, each followed by a Sinkhorn step, until done or stalled."""
-    caution, radius, idle, least_error = 0.1, _FIRST_RADIUS, 0.0, current.error
-    while not dual.is_finished(current) and idle < _PATIENCE:
-        damping = min(max(caution * current.error, _MIN_DAMPING), _MAX_DAMPING)
+def damped_newton(dual: SemiDual, current: Iterate) -> Iterate:
+    """Take Levenberg-Marquardt steps, each followed by a Sinkhorn step, until done or stalled."""
+    damping_per_error = 0.1
+    trust_radius = _FIRST_RADIUS
+    patience = Patience(current.error, _PATIENCE)
+    while not (dual.is_finished(current) or patience.has_run_out):
+        damping = min(max(damping_per_error * current.error, _MIN_DAMPING), _MAX_DAMPING)
         direction = _direction(dual, current, damping)
         longest = highest(abs(direction))
-        step = direction * (radius / max(radius, longest))
+        step = direction * (trust_radius / max(trust_radius, longest))
         trial, length = _search(dual, current, dual.epsilon * step)
         # Clusters whose masses differ a little must drift many epsilons apart, so success widens the steps.
         if length == 1:
-            caution, radius = caution / 4, radius * (3 if longest > radius else 1)
+            damping_per_error /= 4
+            trust_radius *= 3 if longest > trust_radius else 1
         else:
-            caution, radius = (
-                min(4 * damping / current.error, 1e6),
-                max(min(radius, longest) / 3, _FIRST_RADIUS),
-            )
-        previous, current = (
-            current,
-            trial if dual.is_finished(trial) else dual.evaluate(trial.columns.potential),
-        )
-        idle += 0.25 if current.objective > previous.objective + 100 * current.noise else 1
-        if current.error < least_error / 2:
-            idle, least_error = 0.0, current.error
+            damping_per_error = min(4 * damping / current.error, 1e6)
+            trust_radius = max(min(trust_radius, longest) / 3, _FIRST_RADIUS)
+        previous = current
+        current = trial if dual.is_finished(trial) else dual.evaluate(trial.update)
+        has_risen = current.objective > previous.objective + 100 * current.noise
+        patience.record(current.error, 0.25 if has_risen else 1)
     return current
 
 
@@ -54,13 +56,13 @@ def _direction(dual: SemiDual, at: Iterate, damping: float) -> Array:
     """Return the Newton step, in units of epsilon."""
     target, epsilon = dual.target, dual.epsilon
     free = target.weights > 0
-    wanted, stiffness = at.columns.mass, 0.0
+    wanted, penalty_curvature = at.columns.mass, 0.0
     if isinstance(target, Soft):
         wanted = target.wanted(at.g)
-        stiffness = epsilon / target.tau
+        penalty_curvature = epsilon / target.tau
     elif isinstance(target, Capped):
         free &= at.columns.softness == 0
-    diagonal = at.sums + stiffness * wanted + damping * namespace(wanted).maximum(at.sums, wanted)
+    diagonal = at.sums + penalty_curvature * wanted + damping * namespace(wanted).maximum(at.sums, wanted)
     free &= diagonal > 1e-150
     accuracy = max(min(0.1, at.error**0.5), 0.3 * dual.tol / at.error)
     return Hessian(dual, at, diagonal, free).solve(wanted - at.sums, accuracy)
@@ -71,12 +73,10 @@ def _search(dual: SemiDual, start: Iterate, direction: Array) -> tuple[Iterate, 
     ceiling = np.inf
     if isinstance(dual.target, Capped):
         ceiling = highest(start.g, dual.target.weights > 0)
-    length = 1.0
-    for _ in range(_BACKTRACKS):
-        if dual.budget.is_spent:
-            break
-        trial = dual.evaluate(at_most(start.g + length * direction, ceiling))
-        if trial.improves_on(start):
-            return trial, length
-        length /= 3
-    return start, 0.0
+    trial, length = backtrack(
+        lambda length: dual.evaluate(at_most(start.g + length * direction, ceiling)),
+        lambda trial, _: trial.is_no_worse_than(start),
+        n_trials=int(min(_BACKTRACKS, dual.budget.limit - dual.budget.used)),
+        ratio=3,
+    )
+    return trial or start, length

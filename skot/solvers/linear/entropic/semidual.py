@@ -10,6 +10,7 @@ from skot._typing import Array
 from skot.geometry.base import Geometry, finite
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
+from skot.numerics.stopping import Budget
 from skot.solvers.linear.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.linear.entropic.marginals import Capped, Marginal, Response, folded
 
@@ -27,21 +28,18 @@ class Iterate(NamedTuple):
     objective: float
     noise: float  # in the objective
 
-    def improves_on(self, other: "Iterate") -> bool:
+    @property
+    def x(self) -> Array:
+        return self.g
+
+    @property
+    def update(self) -> Array:
+        return self.columns.potential
+
+    def is_no_worse_than(self, other: "Iterate") -> bool:
         """Compare objectives, or errors once the objectives differ only by noise."""
         gain, noise = self.objective - other.objective, max(self.noise, other.noise)
         return gain > noise or (gain >= -noise and self.error < 2 * other.error)
-
-
-class Budget:
-    """Counts passes over the cost, across all stages of a solve."""
-
-    def __init__(self, limit: float) -> None:
-        self.limit, self.used = limit, 0
-
-    @property
-    def is_spent(self) -> bool:
-        return self.used >= self.limit
 
 
 class SemiDual:

@@ -4,8 +4,6 @@ A shared kernel cannot absorb any one problem's potentials, so it may underflow.
 only a start, which the usual solver checks and, if need be, finishes.
 """
 
-from typing import Any
-
 import numpy as np
 
 from skot._memory import working_memory
@@ -13,13 +11,16 @@ from skot._typing import Array
 from skot.backends.threads import row_slices
 from skot.geometry import SparseCost
 from skot.geometry.convolution import Convolution
+from skot.numerics.anderson import History, clipped
+from skot.numerics.fixed_point import has_not_fallen
 from skot.solvers.linear.entropic.sinkhorn import Start
 from skot.solvers.linear.problem import Problem
 
 _MIN_PROBLEMS = 8
 # Past this many nodes, a grid's own separable products are faster.
 _MAX_GRID_NODES = 2048
-_MEMORY, _RIDGE, _MAX_LEAP, _MAX_ITER = 8, 1e-8, 5.0, 150
+_ANDERSON_MEMORY = 8  # Each problem has a history, so it is kept short.
+_MAX_ITER = 150
 # Kernel entries and scalings stay above exp(-350), so that no product of two is denormal.
 _LOWEST_EXPONENT = -350.0
 _GROUP_SIZE = 128
@@ -52,33 +53,37 @@ def shared_kernel_potentials(problems: list[Problem], epsilon: float, tol: float
 
 
 def _iterate(kernel: Array, a: Array, b: Array, tol: float) -> tuple[Array, Array]:
-    """Run Anderson-accelerated Sinkhorn on each row of a and b; return the best g / epsilon and its error."""
-    best, errors = np.zeros_like(b), np.full(len(b), np.inf)
-    running, x, objective = np.arange(len(b)), np.zeros_like(b), np.full(len(b), -np.inf)
-    update, residual = np.zeros((2, *b.shape))
-    updates, residuals = np.zeros((2, len(b), _MEMORY, b.shape[1]))
+    """Run accelerated Sinkhorn on each row of a and b; return the best g / epsilon and its error.
+
+    This is the twin of `anderson` for problems in lockstep, where none can repeat a step by itself.
+    """
+    best, x, last_x, update = np.zeros((4, *b.shape))
+    errors = np.full(len(b), np.inf)
+    objective = np.full(len(b), -np.inf)
+    running = np.arange(len(b))
+    history = History(np.sqrt(b), _ANDERSON_MEMORY)
     for iteration in range(_MAX_ITER):
         step, error, reached = _sinkhorn_step(kernel, a, b, x)
         better = error < errors[running]
-        best[running[better]], errors[running[better]] = x[better], error[better]
-        # A leap that lowered the objective is taken back, with the history that proposed it.
-        accepted = reached >= objective - 1e-13 * (1 + np.abs(reached))
-        new_update = np.where(accepted[:, None], x + step, update)
-        new_residual = np.where(accepted[:, None], step * np.sqrt(b), residual)
+        best[running[better]] = x[better]
+        errors[running[better]] = error[better]
+        # A step that lowered the objective is taken back, with the history that proposed it.
+        is_kept = has_not_fallen(objective, reached)
+        new_update = np.where(is_kept[:, None], x + step, update)
+        x = np.where(is_kept[:, None], x, last_x)
+        objective = np.where(is_kept, reached, objective)
         if iteration:
-            updates[:, iteration % _MEMORY] = new_update - update
-            residuals[:, iteration % _MEMORY] = new_residual - residual
-        updates[~accepted], residuals[~accepted] = 0, 0
-        update, residual, objective = new_update, new_residual, np.where(accepted, reached, objective)
-        x = update + _leap(updates, residuals, residual)
+            history.record(x - last_x, new_update - update)
+        history.forget_problems(~is_kept)
+        last_x, update = x, new_update
+        x = update + clipped(history.extrapolation(update - last_x))
         going = (error > tol) & (objective > -np.inf)
-        if not going.all():
-            state: tuple[Any, ...] = running, a, b, x, objective, update, residual, updates, residuals
-            running, a, b, x, objective, update, residual, updates, residuals = (
-                part[going] for part in state
-            )
-        if not len(running):
+        if not going.any():
             break
+        if not going.all():
+            history.keep_problems(going)
+            state = running, a, b, x, last_x, update, objective
+            running, a, b, x, last_x, update, objective = (part[going] for part in state)
     return best, errors
 
 
@@ -90,11 +95,3 @@ def _sinkhorn_step(kernel: Array, a: Array, b: Array, x: Array) -> tuple[Array, 
     sums = v * ((a / z) @ kernel)
     step = -np.log(np.divide(sums, b, out=np.ones_like(b), where=b > 0).clip(1e-50))
     return step, np.abs(sums - b).sum(axis=1), np.vecdot(b, x) - np.vecdot(a, np.log(z))
-
-
-def _leap(updates: Array, residuals: Array, residual: Array) -> Array:
-    gram = residuals @ residuals.mT
-    diagonal = np.einsum("kii->ki", gram)
-    diagonal += np.where(diagonal > 1e-200, _RIDGE * diagonal, 1)
-    leap = -(np.linalg.solve(gram, residuals @ residual[:, :, None]).mT @ updates)[:, 0]
-    return leap * (_MAX_LEAP / np.abs(leap).max(axis=1, keepdims=True).clip(_MAX_LEAP))

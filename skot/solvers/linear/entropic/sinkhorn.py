@@ -11,18 +11,20 @@ from skot._arrays import full
 from skot._typing import Array
 from skot.geometry.base import finite
 from skot.geometry.on_device import placed
-from skot.solvers.linear.entropic.anderson import accelerate, iterate_plainly
+from skot.numerics.anderson import anderson
+from skot.numerics.annealing import MAX_FALL, STAGE_RATIO, STAGE_TOL, falling_epsilons
+from skot.numerics.stopping import Budget, Patience
 from skot.solvers.linear.entropic.marginals import Marginal, folded
-from skot.solvers.linear.entropic.newton import polish
+from skot.solvers.linear.entropic.newton import damped_newton
 from skot.solvers.linear.entropic.rescaling import assess, unit_marginals
-from skot.solvers.linear.entropic.semidual import Budget, SemiDual
+from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
 from skot.solvers.linear.problem import Problem, Solution
 
-# Epsilon starts at this share of the spread, and each stage divides it by about the ratio.
-_FIRST_REG, _STAGE_RATIO, STAGE_TOL = 0.1, 4.0, 1e-2
-# Starting higher than this many epsilons would leave potentials too large to resolve the last one.
-_MAX_ANNEALING = 1e8
-_COARSENING, _COARSE_TOL, _MIN_COARSENED_ENTRIES = 8, 1e-3, 2**19
+# Annealing starts at this share of the cost's spread.
+_FIRST_REG = 0.1
+_COARSENING = 8  # points to a cell of the coarse problem
+_COARSE_TOL = 1e-3
+_MIN_COARSENED_ENTRIES = 2**19
 # A coarse problem says nothing of the fine one until epsilon blurs about this many of its cells.
 _CELL_BLUR = 10
 # Iterations in which Anderson must cut the error tenfold, or hand over to Newton.
@@ -95,8 +97,10 @@ class _Run:
         if self.budget.is_spent:
             return g
         if self.solver == "sinkhorn":
-            return iterate_plainly(dual, dual.evaluate(g)).g
-        return polish(dual, accelerate(dual, dual.evaluate(g), _PATIENCE)).g
+            while not dual.is_finished(current := dual.evaluate(g)):
+                g = current.update
+            return g
+        return damped_newton(dual, _accelerate(dual, g)).g
 
     def solve(self, dual: SemiDual, start: Start | None) -> Array:
         """Return the potential that solves `dual`, by way of the stages between it and the start."""
@@ -104,14 +108,14 @@ class _Run:
             return self.converge(dual, full(dual.target.weights, 0) if start is None else start.g)
         if start is not None and not start.trusted:
             # A start from another problem can be worse than none, so it must first prove itself.
-            stages = falling_epsilons(start.epsilon / _STAGE_RATIO, dual.epsilon)
+            stages = falling_epsilons(start.epsilon / STAGE_RATIO, dual.epsilon)
             trial = self.semidual(stages[0], STAGE_TOL) if stages else dual
-            reached = accelerate(trial, trial.evaluate(start.g), _PATIENCE)
+            reached = _accelerate(trial, start.g)
             if reached.error > 3 * STAGE_TOL and not self.budget.is_spent:
                 return self.solve(dual, None)
             if trial is dual:
-                return polish(dual, reached).g
-            start = Start(reached.g, trial.epsilon / _STAGE_RATIO)
+                return damped_newton(dual, reached).g
+            start = Start(reached.g, trial.epsilon / STAGE_RATIO)
         g, first, _ = start or self.cold_start(dual.epsilon)
         for epsilon in falling_epsilons(first, dual.epsilon):
             g = self.converge(self.semidual(epsilon, STAGE_TOL), g)
@@ -124,11 +128,11 @@ class _Run:
         if coarse is None:
             return Start(
                 self.problem.geometry.put(np.zeros(m)),
-                min(_FIRST_REG * self.spread, _MAX_ANNEALING * epsilon),
+                min(_FIRST_REG * self.spread, MAX_FALL * epsilon),
             )
         problem, bridge = coarse
         epsilon = max(
-            epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), _MAX_ANNEALING * epsilon)
+            epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), MAX_FALL * epsilon)
         )
         run = _Run(problem, self.solver, Budget(self.budget.limit))
         dual = run.semidual(epsilon, _COARSE_TOL)
@@ -137,7 +141,12 @@ class _Run:
         return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
 
 
-def falling_epsilons(first: float, last: float) -> list[float]:
-    """Return evenly falling epsilons from `first` to just above `last`."""
-    count = round(math.log(first / last, _STAGE_RATIO)) if first > last else 0
-    return [first * (last / first) ** (stage / count) for stage in range(count)]
+def _accelerate(dual: SemiDual, g: Array) -> Iterate:
+    """Run Sinkhorn's iteration under Anderson's method, until it is done or slows down."""
+    current = dual.evaluate(g)
+    iterates = anderson(dual.evaluate, current, current.columns.mass**0.5 / dual.epsilon, dual.epsilon)
+    patience = Patience(current.error, _PATIENCE, factor=10)
+    while not (dual.is_finished(current) or patience.has_run_out):
+        current = next(iterates)
+        patience.record(current.error)
+    return current

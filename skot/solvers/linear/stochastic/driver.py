@@ -11,10 +11,12 @@ import numpy as np
 from skot._typing import Array
 from skot._validation import check_flag
 from skot.geometry.base import finite
+from skot.numerics.annealing import STAGE_TOL, falling_epsilons
+from skot.numerics.stopping import Budget, Patience
 from skot.solvers.linear.entropic.marginals import Hard
 from skot.solvers.linear.entropic.rescaling import assess, unit_marginals
-from skot.solvers.linear.entropic.semidual import Budget, SemiDual
-from skot.solvers.linear.entropic.sinkhorn import STAGE_TOL, Start, falling_epsilons
+from skot.solvers.linear.entropic.semidual import SemiDual
+from skot.solvers.linear.entropic.sinkhorn import Start
 from skot.solvers.linear.problem import Problem, Solution, masses_with_partners
 from skot.solvers.linear.stochastic.gradient import SAG, AveragedSGD
 from skot.solvers.linear.stochastic.greedy import GreedyStochastic, Greenkhorn
@@ -74,10 +76,8 @@ def solve_stochastic(
         *((one, STAGE_TOL) for one in falling_epsilons(first, epsilon)),
         (epsilon, 0.8 * tol),
     ]:
-        judge = SemiDual(
-            support.geometry, Hard(support.a), Hard(support.b), stage, goal, Budget(math.inf), True
-        )
-        g = _converge(method, judge, g, budget)
+        dual = SemiDual(support.geometry, Hard(support.a), Hard(support.b), stage, goal, Budget(), True)
+        g = _converge(method, dual, g, budget)
     whole = SemiDual(problem.geometry, *unit_marginals(problem), epsilon, tol, budget, False)
     return replace(assess(problem, whole, _spread_out(g, columns, problem)), n_iter=max(budget.used, 1))
 
@@ -119,16 +119,19 @@ def _first_potential(problem: Problem) -> Array:
     return geometry.map_tiles(lambda rows: (None, a[rows] @ geometry.block(rows)))[1]
 
 
-def _converge(method: Method, judge: SemiDual, g: Array, budget: Budget) -> Array:
+def _converge(method: Method, dual: SemiDual, g: Array, budget: Budget) -> Array:
     """Return the best potential that the method finds. The checks are not counted as passes."""
-    best, count, next_check = judge.evaluate(g), 0, 1
-    milestone, deadline, passes = best.error / 2, _PATIENCE, method.passes(g, judge.epsilon)
-    while not (judge.is_finished(best) or budget.is_spent or count > deadline):
-        g, count = next(passes), count + 1
+    best = dual.evaluate(g)
+    patience = Patience(best.error, _PATIENCE)
+    passes = method.passes(g, dual.epsilon)
+    count, next_check = 0, 1
+    while not (dual.is_finished(best) or budget.is_spent or patience.has_run_out):
+        g = next(passes)
+        count += 1
         budget.used += 1
         if (count >= next_check or budget.is_spent) and np.isfinite(g).all():
-            current, next_check = judge.evaluate(g), count + count // _CHECKS_PER_DOUBLING
-            best = current if current.improves_on(best) or judge.is_finished(current) else best
-            if best.error < milestone:
-                milestone, deadline = best.error / 2, count + _PATIENCE
+            current = dual.evaluate(g)
+            next_check = count + count // _CHECKS_PER_DOUBLING
+            best = current if current.is_no_worse_than(best) or dual.is_finished(current) else best
+        patience.record(best.error)
     return best.g
