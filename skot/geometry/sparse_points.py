@@ -8,10 +8,9 @@ from sklearn.utils.extmath import row_norms
 
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_finite, check_magnitude
+from skot.backends.compiled.costs import CANCELLATION
 
 SPARSE_METRICS = "sqeuclidean", "euclidean", "cosine"
-# Below this share of the squared lengths, a squared distance has too few digits left, and is taken anew.
-_CANCELLED = 1e-6
 
 
 def check_sparse_points(values: ArrayLike, name: str) -> Any:
@@ -49,7 +48,7 @@ class SparseCosts:
         lengths = row_norms(rows, squared=True)[:, None] + self._squares
         products = (rows @ self._transposed).toarray()
         costs = 1 - products if self._metric == "cosine" else lengths - 2 * products
-        i, j = np.nonzero(costs < _CANCELLED * lengths)
+        i, j = np.nonzero(costs < CANCELLATION * lengths)
         costs = np.sqrt(np.abs(costs)) if self._metric == "euclidean" else costs
         costs[i, j] = self.pairs(rows[i], j)
         return costs

@@ -36,8 +36,15 @@ def test_each_solver_on_each_geometry(name, kind):
     assert_sound([run(name, seed, cost_kind=kind) for seed in range(6)])
 
 
-def test_bounds_allow_for_the_rounding_of_fourier_transforms():
-    assert_sound([run("bounds_and_warm_starts", 1798108714356278)])
+RARE_CASES = {
+    "bounds beside the rounding of Fourier transforms": ("bounds_and_warm_starts", 1798108714356278),
+    "sparse rows far from the origin": ("entropic", 1798120142039910),
+}
+
+
+@pytest.mark.parametrize("name", RARE_CASES)
+def test_rare_cases(name):
+    assert_sound([run(*RARE_CASES[name])])
 
 
 def test_a_plan_that_is_feasible_but_not_optimal_is_caught(monkeypatch):

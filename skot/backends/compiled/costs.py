@@ -9,7 +9,7 @@ from skot.backends.protocol import CostRows, Formula
 # Above this dimension a matrix product beats direct differences.
 _MAX_DIRECT_DIMENSION = 8
 # A squared distance below this share of |x|² + |y|² has lost too many digits to cancellation.
-_CANCELLATION = 1e-4
+CANCELLATION = 1e-4
 
 _STORED, _EUCLIDEAN, _CITYBLOCK = int(Formula.STORED), int(Formula.EUCLIDEAN), int(Formula.CITYBLOCK)
 
@@ -112,9 +112,9 @@ def _products_to_distances(left: Array, right: Array, take_root: bool, out: Arra
         cancelled = 0
         for j in range(m):
             row[j] = norm + norms[j] - 2 * row[j]
-            cancelled += row[j] < _CANCELLATION * (norm + norms[j])
+            cancelled += row[j] < CANCELLATION * (norm + norms[j])
         for j in range(m if cancelled else 0):
-            if row[j] < _CANCELLATION * (norm + norms[j]):
+            if row[j] < CANCELLATION * (norm + norms[j]):
                 row[j] = 0
                 for k in range(d):
                     row[j] += (x[k] - right[k, j]) ** 2
