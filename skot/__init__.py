@@ -1,6 +1,8 @@
 """Optimal transport for scikit-learn."""
 
 from skot import geometry, metrics, plot
+from skot._storage import _restore as _restore
+from skot._storage import name_functions_publicly
 from skot.estimators.adaptation.adapted.estimators import AdaptedClassifier, AdaptedRegressor
 from skot.estimators.adaptation.adapter import DomainAdapter
 from skot.estimators.adaptation.jdot import JDOTClassifier, JDOTRegressor
@@ -122,3 +124,4 @@ __all__ = [
     "solve_multimarginal",
     "solve_quadratic",
 ]
+name_functions_publicly(__name__)

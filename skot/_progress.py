@@ -73,9 +73,17 @@ def is_watched() -> bool:
     return (report := _report.get()) is not None and not report.in_loop
 
 
-def reports_progress(method: _Method) -> _Method:
-    """Open a report for as long as a method runs, on an estimator with `ProgressMixin`."""
+def reports_fit(method: _Method) -> _Method:
+    """Open a report for as long as a method fits an estimator with `ProgressMixin`."""
+    return _reported(method, context_holder=lambda estimator: estimator)
 
+
+def reports_progress(method: _Method) -> _Method:
+    """Likewise for a fitted one. Threads may share that, so scikit-learn's context is kept on a copy."""
+    return _reported(method, context_holder=copy)
+
+
+def _reported(method: _Method, context_holder: Callable[[Any], Any]) -> _Method:
     @with_callbacks
     def with_context(holder: Any, estimator: Any, *args: Any, **kwargs: Any) -> Any:
         context = holder._init_callback_context(method.__name__, max_subtasks=None)
@@ -90,9 +98,7 @@ def reports_progress(method: _Method) -> _Method:
         if (outer := _report.get()) is not None and outer.estimator is estimator:
             return method(estimator, *args, **kwargs)
         if getattr(estimator, "_has_callbacks", False):
-            # A context lives on an estimator, and threads may share a fitted one.
-            holder = estimator if "fit" in method.__name__ else copy(estimator)
-            return with_context(holder, estimator, *args, **kwargs)
+            return with_context(context_holder(estimator), estimator, *args, **kwargs)
         with reporting(type(estimator).__name__, getattr(estimator, "verbose", False), estimator):
             return method(estimator, *args, **kwargs)
 

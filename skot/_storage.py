@@ -1,27 +1,54 @@
 """What keeps pickles readable across releases: public names and a format version."""
 
 import inspect
-from collections.abc import Callable
+import sys
 from functools import cached_property
-from typing import Any, TypeVar
+from importlib import import_module
+from typing import Any
 
 FORMAT = 3
 _FORMAT_KEY = "_skot_format"
-
-_Exported = TypeVar("_Exported", bound=Callable[..., Any])
-
-
-def public(module: str) -> Callable[[_Exported], _Exported]:
-    """Make a class or function pickle under the module that exports it, so that its file is free to move."""
-
-    def rename(exported: _Exported) -> _Exported:
-        exported.__module__ = module
-        return exported
-
-    return rename
+_PUBLIC_PACKAGES = "skot", "skot.geometry", "skot.metrics", "skot.pipeline", "skot.plot"
 
 
-class Versioned:
+def name_functions_publicly(package: str) -> None:
+    """Make a package's exported functions pickle under its name, as scorers inside a search must.
+
+    Pickle offers no hook for functions. Unlike a class's, their source is found without `__module__`.
+    """
+    exports = vars(sys.modules[package])
+    for name in exports["__all__"]:
+        if inspect.isfunction(exports[name]) and exports[name].__module__ not in _PUBLIC_PACKAGES:
+            exports[name].__module__ = package
+
+
+def _exporting_package(cls: type) -> str | None:
+    for package in _PUBLIC_PACKAGES:
+        if getattr(import_module(package), cls.__name__, None) is cls:
+            return package
+    return None
+
+
+def _restore(package: str, name: str) -> Any:
+    """Return a blank instance of an exported class. Pickles call this as `skot._restore`, for ever."""
+    if package not in _PUBLIC_PACKAGES or name not in (module := import_module(package)).__all__:
+        raise ValueError(f"This version of skot has no {package}.{name}. Upgrade skot.")
+    return object.__new__(getattr(module, name))
+
+
+_restore.__module__ = "skot"
+
+
+class PubliclyNamed:
+    """Instances pickle under the name by which their class is exported, so that its file is free to move."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if (package := _exporting_package(type(self))) is None:
+            return super().__reduce_ex__(protocol)
+        return _restore, (package, type(self).__name__), self.__getstate__()
+
+
+class Versioned(PubliclyNamed):
     """Pickles without its caches, stamped with the format. Migrations belong in `__setstate__`."""
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,5 +1,7 @@
+import inspect
 import io
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -13,8 +15,9 @@ from tests.stored import behaviour, examples
 
 class PublicNamesOnly(pickle.Unpickler):
     def find_class(self, module, name):
-        assert not module.startswith("skot") or name in __import__(module, fromlist=["_"]).__all__
-        assert module.count(".") <= 1 or not module.startswith("skot")
+        if module.startswith("skot") and (module, name) != ("skot", "_restore"):
+            assert module.count(".") <= 1
+            assert name in __import__(module, fromlist=["_"]).__all__
         return super().find_class(module, name)
 
 
@@ -49,3 +52,26 @@ def test_a_newer_format_is_refused(monkeypatch):
         data = pickle.dumps(skot.solve([[1]]))
     with pytest.raises(ValueError, match="Upgrade skot"):
         pickle.loads(data)
+
+
+class OwnMapping(skot.GaussianMapping):
+    pass
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_every_export_has_its_source_and_a_public_name_in_pickles(protocol):
+    for module in (skot, skot.geometry, skot.metrics, skot.pipeline, skot.plot):
+        for exported in filter(callable, (getattr(module, name) for name in module.__all__)):
+            assert re.search(rf"(class|def) {exported.__name__}\b", inspect.getsource(exported))
+            stored = object.__new__(exported) if inspect.isclass(exported) else exported
+            loaded = PublicNamesOnly(io.BytesIO(pickle.dumps(stored, protocol))).load()
+            assert loaded is exported or type(loaded) is exported
+    assert type(pickle.loads(pickle.dumps(OwnMapping(), protocol))) is OwnMapping
+
+
+def test_the_name_that_pickles_call_stays_and_builds_only_exports():
+    stored = b"cskot\n_restore\n(Vskot.geometry\nVGrid\ntR."
+    assert type(pickle.loads(stored)) is skot.geometry.Grid
+    for unknown in (stored.replace(b"Grid", b"Later"), stored.replace(b"Vskot.geometry", b"Vpathlib")):
+        with pytest.raises(ValueError, match="Upgrade skot"):
+            pickle.loads(unknown)

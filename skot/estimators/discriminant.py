@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from skot._arrays import to_host
 from skot._memory import require_room
-from skot._progress import ProgressMixin, counting, reports_progress
-from skot._storage import Versioned, public
+from skot._progress import ProgressMixin, counting, reports_fit
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
@@ -23,7 +23,6 @@ from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.learning.discriminant import Discriminant
 
 
-@public("skot")
 class WassersteinDiscriminantAnalysis(
     ClassNamePrefixFeaturesOutMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator
 ):
@@ -99,7 +98,7 @@ class WassersteinDiscriminantAnalysis(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Find the subspace from rows and their classes."""
         reg, shrinkage, tol = (

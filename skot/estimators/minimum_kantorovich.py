@@ -9,8 +9,8 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import beside
-from skot._progress import ProgressMixin, counting, reports_progress
-from skot._storage import Versioned, public
+from skot._progress import ProgressMixin, counting, reports_fit
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
@@ -28,7 +28,6 @@ from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.options import Options
 
 
-@public("skot")
 class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseEstimator):
     """Fit a model that generates rows from latent noise, by the least Sinkhorn divergence to the data.
 
@@ -125,7 +124,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         return tags
 
     @fits_arrays
-    @reports_progress
+    @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Fit the parameters to the rows. `y` is ignored."""
         options = Options(self.reg, self.epsilon, "auto", self.tol, check_count(self.max_iter, "max_iter"))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from skot._arrays import full, namespace
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number
 from skot.backends import CostRows
@@ -22,7 +21,6 @@ from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 _MAX_SEPARABLE_AXIS = 4096
 
 
-@public("skot.geometry")
 class Grid(Convolution):
     """Squared Euclidean cost between the nodes of a regular grid, in any dimension.
 

@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import dijkstra
 
 from skot._labels import as_square
 from skot._memory import working_memory
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_points
 from skot._warnings import warn
@@ -23,7 +22,6 @@ from skot.numerics.linear_systems import factorise
 _SAMPLED_NODES, _SPREAD_NODES, _RUN_ENTRIES = 8, 64, 2**21
 
 
-@public("skot.geometry")
 class HeatKernel(RowWise):
     """The squared shortest path on a graph or a mesh, with an approximate kernel that needs no distances.
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skot._frames import column_labels, row_labels
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.backends import CostRows, Formula
@@ -14,7 +13,6 @@ from skot.geometry.base import EVERYTHING, Geometry, Index
 from skot.geometry.spread import sampled_spread
 
 
-@public("skot.geometry")
 class CostMatrix(Geometry):
     """A dense cost matrix. `solve` wraps arrays in this by itself.
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_option
 from skot.geometry.grid import Grid
@@ -21,7 +20,6 @@ _UNDERFLOWING = 1e-100
 _FEW_ROWS, _MAX_SEPARABLE_AXIS = 16, 1024
 
 
-@public("skot.geometry")
 class PeriodicGrid(RowWise):
     """The cost between the nodes of a grid whose opposite sides are joined: a circle, or a torus.
 

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from skot._frames import column_names, row_labels
 from skot._labels import aligned_columns
 from skot._memory import can_densify, densified, working_memory
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_points, warn_if_too_small
 from skot.backends import CostRows, Formula
@@ -39,7 +38,6 @@ _PAIR_CHUNK_ENTRIES = 2**20
 _MAX_DENSE_WIDTH = 64
 
 
-@public("skot.geometry")
 class PointCloud(Geometry):
     """The cost `metric(X[i], Y[j])`, which is never stored unless that is faster and fits in memory.
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import as_floats
 from skot.backends import CostRows, Formula
@@ -16,7 +15,6 @@ from skot.geometry.matrix import check_cost_shape, check_cost_values
 from skot.geometry.spread import allowed_pairs_spread
 
 
-@public("skot.geometry")
 class SparseCost(Geometry):
     """A sparse cost matrix. `solve` wraps SciPy sparse matrices in this by itself.
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skot._labels import aligned
-from skot._storage import public
 from skot._typing import Array
 from skot.backends import CostRows, Formula
 from skot.geometry.base import EVERYTHING, Geometry, Index
@@ -14,7 +13,6 @@ from skot.geometry.base import EVERYTHING, Geometry, Index
 UNLABELLED = -1
 
 
-@public("skot.geometry")
 class WithinClasses(Geometry):
     """Another geometry, less the pairs whose two ends have different known classes.
 

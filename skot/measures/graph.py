@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from skot._labels import aligned, as_square
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite
 from skot.geometry.geodesic import path_lengths
 
 
-@public("skot")
 class Graph(Versioned):
     """A space known by its own distances: one sample of a collection, for `distance="gromov"`.
 

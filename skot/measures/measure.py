@@ -4,12 +4,11 @@ import numpy as np
 
 from skot._frames import column_names, row_labels
 from skot._labels import aligned
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 
 
-@public("skot")
 class Measure(Versioned):
     """A weighted point cloud: one sample of a collection, or an argument of a metric.
 

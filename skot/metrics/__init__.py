@@ -1,5 +1,6 @@
 """Distances between distributions, and scorers for model selection without target labels."""
 
+from skot._storage import name_functions_publicly
 from skot.metrics.distances.discrepancy import energy_distance, maximum_mean_discrepancy
 from skot.metrics.distances.divergences import phi_divergence
 from skot.metrics.distances.dual_norms import flat_distance, sobolev_distance
@@ -45,3 +46,4 @@ __all__ = [
     "wasserstein_distance",
     "wasserstein_fisher_rao_distance",
 ]
+name_functions_publicly(__name__)

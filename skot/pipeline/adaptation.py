@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metaestimators import available_if
 
 from skot._frames import column_names
-from skot._storage import public
+from skot._storage import PubliclyNamed
 from skot._typing import ArrayLike
 from skot.estimators.adaptation.adapter import changes_features
 from skot.pipeline.delivery import address, is_idle
@@ -19,8 +19,7 @@ def _inherits(method: str) -> Callable[[Any], bool]:
     return lambda self: hasattr(super(AdaptationPipeline, self), method)
 
 
-@public("skot.pipeline")
-class AdaptationPipeline(Pipeline):
+class AdaptationPipeline(PubliclyNamed, Pipeline):
     """A `Pipeline` that carries `X_target` through its steps, with metadata routing on or off.
 
     Build it with `make_adaptation_pipeline`. Its parameters are those of `Pipeline`.
@@ -86,7 +85,6 @@ def _columns(rows: ArrayLike) -> Any:
     return shape[1:], set(column_names(rows) or [])
 
 
-@public("skot.pipeline")
 def make_adaptation_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> AdaptationPipeline:
     """Build a pipeline whose `fit` takes `X_target` and passes it through the steps before the adapter.
 

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.manifold import ClassicalMDS
 
-from skot._storage import public
 from skot._typing import Array
 from skot.geometry import Grid, PeriodicGrid
 from skot.measures.graph import Graph
@@ -17,7 +16,6 @@ _CENTRES = "barycenter_", "cluster_centers_", "centroids_"
 _FEW_POINTS = 30
 
 
-@public("skot.plot")
 class BarycenterDisplay(Display):
     """Barycenters: as curves on a line, as images side by side on a grid, and else as weighted points.
 

@@ -8,12 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
 from skot._frames import is_frame, take_columns
+from skot._storage import PubliclyNamed
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
 from skot.metrics.scorers.source import flat_steps
 
 
-class Display(ABC):
+class Display(PubliclyNamed, ABC):
     @abstractmethod
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         """Return the main artist."""

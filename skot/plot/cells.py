@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points
 from skot.metrics.scorers.source import flat_steps
@@ -14,7 +13,6 @@ from skot.plot.base import Display, fitted_with, matplotlib, styled
 from skot.solvers.semidiscrete.frame import cell_corners
 
 
-@public("skot.plot")
 class CellDisplay(Display):
     """Laguerre cells in the plane, with their sites.
 

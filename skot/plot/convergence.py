@@ -6,14 +6,12 @@ import numpy as np
 from sklearn.base import clone
 
 from skot._progress import recording_errors
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 from skot.plot.base import Display, styled
 from skot.solvers.linear.dispatch import solve
 
 
-@public("skot.plot")
 class ConvergenceDisplay(Display):
     """The error of the marginals at each iteration of the entropic solves that a run makes.
 

@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skot._frames import column_names
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot.metrics.scorers.source import flat_steps, is_adapter
 from skot.plot.base import Display, matplotlib, styled, two_features
@@ -14,7 +13,6 @@ from skot.plot.base import Display, matplotlib, styled, two_features
 _MAX_LINES = 300
 
 
-@public("skot.plot")
 class MapDisplay(Display):
     """Rows joined to their images, over the target. With one feature, the graph of the map.
 

@@ -5,14 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.estimators.mappings.barycentric_cv import CLASS_RATIOS
 from skot.plot.base import Display, fitted_with, styled
 
 
-@public("skot.plot")
 class RegPathDisplay(Display):
     """A search's scores against `reg`: their mean and deviation over the splits.
 

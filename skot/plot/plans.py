@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from skot._arrays import to_host
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count
 from skot.backends.jobs import bounded_slices
@@ -14,7 +13,6 @@ from skot.plot.base import Display, fitted_with, styled
 from skot.solvers.linear.low_rank import LowRankTransport
 
 
-@public("skot.plot")
 class PlanDisplay(Display):
     """A plan as an image, with a row for each source. Build it with `from_estimator` or `from_transport`.
 

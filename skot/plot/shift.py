@@ -4,13 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._validation import check_count
 from skot.metrics.shift.result import ShiftReport
 from skot.plot.base import Display, matplotlib, styled
 
 
-@public("skot.plot")
 class ShiftDisplay(Display):
     """The columns with the largest shares in a shift, as bars.
 

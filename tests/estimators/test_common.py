@@ -32,7 +32,15 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@estimator_checks.parametrize_with_checks(ESTIMATORS + SOLVING)
+def checks_that_do_not_apply(estimator):
+    reason = "It takes whatever has predict_proba for a classifier of four classes."
+    names = "check_estimator_sparse_array", "check_estimator_sparse_matrix"
+    return dict.fromkeys(names, reason) if isinstance(estimator, skot.LaguerreAssignment) else {}
+
+
+@estimator_checks.parametrize_with_checks(
+    ESTIMATORS + SOLVING, expected_failed_checks=checks_that_do_not_apply, xfail_strict=True
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
@@ -137,3 +138,10 @@ def test_an_outlier_does_not_blur_the_other_cells():
 def test_a_first_batch_too_small_to_choose_sites_from_is_refused():
     with pytest.raises(ValueError, match="8 sites from 1 distinct"):
         LaguerreAssignment().partial_fit([[0]])
+
+
+def test_sparse_rows_get_the_cells_of_dense_ones():
+    rows = sparse.random_array((60, 4), density=0.7, rng=0, format="csr")
+    found, expected = (LaguerreAssignment(n_cells=3, reg=0.1).fit(one) for one in (rows, rows.toarray()))
+    for method in ("predict", "predict_proba", "transform"):
+        assert_allclose(getattr(found, method)(rows), getattr(expected, method)(rows.toarray()))

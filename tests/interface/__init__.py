@@ -24,7 +24,7 @@ def _signature(function):
 
 def _members(cls):
     own = {name for base in cls.__mro__ if base.__module__.startswith("skot") for name in vars(base)}
-    names = own & set(_GEOMETRY_MEMBERS) if cls.__module__ == "skot.geometry" else own
+    names = own & set(_GEOMETRY_MEMBERS) if cls.__module__.startswith("skot.geometry") else own
     # scikit-learn generates the requests for metadata.
     return [name for name in sorted(names) if not name.startswith("_") and not name.endswith("_request")]
 

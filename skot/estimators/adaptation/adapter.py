@@ -14,8 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skot._arrays import to_host
 from skot._frames import align_columns, column_names, is_frame, take_rows
 from skot._memory import can_densify
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot._warnings import warn
@@ -38,7 +37,6 @@ def _default_mapping() -> BarycentricMapping:
     return BarycentricMapping(cautious=True)
 
 
-@public("skot")
 class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     """The pipeline step that trains later steps on source rows moved to the target domain.
 
@@ -132,7 +130,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         return super().set_params(**params)
 
     @fits_arrays
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,

@@ -8,8 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import has_fit_parameter
 
-from skot._progress import reports_progress, steps
-from skot._storage import public
+from skot._progress import reports_fit, steps
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot._warnings import warn_unconverged
@@ -56,7 +55,7 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
     def _learn(self, rows: Array, vectors: Array, weights: Array, y: Array) -> Array:
         """Fit `estimator_` to the vectors, and return its own on the same rows."""
 
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,
@@ -113,7 +112,6 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
         return False
 
 
-@public("skot")
 class JDOTRegressor(RegressorMixin, _JDOT):
     """A regressor for the target domain, by transport between the joint distributions of rows and responses.
 
@@ -166,7 +164,6 @@ class JDOTRegressor(RegressorMixin, _JDOT):
         return self._vectors(self.estimator_.predict(rows))
 
 
-@public("skot")
 class JDOTClassifier(ClassifierMixin, ClassifierWrapper, _JDOT):
     """A classifier for the target domain, by transport between the joint distributions of rows and classes.
 

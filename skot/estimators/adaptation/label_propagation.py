@@ -5,15 +5,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike, Metric
 from skot.estimators.adaptation.predictor import DomainPredictor
 from skot.estimators.mappings.barycentric import BarycentricMapping
 from skot.solvers.linear.extension import interpolate, mean_images
 
 
-@public("skot")
 class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
     """Classify target rows by the classes that the transport plan brings them.
 
@@ -67,7 +65,7 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
         self.mass = mass
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,

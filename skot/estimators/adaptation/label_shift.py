@@ -5,8 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_flag, check_limit, generator
 from skot._warnings import warn_unconverged
@@ -24,7 +23,6 @@ from skot.solvers.linear.penalised.penalties import reciprocal
 _LEAST_RATIO = 1e-6
 
 
-@public("skot")
 class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
     """A classifier for a target whose classes look like the source's, but come in other proportions.
 
@@ -101,7 +99,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,

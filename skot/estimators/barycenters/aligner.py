@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._frames import as_frame, is_frame, is_missing, take_columns
 from skot._memory import densified
-from skot._progress import ProgressMixin, reports_progress
-from skot._storage import Versioned, public
+from skot._progress import ProgressMixin, reports_fit, reports_progress
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
@@ -36,7 +36,6 @@ _DEFAULT_REG, _TOL = 0.1, 1e-4
 _NOTICEABLE_LOSS = 0.01
 
 
-@public("skot")
 class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     """Move each group of rows onto the groups' barycenter, so that all share one distribution.
 
@@ -128,7 +127,7 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")
 
-    @reports_progress
+    @reports_fit
     def fit(
         self, X: ArrayLike, y: Any = None, *, groups: ArrayLike = None, sample_weight: ArrayLike = None
     ) -> Self:

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from skot._storage import public
 from skot._typing import Metric
 from skot.estimators.barycenters.base import SingleCentre
 
 
-@public("skot")
 class WassersteinBarycenter(SingleCentre):
     """The distribution whose weighted mean transport cost to the samples is least.
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skot._memory import require_room
-from skot._progress import reports_progress
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
 from skot.estimators.barycenters.gromov_method import GromovMethod
@@ -94,7 +94,7 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
     barycenter_: Any
 
     @fits_arrays
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
         """Average the samples of a collection, weighted by `sample_weight`. `y` is ignored."""
         if (channels := channels_of(X, "X", self.support)) is not None:

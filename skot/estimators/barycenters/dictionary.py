@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_masses, check_number
 from skot._warnings import warn_unconverged
@@ -23,7 +22,6 @@ from skot.solvers.barycenter.result import Barycenter
 _RUN = 64
 
 
-@public("skot")
 class WassersteinDictionaryLearning(CollectionTransformer):
     """Learn a few distributions, the atoms, whose barycenters come close to the samples.
 
@@ -85,7 +83,7 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the atoms. `y` is ignored."""
         k, samples = check_count(self.n_components, "n_components"), self._read_training(X)

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from skot._storage import public
 from skot._typing import Metric
 from skot.estimators.barycenters.base import SingleCentre
 from skot.metrics.distances.gromov import Gromov
 
 
-@public("skot")
 class GromovWassersteinBarycenter(SingleCentre):
     """The graph whose mean squared Gromov-Wasserstein distance to the samples is least, locally.
 

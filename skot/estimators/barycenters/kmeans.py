@@ -5,8 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags, check_random_state
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_option
 from skot._warnings import warn_unconverged
@@ -17,7 +16,6 @@ from skot.metrics.pairwise.matrix import distance_matrix
 from skot.solvers.barycenter.kmeans import Lloyd
 
 
-@public("skot")
 class WassersteinKMeans(CollectionTransformer, CentresEstimator):
     """Cluster distributions around barycenters, under the exact W2 or Gromov-Wasserstein distance.
 
@@ -116,7 +114,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
             raise ValueError("distance='gromov' takes no reg or epsilon here.")
         return Gromov(self.metric or "euclidean", alpha=self.alpha, random_state=self.random_state)
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Self:
         """Cluster a table of histograms, or a list of clouds or graphs. `y` is ignored."""
         k, n_init, max_iter = (

@@ -7,13 +7,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from skot._progress import reports_progress, steps
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress, steps
 from skot._typing import Array, ArrayLike, Metric
 from skot.estimators.barycenters.base import CentresEstimator
 
 
-@public("skot")
 class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
     """Give each distribution the class whose barycenter is nearest under the exact W2.
 
@@ -80,7 +78,7 @@ class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
         tags.classifier_tags.poor_score = True
         return tags
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Average each class of a table of histograms or a list of clouds."""
         samples, weights = self._read_weighted(X, sample_weight)

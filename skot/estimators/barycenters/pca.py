@@ -7,8 +7,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count
 from skot.estimators.distributions.base import CollectionTransformer
@@ -18,7 +17,6 @@ from skot.measures.writing import write_clouds
 from skot.metrics.distances.linear import Linear, tangent_at_barycenter
 
 
-@public("skot")
 class WassersteinPCA(CollectionTransformer):
     """Principal components of distributions, in the tangent space at their barycenter.
 
@@ -74,13 +72,13 @@ class WassersteinPCA(CollectionTransformer):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the barycenter and the components. `y` is ignored."""
         self._fit(X)
         return self
 
-    @reports_progress
+    @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the scores of `X` without solving again."""
         return self._scores(self._fit(X))

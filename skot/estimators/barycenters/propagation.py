@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from skot._arrays import to_host
 from skot._frames import column_labels
 from skot._memory import require_room
-from skot._progress import ProgressMixin, reports_progress, steps
-from skot._storage import Versioned, public
+from skot._progress import ProgressMixin, reports_fit, reports_progress, steps
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_magnitude, check_number
 from skot._warnings import warn
@@ -28,7 +28,6 @@ from skot.solvers.barycenter.propagation import propagate_entropic, propagate_on
 from skot.solvers.barycenter.quantile import line_barycenter
 
 
-@public("skot")
 class HistogramPropagation(
     Versioned, ProgressMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 ):
@@ -100,7 +99,7 @@ class HistogramPropagation(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike, *, affinity: Any = None) -> Self:
         """Find the histograms of the unlabelled rows.
 

@@ -7,8 +7,7 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin
 from sklearn.utils import Tags
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, generator
 from skot._warnings import warn, warn_unconverged
@@ -20,7 +19,6 @@ from skot.solvers.semidiscrete.lloyd import Clustering, balanced_lloyd, choose_s
 from skot.solvers.semidiscrete.partition import assign
 
 
-@public("skot")
 class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimator):
     """K-means whose clusters have set sizes.
 
@@ -91,7 +89,7 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]  # ClusterMixin clears them.
         return tags
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
         """Cluster the rows. `y` is ignored."""
         rows, k = self._read(X, reset=True), check_count(self.n_clusters, "n_clusters")

@@ -1,6 +1,5 @@
 """What the estimators with cells share."""
 
-from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -17,8 +16,7 @@ class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        # scikit-learn's checks take whatever has predict_proba and reads sparse rows for a classifier.
-        tags.input_tags.sparse = not hasattr(self, "predict_proba")
+        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -28,10 +26,6 @@ class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     def _read(self, X: ArrayLike, reset: bool = False) -> Array:
         if not reset:
             check_is_fitted(self)
-        if sparse.issparse(X) and not self.__sklearn_tags__().input_tags.sparse:
-            raise TypeError(
-                f"{type(self).__name__} takes no sparse rows: pass X.toarray(), or reduce them first."
-            )
         rows = read_rows(self, X, reset=reset)
         check_magnitude(rows, "X")
         return rows

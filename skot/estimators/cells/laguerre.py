@@ -9,8 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from skot._frames import column_names, row_labels
 from skot._labels import aligned
 from skot._memory import require_room
-from skot._progress import counting, reports_progress
-from skot._storage import public
+from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_limit, check_masses, check_number, draw_seed
 from skot._warnings import warn, warn_unconverged
@@ -40,7 +39,6 @@ from skot.solvers.semidiscrete.stream import START_ROWS, Cells, Progress
 _DENSITY_TOL, _DRAWN_TOL = 1e-9, 0.15
 
 
-@public("skot")
 class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     """Split space among sites so that each cell holds a set share of the mass, at least squared distance.
 
@@ -132,7 +130,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Find the cells that share out the rows of `X`, or their `sample_weight`. `y` is ignored."""
         rows = self._read(X, reset=True)
@@ -157,7 +155,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             self._store(self._cells().advance(self._progress, rows, weights))
         return self
 
-    @reports_progress
+    @reports_fit
     def fit_density(self, density: Any = None, *, bounds: ArrayLike = None) -> Self:
         """Find the cells that share out a density.
 

@@ -89,19 +89,28 @@ def fits_arrays(method: _Method) -> _Method:
 
 
 def returns_arrays(method: _Method) -> _Method:
+    """For a fitted estimator's method. Under dispatch, its input must have the fit's library and device."""
+
     @wraps(method)
     def call(estimator: Any, *arguments: Any, **named: Any) -> Any:
         result, like = _call(estimator._on_host, method, arguments, named)
         homes = [(namespace(one), one is not None and device_of(one)) for one in (estimator._like, like)]
-        if (
-            get_config()["array_api_dispatch"]
-            and homes[0] != homes[1]
-            and method.__name__ != "propagate_labels"
-        ):
+        if get_config()["array_api_dispatch"] and homes[0] != homes[1]:
             raise ValueError(
                 f"Inputs passed to {type(estimator).__name__}.{method.__name__}() must use the same "
                 "namespace and the same device as those passed to fit()."
             )
+        return result if like is None else _converted(result, like, "auto")
+
+    return cast(_Method, call)
+
+
+def returns_labels(method: _Method) -> _Method:
+    """Likewise for one that takes labels. Those may be strings, and so NumPy's whatever the fit was given."""
+
+    @wraps(method)
+    def call(estimator: Any, *arguments: Any, **named: Any) -> Any:
+        result, like = _call(estimator._on_host, method, arguments, named)
         return result if like is None else _converted(result, like, "auto")
 
     return cast(_Method, call)

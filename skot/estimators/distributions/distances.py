@@ -4,15 +4,13 @@ from typing import Any, Self
 
 from sklearn.base import clone
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, Metric
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
 from skot.measures.images import channels_of, power_mean
 from skot.metrics.pairwise.matrix import distance_matrix
 
 
-@public("skot")
 class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     """Turn distributions into their distances to the training set, for `metric="precomputed"`.
 
@@ -87,7 +85,7 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the training distributions. `y` is ignored."""
         if (channels := channels_of(X, "X", self.support)) is not None:
@@ -108,7 +106,7 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
         samples = self._read_prepared(X)
         return distance_matrix(self._distance, samples, self._kept, self.n_jobs, samples.dtype)
 
-    @reports_progress
+    @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the distances within `X`, each computed once."""
         return self.fit(X)._within()

@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count
 from skot.backends.jobs import affordable, map_rows
@@ -22,7 +21,6 @@ from skot.solvers.closed_form.quantiles import quantile_means
 _ORIGIN_SAMPLES = 64
 
 
-@public("skot")
 class SlicedWassersteinEmbedding(CollectionTransformer):
     """Turn distributions into vectors whose Euclidean distance stands for the sliced W2.
 
@@ -79,7 +77,7 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the directions, and find the origin. `y` is ignored."""
         sliced = Sliced(n_projections=self.n_projections, random_state=self.random_state)
@@ -105,7 +103,6 @@ def _sliced_vectors(X: Collection, directions: Array, origin: Array, run: slice)
     return (means.reshape(len(means), -1) / np.sqrt(origin.size)).astype(X.dtype, copy=False)
 
 
-@public("skot")
 class LinearWassersteinEmbedding(CollectionTransformer):
     """Turn distributions into vectors whose Euclidean distance stands for W2.
 
@@ -162,7 +159,7 @@ class LinearWassersteinEmbedding(CollectionTransformer):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the reference. `y` is ignored."""
         samples = self._read_training(X)

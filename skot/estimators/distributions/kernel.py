@@ -4,8 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, Metric
 from skot._validation import check_number, check_option
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
@@ -21,7 +20,6 @@ from skot.metrics.pairwise.kernels import (
 from skot.metrics.pairwise.matrix import distance_matrix
 
 
-@public("skot")
 class WassersteinKernel(CollectionTransformer, DistanceEstimator):
     """Turn distributions into kernel values against the training set, for `kernel="precomputed"`.
 
@@ -100,7 +98,7 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the training distributions, and settle `gamma_` and the correction. `y` is ignored."""
         self._fit(X, wants_matrix=False)
@@ -113,7 +111,7 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
         kernel = self._uncorrected(self._distance, samples, self._kept)
         return corrected(kernel, self._negative, self._removals).astype(samples.dtype, copy=False)
 
-    @reports_progress
+    @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the kernel matrix of `X`, with each pair computed once."""
         kernel = corrected(self._fit(X, wants_matrix=True), self._negative, self._removals)

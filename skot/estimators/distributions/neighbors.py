@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, Metric
 from skot._validation import check_count, check_option
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
@@ -16,7 +15,6 @@ from skot.measures.collection import Collection
 from skot.metrics.pairwise.neighbors import nearest_samples, search_index
 
 
-@public("skot")
 class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator):
     """Turn distributions into the sparse graph of their nearest training samples.
 
@@ -83,7 +81,7 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
         self.random_state = random_state
         self.verbose = verbose
 
-    @reports_progress
+    @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the training distributions. `y` is ignored."""
         check_count(self.n_neighbors, "n_neighbors")
@@ -104,7 +102,7 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
         """Return the graph, as a CSR matrix of shape (n_samples, n_samples_fit)."""
         return self._graph(self._read_prepared(X))
 
-    @reports_progress
+    @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, and return the graph within `X`."""
         return self._graph(self.fit(X)._kept)

@@ -1,5 +1,6 @@
 """`BarycentricMapping`."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -7,18 +8,36 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skot._storage import public
-from skot._typing import Array, Metric
-from skot._validation import check_flag, check_number, generator
-from skot.estimators.common.domains import Domains
+from skot._typing import Array, ArrayLike, Metric
+from skot._validation import check_flag, check_magnitude, check_number, check_times, generator
+from skot.backends import Formula
+from skot.estimators.common.array_api import returns_arrays
+from skot.estimators.common.domains import Domains, read_rows
+from skot.estimators.mappings.base import Mapping, PropagationMixin, require_moved_mass
 from skot.estimators.mappings.cautious import Caution, CautiousMap
-from skot.estimators.mappings.plan_mapping import PlanMapping
+from skot.estimators.mappings.penalties import Penalties, check_penalty_parameters, within_classes
+from skot.geometry import PointCloud
+from skot.geometry.base import fold_weights
+from skot.geometry.on_device import average
+from skot.geometry.sphere import along_great_circles
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both
+from skot.solvers.dynamic.bridges import brownian_bridges, draw_targets
+from skot.solvers.linear.dispatch import solve_path
+from skot.solvers.linear.extension import (
+    displacement_knots,
+    interpolate,
+    interpolated_map,
+    mean_images,
+    monotone_map,
+)
+from skot.solvers.linear.options import Options
+from skot.solvers.linear.penalised.descent import ConditionalGradient, require_room_for_descent
+from skot.solvers.linear.problem import make_problem
+from skot.solvers.linear.transport import Transport
 
 
-@public("skot")
-class BarycentricMapping(PlanMapping):
+class BarycentricMapping(PropagationMixin, Mapping):
     """Move rows from a source domain to a target domain along an optimal transport plan.
 
     Each row goes to the mean of the target rows to which the plan sends it. New rows follow the entropic
@@ -102,6 +121,8 @@ class BarycentricMapping(PlanMapping):
            [14.]])
     """
 
+    _knots: Any  # each side's training rows and their displacements, where potentials give no map
+    _corrections: Any = None  # what each side's entropic map misses of a penalised plan
     _caution: Any = None  # the plain data of a `CautiousMap`
     _self_map: Any = None  # the fitted map from the source to itself
 
@@ -176,12 +197,69 @@ class BarycentricMapping(PlanMapping):
             if (debias or cautious) and self.transport_.epsilon > 0:
                 self._self_map = self._fit_to_itself(domains)
 
+    def _options(self, reg: float, epsilon: float | None) -> Options:
+        check_penalty_parameters(self)
+        return Options(
+            reg, epsilon, self.solver, self.tol, self.max_iter, self.solver_params, self.random_state
+        )
+
     def _fit_plan(self, domains: Domains) -> None:
         previous = getattr(self, "transport_", None) if self.warm_start else None
         init = previous if previous is not None and len(previous.g) == len(domains.Y) else None
         next(
             self._fit_along(domains, [self._options(self.reg, self.epsilon)], [[float(self.class_reg)]], init)
         )
+
+    def _fit_along(
+        self,
+        domains: Domains,
+        path: Sequence[Options],
+        class_regs: Sequence[Sequence[float]],
+        init: Transport | None,
+    ) -> Iterator[None]:
+        """Fit under each of the options, with each of its class regs in turn, pausing after each fit."""
+        cloud = PointCloud(domains.X, domains.Y, self.metric, metric_params=self.metric_params).using(
+            self.backend
+        )
+        if self.laplacian_reg or np.any(class_regs):
+            require_room_for_descent(cloud.sizes)
+        geometry, a = within_classes(cloud, domains, self.tau is None and self.mass is None)
+        problem = make_problem(geometry, a, domains.b, self.tau, self.mass, self.backend)
+        available = Penalties(self, domains, problem, cloud)
+        self._cloud, self.X_target_, self.target_weight_, self.source_weight_ = cloud, cloud.Y, domains.b, a
+        for options, strengths, plain in zip(path, class_regs, solve_path(problem, path, init), strict=True):
+            for class_reg in strengths:
+                transport = plain
+                if penalties := available.at(class_reg):
+                    transport = ConditionalGradient(
+                        problem, penalties, options, self.outer_tol, self.max_outer_iter
+                    ).solve(plain)
+                self.transport_, self.n_iter_, self._knots, self._corrections = (
+                    transport,
+                    transport.n_iter,
+                    None,
+                    None,
+                )
+                # Potentials alone cannot tell a new row's class, nor an exact plan's split of a row.
+                if transport is not plain and plain.epsilon > 0:
+                    self._corrections = [self._correct(plain, inverse) for inverse in (False, True)]
+                elif transport.epsilon == 0 or geometry is not cloud:
+                    self._knots = [displacement_knots(*self._moments(inverse)) for inverse in (False, True)]
+                yield
+
+    def _moments(self, inverse: bool) -> tuple[Array, Array, Array]:
+        """Return one side's training rows, the mass that each sends, and that mass times its mean image."""
+        X, Y, transport = self._as_vectors(self._cloud.X), self._as_vectors(self._cloud.Y), self.transport_
+        require_moved_mass(transport)
+        if inverse:
+            return Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))
+        return X, transport.marginals[0], transport.apply(Y.astype(np.float64))
+
+    def _correct(self, plain: Transport, inverse: bool) -> tuple[Array, Array, Array]:
+        """Return the potential without penalties, and by how much its map misses the training images."""
+        potential, (knots, images, _) = plain.f if inverse else plain.g, mean_images(*self._moments(inverse))
+        rows = self._as_rows(knots, self._cloud.X)
+        return potential, knots, images - self._entropic(rows, potential, inverse)
 
     def _twin(self) -> "BarycentricMapping":
         """Return a plain mapping at the fitted epsilon."""
@@ -219,18 +297,74 @@ class BarycentricMapping(PlanMapping):
         self._caution = tuple(caution.refined_by(self.transport_, itself))
         self.X_target_ = domains.Y.copy()
 
-    @property
-    def _follows_plan(self) -> bool:
-        return self._caution is None and self._self_map is None
-
     def _move(self, rows: Array, inverse: bool) -> Array:
         if self._caution is not None:
             return CautiousMap(*self._caution).move(rows, inverse, self.backend)
-        return super()._move(rows, inverse)
+        images = self._projection(rows, inverse)
+        if self._self_map is not None:
+            own = (self._target_map if inverse else self._self_map)._projection(rows, False)
+            images = self._as_vectors(rows) + (images - own)
+        return self._as_rows(images, self._cloud.X if inverse else self._cloud.Y)
 
-    def _images(self, rows: Array, inverse: bool) -> Array:
-        images = super()._images(rows, inverse)
-        if self._self_map is None:
-            return images
-        own = (self._target_map if inverse else self._self_map)._images(rows, False)
-        return self._as_vectors(rows) + (images - own)
+    def _projection(self, rows: Array, inverse: bool) -> Array:
+        """Return the barycentric projection of the plan, extended to any rows, as vectors."""
+        backend = self._cloud.backend
+        if self._knots is not None:
+            knots, displacements = self._knots[inverse]
+            if rows.shape[1] == 1 and self.transport_.epsilon == 0:
+                return monotone_map(rows, knots, displacements)
+            return interpolated_map(self._as_vectors(rows), knots, displacements, backend)
+        if self._corrections is None:
+            return self._entropic(rows, self.transport_.f if inverse else self.transport_.g, inverse)
+        potential, knots, misses = self._corrections[inverse]
+        correction = interpolate(self._as_vectors(rows), knots, misses, backend)
+        return self._entropic(rows, potential, inverse) + correction
+
+    def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:
+        """Send each row to the mean of the targets under its kernel row (book, Remark 4.11)."""
+        check_magnitude(rows, "X")
+        cloud, masses = (
+            (self._cloud.T, self.source_weight_) if inverse else (self._cloud, self.target_weight_)
+        )
+        epsilon = self.transport_.epsilon
+        h = fold_weights(potential, masses, epsilon)
+        return average(cloud.between(rows, cloud.Y), h, epsilon, self._as_vectors(cloud.Y))
+
+    @returns_arrays
+    def sample_paths(self, X: ArrayLike, times: ArrayLike, random_state: Any = None) -> Array:
+        """Draw a path of the Schrödinger bridge from each source-like row.
+
+        A path ends at a target row, drawn as the plan would send it, and wanders there as a Brownian bridge
+        of variance `t (1 - t) epsilon / 2`. The positions at one time are a sample of the entropic
+        interpolation, and their expectation is `interpolate`. At `reg=0`, and under `debias` or `cautious`,
+        the paths are straight.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        times : float or array-like of shape (n_times,)
+            From 0 to 1.
+        random_state : int, RandomState or None, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_times, n_samples, n_features), or the shape of X for a single time
+        """
+        transport, rng = self._fitted_transport(), generator(random_state)
+        rows, moments, epsilon = read_rows(self, X, reset=False), check_times(times), transport.epsilon
+        epsilon *= self._caution is None and self._self_map is None  # A corrected map has no bridge.
+        if epsilon and (self._knots or self._corrections or self._cloud.formula != Formula.SQEUCLIDEAN):
+            raise ValueError(
+                "A bridge needs metric='sqeuclidean', and no y_target, class_reg or laplacian_reg."
+            )
+        if epsilon:
+            check_magnitude(rows, "X")
+            h = fold_weights(transport.g, self.target_weight_, epsilon)
+            ends = draw_targets(self._cloud.between(rows, self._cloud.Y), h, epsilon, rng)
+        else:
+            ends = self._apply(rows)
+        if self._on_sphere:
+            paths = np.array([along_great_circles(rows, ends, t) for t in moments.ravel()])
+        else:
+            paths = brownian_bridges(rows, ends, moments.ravel(), epsilon, rng)
+        return paths.reshape(*moments.shape, *rows.shape).astype(rows.dtype, copy=False)

@@ -10,17 +10,17 @@ from typing import Any, Self
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import reports_progress, steps
-from skot._storage import public
+from skot._progress import reports_fit, steps
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_option
 from skot.backends.jobs import map_chunks
 from skot.backends.threads import row_slices
-from skot.estimators.common.array_api import fits_arrays
+from skot.estimators.common.array_api import fits_arrays, returns_arrays
 from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.barycentric import BarycentricMapping
-from skot.estimators.mappings.plan_mapping import PlanMapping
+from skot.estimators.mappings.base import Mapping, PropagationMixin
 from skot.measures.labels import class_codes
 from skot.metrics.distances.discrepancy import EnergyDistanceTo
 from skot.metrics.scorers.target import TARGET_SCORERS, consistency_score
@@ -30,11 +30,21 @@ from skot.solvers.linear.penalised.descent import require_room_for_descent
 _MATCHING_REGS, _CLASSIFYING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.3, 1.0, 2.0, 4.0)
 # From about twice `reg`, the classes part by themselves.
 CLASS_RATIOS = (0.0, 1.5, 3.0)
-_NEAR_BEST = 0.02
+_NEAR_BEST = 0.02  # as a share of the best score
+# What a `BarycentricMapping` learns. The search keeps those of its final fit as its own.
+_FITTED = [
+    "X_target_",
+    "target_weight_",
+    "source_weight_",
+    "transport_",
+    "n_iter_",
+    "_cloud",
+    "_knots",
+    "_corrections",
+]
 
 
-@public("skot")
-class BarycentricMappingCV(PlanMapping):
+class BarycentricMappingCV(PropagationMixin, Mapping):
     """A `BarycentricMapping` whose `reg` and `class_reg` are chosen without target labels.
 
     It walks the values of `reg` from the largest down, each solve starting from the last, which is faster
@@ -144,7 +154,7 @@ class BarycentricMappingCV(PlanMapping):
             self.regs_, self.class_reg_ = np.array(self.regs, float), 0.0
 
     @fits_arrays
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,
@@ -173,7 +183,8 @@ class BarycentricMappingCV(PlanMapping):
         if has_classes and isinstance(self.class_reg, str) and tuple(self.regs_) == _MATCHING_REGS:
             self.regs_ = np.array(_CLASSIFYING_REGS)
         descending = np.argsort(-self.regs_, kind="stable")
-        path = [self._options(reg, None) for reg in self.regs_[descending].tolist()]
+        mapping = self._candidate()
+        path = [mapping._options(reg, None) for reg in self.regs_[descending].tolist()]
         class_regs = self._class_regs(self.regs_[descending], has_classes)
         scores = np.empty((0, *class_regs.shape))
         if domains is not None:
@@ -194,7 +205,23 @@ class BarycentricMappingCV(PlanMapping):
         if domains is None:
             self._become_identity()
         else:
-            next(self._fit_along(domains, [path[row]], [[self.class_reg_]], None))
+            next(mapping._fit_along(domains, [path[row]], [[self.class_reg_]], None))
+            self.__dict__.update({name: getattr(mapping, name) for name in _FITTED})
+
+    def _chosen(self) -> BarycentricMapping:
+        check_is_fitted(self)
+        mapping = self._candidate()
+        names = *_FITTED, "feature_names_in_"
+        mapping.__dict__.update({name: value for name, value in vars(self).items() if name in names})
+        return mapping
+
+    def _move(self, rows: Array, inverse: bool) -> Array:
+        return self._chosen()._move(rows, inverse)
+
+    @returns_arrays
+    def sample_paths(self, X: ArrayLike, times: ArrayLike, random_state: Any = None) -> Array:
+        """Draw a path of the Schrödinger bridge from each row, as `BarycentricMapping.sample_paths` does."""
+        return self._chosen().sample_paths(X, times, random_state)
 
     def _class_regs(self, regs: Array, has_classes: bool) -> Array:
         if isinstance(self.class_reg, str):
@@ -237,8 +264,8 @@ class BarycentricMappingCV(PlanMapping):
 
     def _candidate(self) -> BarycentricMapping:
         candidate = BarycentricMapping()
-        shared = candidate.get_params().keys() & self.get_params(deep=False).keys()
-        candidate.set_params(**{name: getattr(self, name) for name in shared - {"verbose"}})
+        shared = vars(candidate).keys() & (vars(self).keys() - {"verbose"})
+        candidate.__dict__.update({name: getattr(self, name) for name in shared})
         candidate.n_features_in_ = self.n_features_in_
         candidate._on_sphere = self._on_sphere
         return candidate

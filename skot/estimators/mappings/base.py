@@ -3,17 +3,18 @@
 from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import ProgressMixin, reports_progress
+from skot._progress import ProgressMixin, reports_fit
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_number, check_option
+from skot._validation import check_count, check_number, check_option, check_values
 from skot._warnings import warn
-from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays, returns_labels
 from skot.estimators.common.domains import (
     REFERENCES,
     Domains,
@@ -26,7 +27,10 @@ from skot.estimators.common.domains import (
 )
 from skot.geometry.metrics import usual_name
 from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
+from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import encode
 from skot.metrics.distances.discrepancy import EnergyDistanceTo
+from skot.solvers.linear.transport import Transport
 
 
 class DomainEstimator(ArrayAPIMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
@@ -62,7 +66,7 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def _move(self, rows: Array, inverse: bool) -> Array: ...
 
     @fits_arrays
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,
@@ -192,3 +196,69 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
             return 0.0
         target, images = self._as_vectors(self.X_target_), self._as_vectors(self._apply(rows))
         return -EnergyDistanceTo(target, self.target_weight_)(images, weights)
+
+
+class PropagationMixin:
+    """For a mapping with a plan between its training rows, along which values can be carried."""
+
+    transport_: Any
+    X_target_: Any
+    target_weight_: Any
+
+    def _become_identity(self) -> None:
+        # scikit-learn expects every fit to count at least one iteration.
+        self.n_iter_ = 1
+        self.transport_ = self.X_target_ = self.target_weight_ = None
+
+    @returns_arrays
+    def propagate(self, values: ArrayLike) -> Array:
+        """Carry numbers from the training source rows to the target rows.
+
+        Parameters
+        ----------
+        values : array-like of shape (n_samples,) or (n_samples, k)
+            Such as a regression's responses, or class indicators.
+
+        Returns
+        -------
+        ndarray of shape (n_targets,) or (n_targets, k)
+            Each target row's mean of the values that it receives. A row that receives no mass takes
+            the mean over all that moves.
+        """
+        transport = self._fitted_transport()
+        values = check_values(values, "values", len(transport.f)).astype(np.float64)
+        sums = transport.apply_transpose(values).T
+        received = transport.marginals[1]
+        means = np.ones_like(sums) * sums.sum(axis=-1, keepdims=True) / received.sum()
+        return np.divide(sums, received, out=means, where=received > 0).T
+
+    @returns_labels
+    def propagate_labels(self, y: ArrayLike) -> Array:
+        """Give each target row the class from which it receives the most mass.
+
+        Parameters
+        ----------
+        y : array-like of shape (n_samples,)
+            Labels of the training source rows, of any type; None or NaN where unknown.
+
+        Returns
+        -------
+        ndarray of shape (n_targets,)
+        """
+        labels = read_labels(y, "y", len(self._fitted_transport().f))
+        codes = encode(labels, "y", {}) if labels is not None else np.array([UNLABELLED])
+        if labels is None or codes.max() == UNLABELLED:
+            raise ValueError("y holds no label.")
+        indicators = codes[:, None] == np.arange(codes.max() + 1)
+        return labels.ravel()[indicators.argmax(axis=0)][self.propagate(indicators).argmax(axis=1)]
+
+    def _fitted_transport(self) -> Transport:
+        check_is_fitted(self)
+        if self.transport_ is None:
+            raise ValueError("There is no plan: fit was given no X_target.")
+        return self.transport_
+
+
+def require_moved_mass(transport: Transport) -> None:
+    if not transport.marginals[0].any():
+        raise ValueError("No mass moves, because moving costs far more than tau. Raise tau.")

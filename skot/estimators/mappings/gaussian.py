@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_number
 from skot.estimators.common.domains import REFERENCE_MOMENTS, Domains
@@ -12,7 +11,6 @@ from skot.estimators.mappings.base import Mapping
 from skot.solvers.closed_form.gaussian import Gaussian, fit_gaussian, gaussian_map, require_room_for_features
 
 
-@public("skot")
 class GaussianMapping(Mapping):
     """The affine map that gives the source the target's mean and covariance, at least squared cost.
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from skot._storage import public
 from skot._typing import Array
 from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.across_spaces import AcrossSpaces
@@ -10,7 +9,6 @@ from skot.estimators.mappings.gaussian import move_affinely
 from skot.solvers.closed_form.gaussian import fit_gaussian, gromov_map, skew_signs
 
 
-@public("skot")
 class GaussianGromovMapping(AcrossSpaces):
     """The affine map between two spaces that sends each principal axis to the target's of the same rank.
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from skot._storage import public
 from skot._typing import Array, Metric
 from skot._validation import check_flag, check_structure
 from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.across_spaces import AcrossSpaces
-from skot.estimators.mappings.propagation import Propagating, require_moved_mass
+from skot.estimators.mappings.base import PropagationMixin, require_moved_mass
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
 from skot.geometry.within_classes import UNLABELLED
@@ -27,8 +26,7 @@ from skot.solvers.linear.options import Options
 _CLASS_PENALTY = 20
 
 
-@public("skot")
-class GromovWassersteinMatching(AcrossSpaces, Propagating):
+class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
     """Match two data sets that share no features, by the distances within each.
 
     `transform` sends a training row to the mean of the target rows that it is matched with. Other rows follow

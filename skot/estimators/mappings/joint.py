@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number, check_option
 from skot.estimators.common.domains import Domains
-from skot.estimators.mappings.propagation import Propagating
+from skot.estimators.mappings.base import Mapping, PropagationMixin
 from skot.geometry import PointCloud
 from skot.solvers.linear.dispatch import solve_path
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.penalised.descent import Descent
+from skot.solvers.linear.penalised.descent import ConditionalGradient
 from skot.solvers.linear.penalised.penalties import Quadratic, reciprocal
 from skot.solvers.linear.penalised.smoother import Smoother, displacements_at
 from skot.solvers.linear.problem import make_problem
@@ -21,8 +20,7 @@ from skot.solvers.linear.problem import make_problem
 _USUAL_RIDGE = {"linear": 0.01, "rbf": 0.001}
 
 
-@public("skot")
-class JointMapping(Propagating):
+class JointMapping(PropagationMixin, Mapping):
     """A linear or kernel map, learned together with the transport plan.
 
     It minimises the transport objective plus `map_weight` times a ridge loss: the squared distance from each
@@ -129,9 +127,9 @@ class JointMapping(Propagating):
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
-            found = Descent(problem, [loss], options, *limits, may_give_up=self.outer_tol is None).solve(
-                found
-            )
+            found = ConditionalGradient(
+                problem, [loss], options, *limits, may_give_up=self.outer_tol is None
+            ).solve(found)
         self._ridges = [
             forward.fit(_mean_images(found.apply(Y), found.marginals[0]) - X),
             Smoother(Y, b, bandwidth, ridge).fit(

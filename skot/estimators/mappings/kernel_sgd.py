@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_number, check_option
 from skot.estimators.mappings.streaming import SIDES, SOURCE, TARGET, StreamMapping
@@ -26,7 +25,6 @@ _HEAD_START = 100
 _RADIUS = 4.0
 
 
-@public("skot")
 class KernelSGDTransport(StreamMapping):
     """Entropic transport between two distributions, by SGD on potentials in a Gaussian kernel's space.
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, Metric
 from skot._validation import check_count, check_number
 from skot.estimators.mappings.streaming import SIDES, StreamMapping
@@ -17,7 +16,6 @@ from skot.solvers.streams.batches import Batch
 from skot.solvers.streams.mixtures import Mixture, absorb, restart
 
 
-@public("skot")
 class OnlineSinkhorn(StreamMapping):
     """Entropic transport between two distributions, learned from streams of their rows in fixed memory.
 

@@ -1,4 +1,4 @@
-"""From a barycentric mapping's parameters to the penalties on its plan."""
+"""From a barycentric mapping's parameters and labels to the penalties and constraints on its plan."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from skot._typing import Array
 from skot._validation import check_count, check_number, check_option
 from skot.estimators.common.domains import Domains
-from skot.geometry import PointCloud
+from skot.geometry import PointCloud, WithinClasses
+from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import points_spread, reg_unit
-from skot.measures.labels import class_codes, encode, indicators
+from skot.geometry.within_classes import UNLABELLED
+from skot.measures.labels import class_codes, encode, encode_both, feasible_weights, indicators
 from skot.solvers.linear.penalised.penalties import GroupLasso, LpL1, Penalty, Quadratic, neighbour_laplacian
 from skot.solvers.linear.problem import Problem
 
 
-def check_structure_parameters(mapping: Any) -> None:
+def check_penalty_parameters(mapping: Any) -> None:
     check_option(mapping.class_penalty, "class_penalty", ("lpl1", "group_lasso"))
     check_option(mapping.laplacian_type, "laplacian_type", ("position", "displacement"))
     check_number(mapping.laplacian_reg, "laplacian_reg")
@@ -25,13 +28,13 @@ def check_structure_parameters(mapping: Any) -> None:
 
 
 @dataclass
-class Structure:
+class Penalties:
     mapping: Any
     domains: Domains
     problem: Problem
     cloud: PointCloud
 
-    def penalties(self, class_reg: float) -> list[Penalty]:
+    def at(self, class_reg: float) -> list[Penalty]:
         return [*([self._on_classes(class_reg)] if class_reg else []), *self._on_neighbours]
 
     @cached_property
@@ -69,3 +72,14 @@ class Structure:
                 strength, neighbour_laplacian(Y, b, count, None), b, Y if moves else 0.0, X, transposed=True
             ),
         ]
+
+
+def within_classes(cloud: PointCloud, domains: Domains, is_balanced: bool) -> tuple[Geometry, Array]:
+    """Return the cost and the source weights that respect the target's known labels."""
+    if domains.y_target is None:
+        return cloud, domains.a
+    source, target = encode_both(domains.y, domains.y_target)
+    if (target == UNLABELLED).all():
+        return cloud, domains.a
+    a = feasible_weights(domains.a, source, domains.b, target) if is_balanced else domains.a
+    return WithinClasses(cloud, source, target), a

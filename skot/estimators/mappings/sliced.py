@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot.estimators.common.domains import Domains
@@ -16,7 +15,6 @@ from skot.solvers.dynamic.sliced_flow import fit_flow, follow
 _MAX_DIRECTIONS = 64
 
 
-@public("skot")
 class SlicedMapping(Mapping):
     """An invertible map that matches quantiles along one random frame after another, for millions of rows.
 

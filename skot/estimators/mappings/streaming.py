@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import counting, reports_progress, steps
+from skot._progress import counting, reports_fit, steps
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_magnitude, check_number, draw_seed
 from skot._warnings import warn_unconverged
@@ -77,7 +77,7 @@ class StreamMapping(Mapping):
         points, masses = self._seen[side]["points"], self._seen[side]["masses"]
         return make_atoms(points, masses, self._potential(side, points), self.epsilon_)
 
-    @reports_progress
+    @reports_fit
     def _fit(self, domains: Domains | None) -> None:
         self._check_parameters()
         self._reset()

@@ -14,7 +14,7 @@ from skot.geometry import PointCloud
 from skot.geometry.transformed import Transformed
 from skot.measures.reading import aligned_with, read_cloud
 from skot.solvers.linear.dispatch import solve
-from skot.solvers.linear.gradients import entropy, pull_back, sides_of, value_gradient
+from skot.solvers.linear.gradients import pull_back, value_gradient, value_slope
 from skot.solvers.linear.reg_gradient import log_spread_gradient
 from skot.solvers.linear.transport import Transport
 
@@ -52,13 +52,14 @@ def divergence(
     value = cross.value - (own[0].value + own[1].value) / 2
 
     def gradient(place: int) -> Array:
-        name, alone = _NAMES[place], own[place % 2]
+        name = _NAMES[place]
+        across, alone = cross._coupling(), own[place % 2]._coupling()
         both_ends = _NAMES[place - place % 2 :][:2]
         with computing_on(backend, *given):
-            slopes = value_gradient(cross, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
+            slopes = value_gradient(across, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
         if cross._follows_spread:
-            stretch = cross.epsilon * (entropy(cross) - sum(map(entropy, own)) / 2)
-            slopes += stretch * log_spread_gradient(*sides_of(cross, name)[:3], name)
+            xy, xx, yy = (value_slope(one._coupling(), one.cost) for one in (cross, *own))
+            slopes += (xy - (xx + yy) / 2) * log_spread_gradient(across, name)
         return slopes if place < 2 else _before_normalising(slopes, given[place])
 
     # Under some costs the divergence is truly negative; only the solver's error is hidden.
@@ -81,12 +82,12 @@ def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, G
         if not solved:
             solved.append(solve(Transformed(cloud, lambda costs: (costs / unit) ** p), *masses))
         if place >= 2:
-            return value / p * _before_normalising(value_gradient(solved[0], _NAMES[place]), given[place])
+            return value / p * _before_normalising(solved[0].gradient(_NAMES[place]), given[place])
         flows, rows, columns = solved[0]._entries
         lengths = cloud.pair_costs(rows, columns) / unit
-        pulls = sparse.csr_array(
+        slopes = sparse.csr_array(
             (flows * np.where(lengths > 0, lengths, 1) ** (p - 1), (rows, columns)), shape=cloud.sizes
         )
-        return pull_back(*((cloud.T, pulls.T.tocsr().__getitem__) if place else (cloud, pulls.__getitem__)))
+        return pull_back(*((cloud.T, slopes.T.tocsr().__getitem__) if place else (cloud, slopes.__getitem__)))
 
     return value, gradient

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.backends import Formula
@@ -26,7 +25,6 @@ _MEDIAN_ATOMS = 256
 _MAX_UNSORTED_ATOMS = 4096
 
 
-@public("skot.metrics")
 def energy_distance(
     X: ArrayLike,
     Y: ArrayLike,
@@ -66,7 +64,6 @@ def energy_distance(
     return Energy(metric, metric_params, squared, unbiased).of_samples(X, Y, a, b)
 
 
-@public("skot.metrics")
 def maximum_mean_discrepancy(
     X: ArrayLike,
     Y: ArrayLike,

@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import rel_entr
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
 from skot.backends.jobs import bounded_slices
@@ -25,7 +24,6 @@ from skot.metrics.distances.densities import (
 _MAX_NEIGHBOURS = 100
 
 
-@public("skot.metrics")
 def phi_divergence(
     X: ArrayLike,
     Y: ArrayLike,

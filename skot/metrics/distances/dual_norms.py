@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skot._labels import aligned_pair, as_square
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot.geometry import Grid
 from skot.geometry.edges import grid_edges, read_edges
@@ -17,7 +16,6 @@ from skot.solvers.graphs.dispatch import read_excess, solve_beckmann, solve_grap
 _TOL = 1e-6
 
 
-@public("skot.metrics")
 def flat_distance(domain: Any, a: ArrayLike, b: ArrayLike, *, creation_cost: float = 1.0) -> float:
     """Return the flat norm of `a - b`: W1, where mass may also be created or destroyed.
 
@@ -46,7 +44,6 @@ def flat_distance(domain: Any, a: ArrayLike, b: ArrayLike, *, creation_cost: flo
     return solver(domain, a, b, creation_cost=creation_cost).cost
 
 
-@public("skot.metrics")
 def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
     """Return the H⁻¹ norm of `a - b`: the least L2 norm of a flow from one to the other.
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import check_number
 from skot.geometry import PointCloud
@@ -13,7 +12,6 @@ from skot.measures.reading import aligned_with, read_cloud
 from skot.solvers.linear.dispatch import solve
 
 
-@public("skot.metrics")
 def wasserstein_fisher_rao_distance(
     X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayLike = None, *, tau: float = 1.0
 ) -> float:

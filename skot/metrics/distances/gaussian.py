@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 from skot._labels import aligned_table, as_square
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection, stack_clouds
@@ -20,7 +19,6 @@ from skot.numerics.spectral import covariance_root
 from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian, root_gaps
 
 
-@public("skot.metrics")
 def bures_distance(A: ArrayLike, B: ArrayLike) -> float:
     """Return `sqrt(tr(A + B - 2 (A^½ B A^½)^½))`: W2 between centred Gaussians with these covariances.
 
@@ -47,7 +45,6 @@ def bures_distance(A: ArrayLike, B: ArrayLike) -> float:
     return float(np.sqrt(root_gaps(first, second)))
 
 
-@public("skot.metrics")
 def gaussian_distance(
     X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayLike = None, *, backend: str = "auto"
 ) -> Any:
@@ -74,7 +71,6 @@ def gaussian_distance(
     return array_forms.in_callers_library(GaussianFit().of_samples, array_forms.gaussian, backend, X, Y, a, b)
 
 
-@public("skot.metrics")
 def gaussian_mixture_distance(X: Any, Y: Any) -> float:
     """Return W2 between two mixtures when each component may only move onto whole components.
 

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.geometry import CostMatrix, PointCloud
@@ -24,7 +23,6 @@ from skot.solvers.gromov.pairs import Matcher, Sample
 from skot.solvers.gromov.structure import read_structure
 
 
-@public("skot.metrics")
 def gromov_wasserstein_distance(
     X: Any,
     Y: Any,

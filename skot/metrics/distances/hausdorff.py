@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot.backends import Formula
 from skot.backends.compiled.intrinsics import smaller
@@ -17,7 +16,6 @@ from skot.measures.pairs import Pairs, load_pair
 from skot.metrics.distances.ground import GroundDistance
 
 
-@public("skot.metrics")
 def hausdorff_distance(
     X: ArrayLike,
     Y: ArrayLike,

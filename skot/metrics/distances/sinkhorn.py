@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from skot._arrays import first_foreign, is_abstract
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.backends.autodiff import differentiable
@@ -25,7 +24,6 @@ from skot.solvers.linear.entropic.dense import entropic_value
 _SPREAD_ATOMS = 2**14
 
 
-@public("skot.metrics")
 def sinkhorn_divergence(
     X: ArrayLike,
     Y: ArrayLike,

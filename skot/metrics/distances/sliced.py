@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot.backends import Formula
@@ -23,7 +22,6 @@ from skot.solvers.closed_form.quantiles import power_mean, projected_distances, 
 _N_STARTS, _EFFORT = 3, 50
 
 
-@public("skot.metrics")
 def sliced_wasserstein_distance(
     X: ArrayLike,
     Y: ArrayLike,
@@ -67,7 +65,6 @@ def sliced_wasserstein_distance(
     )
 
 
-@public("skot.metrics")
 def max_sliced_wasserstein_distance(
     X: ArrayLike,
     Y: ArrayLike,

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number
 from skot.backends import Formula
@@ -28,7 +27,6 @@ _NORMS = (Formula.EUCLIDEAN, Formula.CITYBLOCK)
 _SAFE = 2.0**32
 
 
-@public("skot.metrics")
 def wasserstein_distance(
     X: ArrayLike,
     Y: ArrayLike,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.geometry import Grid
@@ -20,7 +20,6 @@ from skot.metrics.distances.registry import make_distance
 from skot.metrics.pairwise.matrix import pairwise_distances
 
 
-@public("skot.metrics")
 class WassersteinMetric(Versioned):
     """A distance between two histograms, to pass as `metric=` anywhere in scikit-learn or SciPy.
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from skot._memory import require_room
 from skot._progress import reporting
-from skot._storage import public
 from skot._typing import Array
 from skot.backends.jobs import map_chunks, wanted_chunks
 from skot.backends.threads import row_slices
@@ -18,7 +17,6 @@ from skot.metrics.distances.base import Distance
 from skot.metrics.distances.registry import make_distance
 
 
-@public("skot.metrics")
 def pairwise_distances(
     X: Any,
     Y: Any = None,

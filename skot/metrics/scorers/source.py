@@ -8,7 +8,6 @@ from sklearn.base import BaseEstimator
 from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import check_masses
 
@@ -16,7 +15,6 @@ from skot._validation import check_masses
 _PARTS = "steps", "transformers_", "transformer_list"
 
 
-@public("skot.metrics")
 def transported_source_score(
     estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, scoring: Any = None
 ) -> float:

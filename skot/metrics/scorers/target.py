@@ -14,7 +14,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skot._arrays import beside, first_foreign, to_host
 from skot._frames import as_frame, is_frame, take_rows
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
 from skot.geometry import PointCloud
@@ -140,7 +139,6 @@ def _fit_step(steps: list[Any], index: int, rows: Any, labels: Array, **params: 
     return (step.fit if index == len(steps) - 1 else step.fit_transform)(rows, labels, **params)
 
 
-@public("skot.metrics")
 def neighborhood_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
     """Score an adapted classifier by how well its predictions follow the target's own neighbourhoods.
 
@@ -174,7 +172,6 @@ def neighborhood_score(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight
     return _neighborhood(_judge(estimator, X, y, sample_weight))
 
 
-@public("skot.metrics")
 def circular_validation_score(
     estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, scoring: Any = None
 ) -> float:
@@ -195,7 +192,6 @@ def circular_validation_score(
     return _circular(_judge(estimator, X, y, sample_weight), scoring)
 
 
-@public("skot.metrics")
 def consistency_score(
     estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, scoring: Any = None
 ) -> float:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from skot._arrays import to_host
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_limit, check_number, generator
 from skot.geometry.within_classes import UNLABELLED
@@ -26,7 +25,6 @@ _USUAL = 0.99
 _LEAST_ROWS = 2
 
 
-@public("skot.metrics")
 def shift_report(
     X: ArrayLike,
     X_target: ArrayLike,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array
 from skot.metrics.shift.shares import SAME_SHARES
 
@@ -14,7 +14,6 @@ _MAX_SHOWN = 10
 _MAX_NAME = 40
 
 
-@public("skot.metrics")
 @dataclass(repr=False, eq=False, kw_only=True)
 class ShiftReport(Versioned):
     """What `shift_report` returns. Print it, or let a notebook show it.

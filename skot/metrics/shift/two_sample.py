@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skot._progress import reporting
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_count
 from skot.backends.jobs import affordable, map_rows
@@ -23,7 +23,6 @@ _TIE = 1e-9
 _SPLITS_AT_ONCE = 16
 
 
-@public("skot.metrics")
 class TwoSampleResult(Versioned):
     """What `two_sample_test` returns.
 
@@ -54,7 +53,6 @@ class TwoSampleResult(Versioned):
         return f"TwoSampleResult(statistic={self.statistic:.6g}, pvalue={self.pvalue:.6g})"
 
 
-@public("skot.metrics")
 def two_sample_test(
     X: ArrayLike,
     Y: ArrayLike,

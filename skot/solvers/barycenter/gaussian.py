@@ -7,7 +7,6 @@ import numpy as np
 from skot._frames import column_names, row_labels
 from skot._labels import aligned, aligned_table
 from skot._scaling import safe_unit
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_masses
 from skot._warnings import warn_unconverged
@@ -19,7 +18,6 @@ from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian
 _TOL, _MAX_ITER = 1e-11, 5000
 
 
-@public("skot")
 def gaussian_barycenter(
     means: ArrayLike, covariances: ArrayLike, weights: ArrayLike = None
 ) -> tuple[Array, Array]:

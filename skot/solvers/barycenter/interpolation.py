@@ -3,7 +3,6 @@
 import numpy as np
 
 from skot._scaling import NEGLIGIBLE
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import check_number
 from skot.geometry import PointCloud
@@ -12,7 +11,6 @@ from skot.measures.reading import read_samples
 from skot.solvers.linear.dispatch import solve
 
 
-@public("skot")
 def displacement_interpolation(
     X: ArrayLike, Y: ArrayLike, a: ArrayLike = None, b: ArrayLike = None, *, times: ArrayLike
 ) -> list[Measure]:

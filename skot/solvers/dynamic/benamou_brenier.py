@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot.backends.threads import serial_blas
@@ -21,7 +20,6 @@ from skot.solvers.linear.problem import have_one_total
 _COPIES = 8
 
 
-@public("skot")
 def solve_dynamic(
     a: ArrayLike,
     b: ArrayLike,

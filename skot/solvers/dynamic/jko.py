@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import wrightomega
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_finite, check_number
 from skot._warnings import warn
@@ -26,7 +25,6 @@ _TRIAL_ITER, _MAX_SHIFTS = 50, 20
 _MAX_HOLD = 1.5
 
 
-@public("skot")
 def gradient_flow(
     masses: ArrayLike,
     time: float,

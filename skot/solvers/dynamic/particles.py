@@ -8,7 +8,6 @@ import numpy as np
 
 from skot._frames import align_columns, column_names
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_number, check_points, generator
 from skot.backends.jobs import bounded_slices
@@ -19,7 +18,6 @@ from skot.solvers.linear.dispatch import solve
 _RUNAWAY = 1e100
 
 
-@public("skot")
 def particle_flow(
     X: ArrayLike,
     time: float,

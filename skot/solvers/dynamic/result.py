@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array
 
 
-@public("skot")
 @dataclass(repr=False, eq=False)
 class DynamicTransport(Versioned):
     """A path of least action between two masses on a grid, as `solve_dynamic` returns it.

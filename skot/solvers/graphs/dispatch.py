@@ -9,7 +9,6 @@ from scipy import sparse
 from skot._labels import aligned_pair, as_square
 from skot._memory import require_room
 from skot._scaling import safe_unit
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_number
 from skot.geometry import Grid
@@ -21,7 +20,6 @@ from skot.solvers.graphs.simplex import min_cost_flow
 from skot.solvers.linear.problem import ROUNDING
 
 
-@public("skot")
 def solve_graph(
     lengths: Any,
     a: ArrayLike = None,
@@ -69,7 +67,6 @@ def solve_graph(
     return _solve(edges, 1, excess, creation_cost, tol, max_iter)
 
 
-@public("skot")
 def solve_beckmann(
     grid: Grid,
     a: ArrayLike = None,

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array
 
 
-@public("skot")
 @dataclass(repr=False, eq=False)
 class Flow(Versioned):
     """The cheapest flow from `a` to `b`, as `solve_graph` and `solve_beckmann` return it.

@@ -31,7 +31,7 @@ _SMALL_COST = 1e-3
 _TINY = 1e-300
 
 
-class Descent(NamedTuple):
+class DescentState(NamedTuple):
     iterate: Iterate
     step: Any = None  # the last linear problem's Transport
     potential: Any = None  # its `g`, for the gradient itself
@@ -41,12 +41,12 @@ class Descent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Descender:
+class Descent:
     problem: GromovProblem
     epsilon: float
     tol: float
 
-    def run(self, state: Descent, max_iter: int) -> Descent:
+    def run(self, state: DescentState, max_iter: int) -> DescentState:
         """Step until little changes, or `n_iter` reaches `max_iter`."""
         if state.step is not None and state.step.epsilon != self.epsilon:
             state = state._replace(value=np.inf, change=np.inf)
@@ -54,14 +54,14 @@ class Descender:
             return download(self._walk(upload(state, self.problem, like), max_iter), self.problem)
         return self._walk(state, max_iter)
 
-    def _walk(self, state: Descent, max_iter: int) -> Descent:
+    def _walk(self, state: DescentState, max_iter: int) -> DescentState:
         for _ in steps(range(state.n_iter, max_iter), "iterations", None):
             if self.is_finished(state):
                 break
             state = self._entropic_step(state) if self.epsilon else self._exact_step(state)
         return state
 
-    def is_finished(self, state: Descent) -> bool:
+    def is_finished(self, state: DescentState) -> bool:
         if state.change > self.tol:
             # The plan cannot settle more finely than its steps can be solved.
             return (
@@ -72,7 +72,7 @@ class Descender:
         # Early steps are solved loosely. One that missed even its own tolerance will do no better next time.
         return state.step.marginal_error <= self.tol or not state.step.converged
 
-    def _solve(self, state: Descent, tol: float) -> Descent:
+    def _solve(self, state: DescentState, tol: float) -> DescentState:
         """Return the state that a whole step reaches."""
         iterate = state.iterate
         linear = replace(self.problem.linear, geometry=iterate.geometry)
@@ -87,9 +87,9 @@ class Descender:
                 step = run(linear, linear.geometry, self.epsilon, options, start)
         reached = iterate.at(step)
         value = reached.cost + (step.value - step.cost)
-        return Descent(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
+        return DescentState(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
 
-    def _entropic_step(self, state: Descent) -> Descent:
+    def _entropic_step(self, state: DescentState) -> DescentState:
         whole = self._solve(
             state, min(max(_INNER_SHARE * _STEP_SLACK * state.change, self.tol), _LOOSEST_TOL)
         )
@@ -115,7 +115,7 @@ class Descender:
                 gap += tau * _divergence(xp.sum(plan, axis=axis), xp.sum(best, axis=axis))
         return gap
 
-    def _exact_step(self, state: Descent) -> Descent:
+    def _exact_step(self, state: DescentState) -> DescentState:
         whole, here = self._solve(state, self.tol), state.iterate
         if state.value == np.inf:
             return whole

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count, check_finite
 from skot._warnings import warn_unconverged
@@ -15,7 +14,7 @@ from skot.backends.devices import computing_on
 from skot.backends.jobs import map_chunks
 from skot.numerics.annealing import falling_epsilons
 from skot.numerics.stopping import Patience
-from skot.solvers.gromov.descent import Descender, Descent
+from skot.solvers.gromov.descent import Descent, DescentState
 from skot.solvers.gromov.iterates import iterate_at
 from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
@@ -39,7 +38,6 @@ _INIT_ENTRIES, _MAX_INIT = 2**21, 8
 _ANNEALED, _MAX_BLURRED_ENTRIES = 2, 2**22
 
 
-@public("skot")
 def solve_gromov(
     D1: Any,
     D2: Any,
@@ -134,7 +132,7 @@ def match(
     """Solve a checked problem. `init` is a sparse plan, or None."""
     count, rng = check_n_init(n_init), check_random_state(random_state)
     epsilon, max_iter = options.resolve_epsilon(lambda: problem.spread), options.max_iter or _MAX_ITER
-    final = Descender(problem, epsilon, options.tol or _TOL)
+    final = Descent(problem, epsilon, options.tol or _TOL)
     local, trials = local_guess(problem), []
     if init is not None:
         trials, count = [_trial(final, max_iter, init)], (count or 1) - 1
@@ -151,7 +149,7 @@ def match(
     return result
 
 
-def _run_while_it_helps(final: Descender, state: Descent) -> Descent:
+def _run_while_it_helps(final: Descent, state: DescentState) -> DescentState:
     """Give up when a long stretch of steps fails to halve their size."""
     patience = Patience(np.inf, 1)
     for limit in range(_PATIENCE, _MAX_ITER + 1, _PATIENCE):
@@ -167,8 +165,8 @@ def check_n_init(n_init: Any) -> int | None:
 
 
 def _best_start(
-    final: Descender, max_iter: int, local: Guess, starts: list[tuple[int, int]], n_jobs: int | None
-) -> Descent:
+    final: Descent, max_iter: int, local: Guess, starts: list[tuple[int, int]], n_jobs: int | None
+) -> DescentState:
     """Return the best of the starts. One that meets the lower bound ends the search."""
     problem, task = final.problem, partial(_from_start, final, max_iter, local)
     best = task(starts[0])
@@ -179,7 +177,7 @@ def _best_start(
     return best
 
 
-def _from_start(final: Descender, max_iter: int, local: Guess, start: tuple[int, int]) -> Descent:
+def _from_start(final: Descent, max_iter: int, local: Guess, start: tuple[int, int]) -> DescentState:
     """Descend from the start with this number and seed. The list is in doc/architecture.md."""
     problem, number, rng = final.problem, start[0], np.random.RandomState(start[1])
     can_blur = final.epsilon > 0 and problem.linear.n_entries <= _MAX_BLURRED_ENTRIES
@@ -194,12 +192,12 @@ def _from_start(final: Descender, max_iter: int, local: Guess, start: tuple[int,
     return _trial(final, max_iter, (local if is_local else guess).plan)
 
 
-def _trial(final: Descender, max_iter: int, plan: Any, anneals: bool = False) -> Descent:
+def _trial(final: Descent, max_iter: int, plan: Any, anneals: bool = False) -> DescentState:
     problem, tol = final.problem, max(final.tol, _TRIAL_TOL)
-    state, last = Descent(iterate_at(problem, plan)), max(final.epsilon, _LAST_REG * problem.spread)
+    state, last = DescentState(iterate_at(problem, plan)), max(final.epsilon, _LAST_REG * problem.spread)
     for epsilon in falling_epsilons(_FIRST_REG * problem.spread, last) if anneals else []:
-        state = Descender(problem, epsilon, tol).run(state, _STAGE_ITER)._replace(n_iter=0)
-    return Descender(problem, final.epsilon, tol).run(state, min(max_iter, _TRIAL_ITER))
+        state = Descent(problem, epsilon, tol).run(state, _STAGE_ITER)._replace(n_iter=0)
+    return Descent(problem, final.epsilon, tol).run(state, min(max_iter, _TRIAL_ITER))
 
 
 def _read_init(init: Any, problem: GromovProblem) -> Any:

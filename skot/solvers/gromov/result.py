@@ -5,17 +5,15 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
-from skot._storage import public
 from skot._typing import Array
 from skot.geometry.base import fold_weights
-from skot.solvers.gromov.descent import Descent
+from skot.solvers.gromov.descent import DescentState
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.linear.transport import Transport
 
 _MAX_SUMMED_ENTRIES = 2000
 
 
-@public("skot")
 class GromovTransport(Transport):
     """A solved Gromov-Wasserstein problem: a `Transport` at a local optimum, as `solve_gromov` returns it.
 
@@ -45,7 +43,7 @@ class GromovTransport(Transport):
     (2.0, 2.0)
     """
 
-    def __init__(self, problem: GromovProblem, found: Descent, bound: float, is_at_rest: bool) -> None:
+    def __init__(self, problem: GromovProblem, found: DescentState, bound: float, is_at_rest: bool) -> None:
         self.__dict__.update(vars(found.step), _relaxation=None, _cloud=None)
         if self.epsilon and not is_at_rest:  # The descent may have stopped short of the plan that is kept.
             found = found._replace(iterate=found.iterate.at(found.step))

@@ -5,7 +5,7 @@ By the envelope theorem the optimal value moves with its inputs as if the plan a
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +13,9 @@ from scipy import sparse
 from skot._typing import Array
 from skot.backends import Formula
 from skot.geometry import PointCloud
-from skot.geometry.base import finite, fold_weights
+from skot.geometry.base import finite
 from skot.geometry.metrics import unit_rows
-
-if TYPE_CHECKING:
-    from skot.solvers.linear.transport import Transport
+from skot.solvers.linear.coupling import Coupling
 
 INPUTS = ("a", "b", "X", "Y", "cost")
 _RIDGE = 1e-9
@@ -40,11 +38,10 @@ def pull_back(cloud: Any, weights: Weights) -> Array:
         w = weights(rows)
         w = w.toarray() if sparse.issparse(w) else w
         if cloud.formula == Formula.COSINE:
-            x, pulls = unit_rows(cloud.X[rows]), w @ directions
+            x, sums = unit_rows(cloud.X[rows]), w @ directions
             lengths = np.linalg.norm(cloud.X[rows], axis=1, keepdims=True)
-            return (x * np.sum(x * pulls, axis=1, keepdims=True) - pulls) / np.where(
-                lengths > 0, lengths, np.inf
-            ), 0
+            tangents = x * np.sum(x * sums, axis=1, keepdims=True) - sums
+            return tangents / np.where(lengths > 0, lengths, np.inf), 0
         if cloud.formula == Formula.CITYBLOCK:
             return np.transpose(
                 [np.sum(w * np.sign(x[:, None] - y), axis=1) for x, y in zip(X[rows].T, Y.T, strict=True)]
@@ -57,60 +54,41 @@ def pull_back(cloud: Any, weights: Weights) -> Array:
     return np.vstack(cloud.map_tiles(task)[0])
 
 
-def sides_of(transport: "Transport", name: str) -> tuple[Any, Array, Array, Array, Array]:
-    """Return the cost from the named input's side, and the masses and potentials with that side's first."""
-    geometry = transport._geometry or transport._cloud
-    if name in ("b", "Y"):
-        return geometry and geometry.T, transport._b, transport._a, transport.g, transport.f
-    return geometry, transport._a, transport._b, transport.f, transport.g
-
-
-def value_gradient(transport: "Transport", name: str) -> Any:
-    """Return the gradient of the value at a fixed epsilon."""
-    if name == "cost":
-        return transport.plan()
+def value_gradient(coupling: Coupling, name: str) -> Array:
+    """Return the gradient of the value in some points or masses, at a fixed epsilon."""
+    side = coupling.side_of(name)
     if name in ("a", "b"):
-        return _mass_gradient(transport, name)
-    cloud, _, b, _, g = sides_of(transport, name)
-    sent = transport.marginals[name == "Y"][:, None]
+        return _mass_gradient(side)
+    cloud, sent = side.geometry, side.marginals[0][:, None]
     if isinstance(cloud, PointCloud) and cloud.formula == Formula.SQEUCLIDEAN:
         centre = cloud.Y.mean(axis=0, dtype=np.float64)
-        return 2 * (
-            sent * (cloud.X - centre)
-            - (transport.apply_transpose if name == "Y" else transport.apply)(cloud.Y - centre)
-        )
-    if not transport.epsilon:
-        return pull_back(
-            cloud, (transport._sparse().T.tocsr() if name == "Y" else transport._sparse()).__getitem__
-        )
-    h = fold_weights(g, b, transport.epsilon)
-    return pull_back(
-        cloud, lambda rows: sent[rows] * cloud.take(rows).kernel_matrix(h, transport.epsilon, np.float64)[1]
-    )
+        return 2 * (sent * (cloud.X - centre) - side.apply(cloud.Y - centre))
+    if not side.epsilon:
+        return pull_back(cloud, side.entries.tocsr().__getitem__)
+    return pull_back(cloud, lambda rows: sent[rows] * side.conditionals(rows))
 
 
-def _mass_gradient(transport: "Transport", name: str) -> Array:
-    (geometry, a, b, f, g), epsilon = sides_of(transport, name), transport.epsilon
-    tau, moved = transport._relaxation[name == "b"], transport._relaxation[2]
-    slopes = f if tau == math.inf else -tau * np.expm1(-f / tau)
-    if moved is not None:
+def _mass_gradient(side: Coupling) -> Array:
+    a, b, f, g = side.a, side.b, side.f, side.g
+    slopes = f if side.tau[0] == math.inf else -side.tau[0] * np.expm1(-f / side.tau[0])
+    if side.moved is not None:
         # What moves is a fixed fraction of the smaller total.
         price = f[a > 0].max() + g[b > 0].max()
         share = 0.5 if math.isclose(a.sum(), b.sum()) else float(a.sum() < b.sum())
-        slopes = f - f[a > 0].max() + share * price * moved / a.sum()
-    if not epsilon:
+        slopes = f - f[a > 0].max() + share * price * side.moved / a.sum()
+    if not side.epsilon:
         return slopes.copy()
-    ratios = transport.marginals[name == "b"] / np.where(a > 0, a, 1)
+    ratios = side.marginals[0] / np.where(a > 0, a, 1)
     if not a.all():
-        ratios = np.exp((f - finite(geometry.softmin(fold_weights(g, b, epsilon), epsilon))) / epsilon)
-    return slopes + epsilon * (b.sum() - ratios)
+        ratios = np.exp((f - finite(side.geometry.softmin(side.h, side.epsilon))) / side.epsilon)
+    return slopes + side.epsilon * (b.sum() - ratios)
 
 
-def entropy(transport: "Transport") -> float:
-    """Return `KL(P | a⊗b)`, which is the value's slope in epsilon."""
-    rows, columns = transport.marginals
-    spent = (rows @ transport.f + columns @ transport.g - transport.cost) / transport.epsilon
-    return float(spent - rows.sum() + transport._a.sum() * transport._b.sum())
+def value_slope(coupling: Coupling, cost: float) -> float:
+    """Return `epsilon KL(P | a⊗b)`, which is the value's slope in the logarithm of epsilon."""
+    rows, columns = coupling.marginals
+    mass_terms = coupling.a.sum() * coupling.b.sum() - rows.sum()
+    return float(rows @ coupling.f + columns @ coupling.g - cost + coupling.epsilon * mass_terms)
 
 
 def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Array, Array]:
@@ -125,30 +103,25 @@ def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Arr
     return plan + (plan * (alpha[:, None] + beta) - spent) / epsilon, alpha, beta
 
 
-def _extend_to_massless(transport: "Transport", name: str, own: Array, other: Array) -> None:
+def _extend_to_massless(side: Coupling, own: Array, other: Array) -> None:
     """A point without mass has no row in the plan, but the potentials say where a little would go."""
-    geometry, a, b, _, g = sides_of(transport, name)
-    if len(rows := np.flatnonzero(a == 0)):
-        part = geometry.take(rows)
-        shares = part.kernel_matrix(fold_weights(g, b, transport.epsilon), transport.epsilon, np.float64)[1]
-        own[rows] = np.sum(shares * np.where(shares > 0, part.matrix() - other, 0), axis=1)
+    if len(rows := np.flatnonzero(side.a == 0)):
+        shares = side.conditionals(rows)
+        own[rows] = np.sum(
+            shares * np.where(shares > 0, side.geometry.take(rows).matrix() - other, 0), axis=1
+        )
 
 
-def cost_gradient(transport: "Transport", name: str) -> tuple[Any, float]:
-    """Return the gradient of `<C, P>` at a fixed epsilon, and its slope in the logarithm of epsilon."""
-    if not transport.epsilon and transport._relaxation[:2] == (math.inf, math.inf):
-        return value_gradient(transport, name), 0.0
-    if not transport._balanced:
-        raise ValueError("With tau or mass, only value can be differentiated, and not cost.")
-    plan, costs = transport.plan().astype(np.float64), transport._geometry.matrix()
-    slopes, alpha, beta = plan_response(plan, costs, transport.epsilon)
+def cost_gradient(coupling: Coupling, plan: Array, cost: float, name: str) -> tuple[Array, float]:
+    """Return the gradient of a balanced `<C, P>` at a fixed epsilon above 0, and its slope in log epsilon."""
+    costs, side = coupling.geometry.matrix(), coupling.side_of(name)
+    slopes, alpha, beta = plan_response(plan, costs, coupling.epsilon)
+    # Scaling the costs and epsilon together scales the result.
+    epsilon_slope = cost - float(np.sum(slopes * np.where(plan > 0, costs, 0)))
     if name in ("a", "b"):
         own, other = (alpha, beta) if name == "a" else (beta, alpha)
-        _extend_to_massless(transport, name, own, other)
-    # Scaling the costs and epsilon together scales the result.
-    stretch = transport.cost - float(np.sum(slopes * np.where(plan > 0, costs, 0)))
+        _extend_to_massless(side, own, other)
+        return own, epsilon_slope
     if name in ("X", "Y"):
-        return pull_back(
-            sides_of(transport, name)[0], (slopes.T if name == "Y" else slopes).__getitem__
-        ), stretch
-    return {"a": alpha, "b": beta, "cost": slopes}[name], stretch
+        return pull_back(side.geometry, (slopes.T if name == "Y" else slopes).__getitem__), epsilon_slope
+    return slopes, epsilon_slope

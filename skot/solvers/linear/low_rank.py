@@ -9,7 +9,7 @@ from sklearn.cluster import kmeans_plusplus
 
 from skot._memory import require_room
 from skot._scaling import safe_unit
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_values, draw_seed
 from skot.backends import Formula
@@ -26,7 +26,6 @@ _FIRST_STEP, _LONGEST_STEP, _PATIENCE = 3.0, 100.0, 10
 _MAX_SCALINGS, _SCALING_TOL = 50, 1e-5
 
 
-@public("skot")
 @dataclass(repr=False, eq=False)
 class LowRankTransport(Versioned):
     """A plan `P = Q diag(1 / hub_masses) Rᵀ` that routes all mass through a few hubs, from `solve_low_rank`.
@@ -78,7 +77,6 @@ class LowRankTransport(Versioned):
         return self.R / self.hub_masses @ (self.Q.T @ check_values(U, "U", len(self.Q)))
 
 
-@public("skot")
 def solve_low_rank(
     cost: Any,
     a: ArrayLike = None,

@@ -10,6 +10,7 @@ from skot.geometry import Grid, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import Bulk, find_bulk, mean_size
 from skot.geometry.spread import centred_pairs
+from skot.solvers.linear.coupling import Coupling
 from skot.solvers.linear.gradients import pull_back
 
 # From a run of rows, for each of their pairs: the slope of the logarithm in its cost, and its own term, both
@@ -17,22 +18,24 @@ from skot.solvers.linear.gradients import pull_back
 _Terms = Callable[[slice], tuple[Array, Array]]
 
 
-def log_spread_gradient(geometry: Geometry, masses: Array, other_masses: Array, name: str) -> Array:
-    """Return the gradient of the logarithm of `reg_unit`. The named input's side is that of the rows."""
+def log_spread_gradient(coupling: Coupling, name: str) -> Array:
+    """Return the gradient of the logarithm of `reg_unit` in the named input."""
+    side = coupling.side_of(name)
+    geometry, masses = side.geometry, side.a
     geometry = geometry.cloud if isinstance(geometry, Grid) else geometry
     if geometry.forbids or geometry.is_approximate:
         raise ValueError("With forbidden pairs or a heat kernel, gradients need epsilon in place of reg.")
-    bulk = find_bulk(geometry, masses / masses.sum(), other_masses / other_masses.sum())
+    bulk = find_bulk(geometry, masses / masses.sum(), side.b / side.b.sum())
     spread, a, b, _ = bulk
     is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
     if isinstance(geometry, PointCloud) and is_squared and spread and name != "cost":
         x, y = (
             (points - shares @ points) / spread**0.5 for points, shares in ((geometry.X, a), (geometry.Y, b))
         )
-        pulls = 4 * x @ (y.T * b @ y)
+        gradients = 4 * x @ (y.T * b @ y)
         if name in ("X", "Y"):
-            return a[:, None] * pulls / spread**0.5
-        own = np.sum(pulls * x, axis=1) / 2
+            return a[:, None] * gradients / spread**0.5
+        own = np.sum(gradients * x, axis=1) / 2
     else:
         terms = _spread_terms(geometry, bulk) if spread else _size_terms(geometry, a, b)
         if name == "cost":

@@ -7,21 +7,20 @@ from scipy import sparse
 
 from skot._arrays import anywhere, beside
 from skot._memory import require_room
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_option, check_values
 from skot._warnings import warn_if_overflowed
 from skot.backends.devices import computing_on
 from skot.geometry import PointCloud
 from skot.geometry.base import Geometry, fold_weights
-from skot.geometry.on_device import average
+from skot.solvers.linear.coupling import Coupling
 from skot.solvers.linear.entropic.rounding import Rounding, lower_bound, round_plan
-from skot.solvers.linear.gradients import INPUTS, cost_gradient, entropy, sides_of, value_gradient
-from skot.solvers.linear.problem import Problem, Solution
+from skot.solvers.linear.gradients import INPUTS, cost_gradient, value_gradient, value_slope
+from skot.solvers.linear.problem import BALANCED, Problem, Solution
 from skot.solvers.linear.reg_gradient import log_spread_gradient
 
 
-@public("skot")
 class Transport(Versioned):
     """A solved transport problem, as `solve` returns it. The plan P is built only on request.
 
@@ -206,15 +205,21 @@ class Transport(Versioned):
         check_option(of, "of", ("value", "cost"))
         if self._relaxation is None:
             raise ValueError("Gradients need a result of solve, from skot 0.2 or later.")
-        if of == "cost":
-            found, stretch = cost_gradient(self, name)
+        coupling = self._coupling()
+        if of == "value" or (not self.epsilon and coupling.tau == BALANCED):
+            found = self.plan() if name == "cost" else value_gradient(coupling, name)
+            epsilon_slope = value_slope(coupling, self.cost) if self._follows_spread else 0.0
+        elif self._balanced:
+            found, epsilon_slope = cost_gradient(coupling, self.plan().astype(np.float64), self.cost, name)
         else:
-            found, stretch = value_gradient(self, name), self.epsilon and self.epsilon * entropy(self)
-        return (
-            found + stretch * log_spread_gradient(*sides_of(self, name)[:3], name)
-            if self._follows_spread
-            else found
-        )
+            raise ValueError("With tau or mass, only value can be differentiated, and not cost.")
+        return found + epsilon_slope * log_spread_gradient(coupling, name) if self._follows_spread else found
+
+    def _coupling(self) -> Coupling:
+        tau_a, tau_b, moved = self._relaxation or (*BALANCED, None)
+        entries = None if self._entries is None else self._sparse()
+        sides = self._a, self._b, self.f, self.g, self.marginals
+        return Coupling(self._geometry or self._cloud, *sides, self.epsilon, entries, (tau_a, tau_b), moved)
 
     def _require_balanced(self, call: str) -> None:
         if not self._balanced:
@@ -239,17 +244,7 @@ class Transport(Versioned):
     def _multiply(self, values: ArrayLike, name: str, transposed: bool) -> Array:
         if self._host:
             return self._from_host("_multiply", values, name, transposed)
-        potential, masses = (self.f, self._a) if transposed else (self.g, self._b)
-        values = check_values(values, name, len(masses))
-        table = values.reshape(len(values), -1)
-        if self._entries is not None:
-            product = (self._sparse().T if transposed else self._sparse()) @ table
-        else:
-            geometry, h = (
-                self._geometry.T if transposed else self._geometry,
-                fold_weights(potential, masses, self.epsilon),
-            )
-            product = self.marginals[transposed][:, None] * average(geometry, h, self.epsilon, table)
-        return product.reshape(len(product), *values.shape[1:]).astype(
-            np.result_type(self._dtype, values.dtype)
-        )
+        side = self._coupling().T if transposed else self._coupling()
+        values = check_values(values, name, len(side.b))
+        product = side.apply(values.reshape(len(values), -1)).reshape(len(side.a), *values.shape[1:])
+        return product.astype(np.result_type(self._dtype, values.dtype))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import check_number, check_points, check_times, read_positive
 from skot.geometry import Grid, PointCloud
@@ -22,7 +21,6 @@ _FLATTEST = 1e-7
 _CUTOFF = 40.0
 
 
-@public("skot")
 def interpolate_matrix_fields(
     A: ArrayLike,
     B: ArrayLike,

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_count, check_finite, check_number, read_positive
 from skot.numerics.spectral import covariance_root
@@ -12,7 +11,6 @@ from skot.solvers.linear.problem import have_one_total
 _SINGULAR, _MAX_CONDITION = 1e-14, 1e12
 
 
-@public("skot")
 def scale_operator(
     kraus: ArrayLike, A: ArrayLike = None, B: ArrayLike = None, *, tol: float = 1e-6, max_iter: int = 10_000
 ) -> tuple[Array, Array]:

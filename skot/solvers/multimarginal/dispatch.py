@@ -10,7 +10,6 @@ import numpy as np
 from skot._frames import is_frame
 from skot._labels import aligned, aligned_table, positions_of
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
 from skot._warnings import warn_if_overflowed
@@ -27,7 +26,6 @@ from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_reg_un
 _TENSOR_BYTES = 48  # for each entry, with the copies that a round makes
 
 
-@public("skot")
 def solve_multimarginal(
     cost: Any,
     masses: Sequence[ArrayLike] | None = None,

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skot._storage import Versioned, public
+from skot._storage import Versioned
 from skot._typing import Array
 
 
-@public("skot")
 class MultiTransport(Versioned):
     """A coupling P of several marginals, as `solve_multimarginal` returns it.
 

@@ -9,8 +9,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from skot._arrays import to_host
-from skot._progress import reports_progress
-from skot._storage import public
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_limit, generator
 from skot.estimators.adaptation.adapted.learner import Learner, Rows
@@ -59,7 +58,7 @@ class Adapted(Wrapper):
                 setattr(tags.input_tags, name, getattr(inner, name))
         return tags
 
-    @reports_progress
+    @reports_fit
     def fit(
         self,
         X: ArrayLike,
@@ -184,7 +183,6 @@ class Adapted(Wrapper):
         return None
 
 
-@public("skot")
 class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
     """Any classifier, trained for a target domain from which there are rows but few or no labels.
 
@@ -261,7 +259,6 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
         return np.array([ratios.get(label, 1.0) for label in np.ravel(y).tolist()])
 
 
-@public("skot")
 class AdaptedRegressor(RegressorMixin, Adapted):
     """Any regressor, trained for a target domain from which there are rows but few or no responses.
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from skot._frames import is_frame
 from skot._labels import aligned_table
-from skot._storage import public
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 from skot.solvers.linear.constrained.plans import plain_program, solve_constrained, usable_arcs
@@ -15,7 +14,6 @@ from skot.solvers.linear.problem import labels_of, make_problem
 from skot.solvers.linear.transport import Transport
 
 
-@public("skot")
 def solve_capacitated(
     cost: Any,
     a: ArrayLike = None,

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from skot._labels import aligned, aligned_table
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry import PointCloud
 from skot.solvers.linear.constrained.plans import plain_program, solve_constrained, usable_arcs
@@ -17,7 +16,6 @@ from skot.solvers.linear.transport import Transport
 _NOT_ORDERED = "No martingale joins these marginals, because they are not in convex order: "
 
 
-@public("skot")
 def solve_martingale(
     X: ArrayLike,
     Y: ArrayLike,

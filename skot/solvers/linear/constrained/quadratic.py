@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from skot._memory import require_room
-from skot._storage import public
 from skot._typing import Array, ArrayLike
 from skot.geometry.base import Arcs, hide_massless
 from skot.numerics.newton import solve_regularised
@@ -20,7 +19,6 @@ from skot.solvers.linear.transport import Transport
 _FIRST_ARCS, _ARC_GROWTH, _ARC_BYTES = 16, 3, 200
 
 
-@public("skot")
 def solve_quadratic(
     cost: Any,
     a: ArrayLike = None,

@@ -43,7 +43,7 @@ class _Iterate:
 
 
 @dataclass
-class Descent:
+class ConditionalGradient:
     """Stops once the gain that a step promises has fallen to `tol` times the largest so far."""
 
     problem: Problem
