@@ -1,4 +1,4 @@
-"""Sections on flows, paths and the other solvers of the book."""
+"""Sections on flows, paths and the other solvers of Peyré and Cuturi (2019)."""
 
 import numpy as np
 from scipy import sparse

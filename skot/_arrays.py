@@ -12,6 +12,8 @@ import numpy as np
 
 from skot._warnings import warn
 
+# Multiples of this, modulo 1, cover the unit interval evenly and never repeat.
+GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 _PLAIN = np.ndarray | np.generic | float | list | None
 
 

@@ -98,7 +98,7 @@ def take_rows(rows: Any, positions: Array) -> Any:
     return rows[positions]
 
 
-def read_column(column: Any) -> tuple[str, Any]:
+def column_values(column: Any) -> tuple[str, Any]:
     """Return a narwhals series' kind, and its values: floats for numbers and times, else Python's objects."""
     dtype = column.dtype
     if dtype.is_numeric():
@@ -108,10 +108,10 @@ def read_column(column: Any) -> tuple[str, Any]:
         if times.dtype.kind in "mM":
             return TIME, seconds(times)
     values = column.to_list()
-    return (CATEGORY, values) if dtype in (nw.Categorical, nw.Enum, nw.Boolean) else read_objects(values)
+    return (CATEGORY, values) if dtype in (nw.Categorical, nw.Enum, nw.Boolean) else object_values(values)
 
 
-def read_objects(values: list[Any]) -> tuple[str, Any]:
+def object_values(values: list[Any]) -> tuple[str, Any]:
     """Likewise for a column that has no dtype to go by."""
     try:
         kinds = {type(value) for value in set(values) if not is_missing(value)}
@@ -154,7 +154,7 @@ def frame_numbers(table: Any, name: str) -> Array:
 
 
 def _column_numbers(column: Any, name: str) -> Array:
-    kind, values = read_column(column)
+    kind, values = column_values(column)
     if kind == NUMBER:
         return values
     found = "dates or durations"

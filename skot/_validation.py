@@ -16,7 +16,8 @@ from skot._scaling import without_negligible
 from skot._typing import Array, ArrayLike
 from skot._warnings import warn
 
-_LEAST_COORDINATE, LARGEST_COORDINATE = 1e-150, 1e150
+_LEAST_COORDINATE, LARGEST_COORDINATE = 1e-150, 1e150  # squares of these stay within float64
+# Gromov-Wasserstein costs take their second to fourth powers.
 _LEAST_DISTANCE, _LARGEST_DISTANCE = 1e-120, 1e75
 _LARGEST_MASS = 1e302
 
@@ -178,7 +179,7 @@ def generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(draw_seed(random_state))
 
 
-def read_positive(matrices: ArrayLike, name: str) -> Array:
+def check_positive_matrices(matrices: ArrayLike, name: str) -> Array:
     stack = as_floats(matrices, name)
     if stack.ndim < 2 or not stack.size or stack.shape[-1] != stack.shape[-2]:
         raise ValueError(f"{name} must end in two axes of one length; got shape {stack.shape}.")
@@ -187,3 +188,11 @@ def read_positive(matrices: ArrayLike, name: str) -> Array:
     if np.abs(stack - stack.mT).max() > slack or np.linalg.eigvalsh(stack).min() < -slack or not slack:
         raise ValueError(f"{name} must be symmetric, positive semi-definite and not all 0.")
     return (stack + stack.mT) / 2
+
+
+def check_image(masses: ArrayLike, name: str) -> Array:
+    """Return masses whose own shape is that of their grid."""
+    values = as_floats(masses, name)
+    if not values.ndim or not values.size:
+        raise ValueError(f"{name} must be an array with a mass for each cell; got shape {values.shape}.")
+    return check_masses(values.ravel(), name, values.size, "").reshape(values.shape)

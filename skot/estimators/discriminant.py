@@ -16,7 +16,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
-from skot.estimators.common.domains import read_rows
+from skot.estimators.common.checks import check_rows
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import inlying_weights
 from skot.solvers.closed_form.gaussian import fit_gaussian
@@ -107,7 +107,7 @@ class WassersteinDiscriminantAnalysis(
         limit = check_limit(self.max_samples, "max_samples")
         X, y = to_host(X, quietly=True), to_host(y)
         y = validate_data(self, y=y)
-        X, y = check_X_y(read_rows(self, X, reset=True), y, ensure_min_samples=2)
+        X, y = check_X_y(check_rows(self, X, reset=True), y, ensure_min_samples=2)
         check_magnitude(X, "X")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -144,5 +144,5 @@ class WassersteinDiscriminantAnalysis(
     def transform(self, X: ArrayLike) -> Array:
         """Project the rows."""
         check_is_fitted(self, "components_")
-        rows = read_rows(self, X, reset=False)
+        rows = check_rows(self, X, reset=False)
         return ((rows - self.mean_) @ self.components_.T).astype(rows.dtype, copy=False)

@@ -15,7 +15,8 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
-from skot.estimators.common.domains import REFERENCE_MOMENTS, read_rows, read_weights, reference_sample
+from skot.estimators.common.checks import check_rows, check_shares
+from skot.estimators.common.domains import REFERENCE_MOMENTS, reference_sample
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import reg_unit
 from skot.geometry.spread import draw_by_weight
@@ -130,7 +131,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         options = Options(self.reg, self.epsilon, "auto", self.tol, check_count(self.max_iter, "max_iter"))
         check_option(self.latent, "latent", REFERENCE_MOMENTS)
         check_option(self.metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
-        rows, a = self._read(X, sample_weight, reset=True)
+        rows, a = self._check_input(X, sample_weight, reset=True)
         dtype, rows = rows.dtype, rows.astype(np.float64)
         width = rows.shape[1] if self.latent_dim is None else check_count(self.latent_dim, "latent_dim")
         self._latent = reference_sample(
@@ -164,9 +165,9 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
             )
         return self
 
-    def _read(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
-        rows = read_rows(self, X, reset=reset)
-        rows, a, _ = merge_equal_rows(rows, read_weights(sample_weight, "sample_weight", rows, "X"))
+    def _check_input(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
+        rows = check_rows(self, X, reset=reset)
+        rows, a, _ = merge_equal_rows(rows, check_shares(sample_weight, "sample_weight", rows, "X"))
         limit = check_limit(self.max_samples, "max_samples")
         chosen, a = draw_by_weight(a, limit, generator(self.random_state))
         return rows[chosen], a
@@ -233,4 +234,6 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
     def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the Sinkhorn divergence from the model to the rows, at `epsilon_`."""
         check_is_fitted(self)
-        return -self._loss(self.params_.astype(np.float64), *self._read(X, sample_weight, reset=False))[0]
+        return -self._loss(
+            self.params_.astype(np.float64), *self._check_input(X, sample_weight, reset=False)
+        )[0]

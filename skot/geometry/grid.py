@@ -1,4 +1,4 @@
-"""Squared Euclidean cost on a regular grid, applied one axis at a time (book, Remark 4.17)."""
+"""Squared Euclidean cost on a regular grid, applied axis by axis (Peyré and Cuturi, 2019, Remark 4.17)."""
 
 import math
 from collections.abc import Sequence

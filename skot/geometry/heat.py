@@ -1,4 +1,4 @@
-"""Squared geodesic distances on a graph or a mesh, whose kernel is the spread of heat (book, Remark 4.19)."""
+"""Squared geodesics on a graph or a mesh, by the heat kernel (Peyré and Cuturi, 2019, Remark 4.19)."""
 
 from functools import cached_property
 from typing import Any, Self

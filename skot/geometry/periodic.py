@@ -1,4 +1,4 @@
-"""A grid that wraps around, whose kernel is a circular convolution (book, Remark 4.18)."""
+"""A grid that wraps around, whose kernel is a circular convolution (Peyré and Cuturi, 2019, Remark 4.18)."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,7 +17,8 @@ from skot.geometry.spread import sampled_spread
 # A sum is trusted if it is this many times its rounding.
 _MARGIN = 1e8
 _UNDERFLOWING = 1e-100
-_FEW_ROWS, _MAX_SEPARABLE_AXIS = 16, 1024
+_FEW_ROWS = 16  # doubtful sums, which are quicker redone one by one
+_MAX_SEPARABLE_AXIS = 1024
 
 
 class PeriodicGrid(RowWise):

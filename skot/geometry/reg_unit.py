@@ -22,7 +22,8 @@ _SLIVER = 1e-6
 INFLATION = 2.0
 # Without outliers, a spread is 1.25 to 1.6 times the mean absolute deviation.
 _USUAL_RATIO = 2.0
-_PROBED_SIDE, _COMPARED_SIDE = 96, 256
+_PROBED_SIDE = 96  # points sampled to see whether there may be outliers
+_COMPARED_SIDE = 256  # points sampled to find them
 _ROUNDING = 1e-12
 
 

@@ -1,4 +1,4 @@
-"""Soft-mins of many vectors as matrix products, one axis of a lattice at a time (book, Remark 4.17)."""
+"""Soft-mins on a lattice, as matrix products along each axis (Peyré and Cuturi, 2019, Remark 4.17)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from skot.backends.threads import map_and_sum, row_slices, thread_count
 
 # Factors stay above exp(-340), so no product is denormal; a sum above exp(-300) owes nothing to that floor.
 _LOWEST_EXPONENT = -340
-_TRUSTED_SUM = math.exp(-300)
+_TRUSTED_SUM = math.exp(-300)  # smaller sums may have lost terms to underflow
 _MIN_PARALLEL_WORK, _MAX_PART_WORK = 2**20, 2**26
 # The log domain vectorises across lines if there are this many, and else along them.
 _MIN_LINES_ACROSS = 16

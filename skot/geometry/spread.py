@@ -7,14 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skot._arrays import GOLDEN_STEP
 from skot._scaling import root_mean_square, safe_unit, without_negligible
 from skot._typing import Array
 from skot.geometry.base import EVERYTHING, Geometry, Index
 
-MAX_EXACT_SIDE = 1024
-_GOLDEN = (np.sqrt(5) - 1) / 2
+MAX_EXACT_SIDE = 1024  # larger sides are sampled
 _CENTRING_ROUNDS = 30
-_NOISE = 1e-14
+_NOISE = 1e-14  # as a share of the costs' size
 
 
 def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
@@ -69,7 +69,7 @@ def sample_by_weight(weights: Array, count: int = MAX_EXACT_SIDE) -> tuple[Index
     if len(weights) <= count:
         return EVERYTHING, weights
     # Golden-ratio steps cover the weights evenly, and do not resonate with the rows of an image.
-    levels = (np.arange(count) + 0.5) * _GOLDEN % 1
+    levels = (np.arange(count) + 0.5) * GOLDEN_STEP % 1
     chosen, counts = np.unique(np.searchsorted(np.cumsum(weights), levels), return_counts=True)
     return chosen, counts / count
 

@@ -21,3 +21,9 @@ def merge_equal_rows(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     fractions, exponents = np.frexp(np.bincount(places, weights))
     totals = np.ldexp(np.round(fractions, 12), exponents)
     return distinct, totals / totals.sum(), places
+
+
+def distinct_points(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the distinct points and their exact total weights, which may be 0."""
+    distinct, groups = np.unique(points + 0.0, axis=0, return_inverse=True)
+    return distinct, np.bincount(groups, weights)

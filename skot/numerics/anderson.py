@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from skot._arrays import assigned, at_least, at_most, beside, full, is_foreign, namespace, quotient
 from skot._typing import Array
 
-MEMORY = 20
+MEMORY = 20  # past steps
 # No logarithm is extrapolated further than this beyond the plain step: the linear model fails there.
 MAX_EXTRAPOLATION = 5.0
 # Keeps the Gram matrix invertible when residuals are nearly parallel.

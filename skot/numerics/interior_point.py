@@ -11,7 +11,9 @@ from scipy import sparse
 from skot._typing import Array
 from skot.numerics.linear_systems import factorise
 
-_MAX_STEPS, _CENTRING, _KEPT = 200, 0.2, 0.2
+_MAX_STEPS = 200
+_CENTRING = 0.2  # the least share of the duality gap that a step aims to leave
+_KEPT = 0.2  # the share of each slack and multiplier that a step must keep
 
 
 def least_norms(
@@ -25,17 +27,17 @@ def least_norms(
     multipliers, centring, n_iter = np.full(sums.shape[0], np.sqrt(sums @ s**2).mean()), 1.0, 0
     while n_iter < min(max_iter, _MAX_STEPS) and (1 - tol) * np.sqrt(sums @ s**2).sum() > excess @ f:
         slopes, n_iter = G @ f, n_iter + 1
-        room = 1 - sums @ slopes**2
-        barrier, normals = centring * np.mean(multipliers * room), 2 * (sums * slopes) @ G
-        hessian = (G.T * (2 * multipliers[groups])) @ G + (normals.T * (multipliers / room)) @ normals
-        step = _inverse(hessian).solve(excess - (barrier / room) @ normals)
-        turn, outward = G @ step, normals @ step
-        wanted = (barrier + multipliers * outward) / room
-        s = 2 * (wanted[groups] * slopes + multipliers[groups] * turn)
-        # Each group keeps a share of its room, which is a parabola along the step.
-        spare = (1 - _KEPT) * room
+        slack = 1 - sums @ slopes**2
+        barrier, normals = centring * np.mean(multipliers * slack), 2 * (sums * slopes) @ G
+        hessian = (G.T * (2 * multipliers[groups])) @ G + (normals.T * (multipliers / slack)) @ normals
+        step = _inverse(hessian).solve(excess - (barrier / slack) @ normals)
+        slope_step, outward = G @ step, normals @ step
+        wanted = (barrier + multipliers * outward) / slack
+        s = 2 * (wanted[groups] * slopes + multipliers[groups] * slope_step)
+        # Each group keeps a share of its slack, which is a parabola along the step.
+        spare = (1 - _KEPT) * slack
         length = 1 / max(
-            np.max((outward + np.sqrt(outward**2 + 4 * (sums @ turn**2) * spare)) / (2 * spare)), 1
+            np.max((outward + np.sqrt(outward**2 + 4 * (sums @ slope_step**2) * spare)) / (2 * spare)), 1
         )
         f += length * step
         multipliers = np.maximum(multipliers + length * (wanted - multipliers), _KEPT * multipliers)

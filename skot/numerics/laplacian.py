@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from skot._arrays import GOLDEN_STEP
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 
 _MAX_ITER = 300
-_GOLDEN = 0.6180339887498949
 
 
 def solve_laplacian(tails: Array, heads: Array, weights: Array, sources: Array, accuracy: float) -> Array:
@@ -81,7 +81,7 @@ def _eliminate(
             neighbour, share = high[edge], weights[edge] / tail_sums[0]
             columns[starts[node] + k], shares[starts[node] + k], edge_to[neighbour] = neighbour, share, -1
             if k < degree - 1:
-                draw, other = (draw + _GOLDEN) % 1, degree - 1
+                draw, other = (draw + GOLDEN_STEP) % 1, degree - 1
                 while other > k + 1 and tail_sums[other] < draw * tail_sums[k + 1]:
                     other -= 1
                 # The old edge's slot holds the new one.

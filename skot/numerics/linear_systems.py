@@ -10,7 +10,7 @@ from scipy.sparse.linalg import cg, splu
 from skot._arrays import full, total
 from skot._typing import Array
 
-_MAX_FACTORISED = 2000
+_MAX_FACTORISED = 2000  # unknowns
 
 Operator = Callable[[Array], Array]
 

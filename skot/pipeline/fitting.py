@@ -57,7 +57,7 @@ def _fit_in_context(
     with context.propagate_callback_context(step):
         if reader is None:
             return _fit_step(step, method, X, y, deliveries), step
-        with step._read_by(reader):
+        with step._followed_by(reader):
             return _fit_step(step, method, X, y, deliveries), step
 
 

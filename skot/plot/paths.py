@@ -58,7 +58,7 @@ class RegPathDisplay(Display):
         if keys := [
             key for key in getattr(estimator, "cv_results_", ()) if key.endswith(("param_reg", "__reg"))
         ]:
-            return cls(*_read_grid(estimator, keys[0].removeprefix("param_"))).plot(ax, **style)
+            return cls(*_search_results(estimator, keys[0].removeprefix("param_"))).plot(ax, **style)
         search = fitted_with(estimator, "regs_")
         values = np.atleast_1d(search.class_reg)
         if isinstance(search.class_reg, str):
@@ -87,7 +87,7 @@ class RegPathDisplay(Display):
         return lines
 
 
-def _read_grid(search: Any, key: str) -> tuple[Array, Array, float | None, list[str]]:
+def _search_results(search: Any, key: str) -> tuple[Array, Array, float | None, list[str]]:
     results = search.cv_results_
     if "split0_test_score" not in results or not all(key in setting for setting in results["params"]):
         raise ValueError(f"This display needs a search with one score, and with {key} in every setting.")

@@ -20,7 +20,7 @@ _LEAST_ROWS_A_LEVEL = 2
 _LEAST_SHARED = 0.5
 # If so much of each domain lies past opposite ends of the other, the values have slid.
 _SLID = 0.05
-_ENOUGH_ROWS = 4000
+_ENOUGH_ROWS = 4000  # to tell codes from counts
 
 
 def declared_categories(declared: Any, table: Table) -> Array | None:

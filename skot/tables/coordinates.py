@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skot._arrays import GOLDEN_STEP
 from skot._frames import CATEGORY, NUMBER
 from skot._typing import Array, ArrayLike
 from skot.tables.codes import declared_categories, guess_codes
@@ -14,7 +15,6 @@ from skot.tables.writing import with_numbers
 _MAX_LEVELS = 32
 # Means that are fewer standard errors apart than this are taken as one.
 _DISTINCT_MEANS = 3.0
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Coordinates(NamedTuple):
@@ -113,7 +113,7 @@ def _filled(values: Array, n_source: int) -> Array:
         for side, given in zip(sides, donors, strict=True):
             gaps = np.flatnonzero(np.isnan(side))
             # Golden-ratio steps deal out the quantiles evenly, whatever the rows are sorted by.
-            ranks = np.argsort(np.argsort(gaps * _GOLDEN % 1))
+            ranks = np.argsort(np.argsort(gaps * GOLDEN_STEP % 1))
             side[gaps] = np.sort(given)[(2 * ranks + 1) * len(given) // (2 * len(gaps))] if len(given) else 0
     return values
 

@@ -13,7 +13,7 @@ from skot._frames import CATEGORY
 from skot._typing import Array, ArrayLike
 from skot.tables.reading import Table, as_columns, read_tables
 
-_REACH = 5.0
+_REACH = 5.0  # in deviations; no outlier counts for more
 # Less frequent levels share one coordinate. Identifiers would otherwise take one a row.
 _MAX_LEVELS = 64
 _ENOUGH_ROWS = 100_000

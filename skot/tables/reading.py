@@ -16,12 +16,12 @@ from skot._frames import (
     align_columns,
     as_frame,
     column_labels,
+    column_values,
     is_frame,
     is_missing,
     is_series,
     is_sparse_frame,
-    read_column,
-    read_objects,
+    object_values,
     seconds,
 )
 from skot._memory import densified, require_dense_room
@@ -158,13 +158,13 @@ def _read_by_column(X: Any, name: str, labels: list[Any] | None, like: Table | N
 
 def _columns(X: Any, name: str) -> Iterator[tuple[str, Any]]:
     if is_frame(X):
-        yield from map(read_column, as_frame(X, name).iter_columns())
+        yield from map(column_values, as_frame(X, name).iter_columns())
     elif X.dtype.kind in "mM":
         yield from ((TIME, seconds(column)) for column in X.T)
     elif X.dtype.kind in "biuf":
         yield from ((NUMBER, column if X.dtype == np.float32 else column.astype(float)) for column in X.T)
     else:
-        yield from (read_objects(column.tolist()) for column in X.T)
+        yield from (object_values(column.tolist()) for column in X.T)
 
 
 def _is_all_missing(values: Array) -> bool:

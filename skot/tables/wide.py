@@ -36,7 +36,7 @@ def documents(X: Any) -> list[Any]:
     return X.to_pylist() if hasattr(X, "to_pylist") else list(X)
 
 
-def read_wide(X: ArrayLike, Y: ArrayLike) -> tuple[Any, int, list[str] | None]:
+def stack_wide(X: ArrayLike, Y: ArrayLike) -> tuple[Any, int, list[str] | None]:
     """Return the rows of X above those of the target, as a CSR array; how many are X's; and any words."""
     if is_text(X):
         if not is_text(Y):

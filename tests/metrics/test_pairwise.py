@@ -109,7 +109,7 @@ def test_memory_beyond_the_output(distance):
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_wasserstein_distances_are_not_hilbertian(p):
-    """Proposition 8.2 of the book: on the corners of a square, with masses in steps of a quarter."""
+    """Peyré and Cuturi (2019), Proposition 8.2: on a square's corners, with masses in quarters."""
     rows = [np.bincount(corners, minlength=4) for corners in combinations_with_replacement(range(4), 4)]
     centring = np.eye(35) - 1 / 35
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from skot._arrays import GOLDEN_STEP
 from skot._typing import Array
 from skot.backends.compiled.costs import cost_row, unpack
 from skot.backends.compiled.intrinsics import smaller
 from skot.backends.compiled.jit import vectorised
 from skot.backends.protocol import CostRows
-
-_GOLDEN = 0.6180339887498949
 
 
 def cheapest(rows: CostRows, g: Array, k: int, ceiling: Array) -> tuple[Array, Array]:
@@ -52,7 +51,7 @@ def _cheapest(
         for place in range(k):
             best[place], lanes[place] = ceiling[i], -1
         # Each row starts elsewhere, so that tied rows do not all pick the same columns.
-        lane = int(i * _GOLDEN % 1 * n_lanes)
+        lane = int(i * GOLDEN_STEP % 1 * n_lanes)
         for _ in range(n_lanes):
             if minima[lane] < best[k - 1]:
                 _insert(best, lanes, minima[lane], lane)

@@ -18,11 +18,11 @@ from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot._warnings import warn
-from skot.estimators.adaptation.adapter_input import read_adapter_input
+from skot.estimators.adaptation.adapter_input import adapter_input
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
 from skot.estimators.common.array_api import fits_arrays, returns_arrays
+from skot.estimators.common.checks import check_groups, check_labels, check_rows, check_shares
 from skot.estimators.common.composition import warn_if_misused
-from skot.estimators.common.domains import read_groups, read_labels, read_rows, read_weights
 from skot.estimators.mappings.barycentric import BarycentricMapping
 from skot.estimators.mappings.base import DomainEstimator
 from skot.estimators.mappings.cautious import CautiousMap
@@ -150,16 +150,16 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             raise ValueError(
                 f"mapping must be an estimator such as BarycentricMapping(); got {self.mapping!r}."
             )
-        X, rows, X_target = self._read_domains(X, X_target)
+        X, rows, X_target = self._check_domains(X, X_target)
         target = {"X_target": X_target, "y_target": y_target, "target_weight": target_weight}
         self._source_domains = None
         if groups is None:
             self.mappings_ = {None: self._fit_clone(X, y, sample_weight=sample_weight, **target)}
         else:
-            names, domains = read_groups(groups, len(rows))
+            names, domains = check_groups(groups, len(rows))
             labels, weights = (
-                read_labels(y, "y", len(rows)),
-                read_weights(sample_weight, "sample_weight", rows, "X"),
+                check_labels(y, "y", len(rows)),
+                check_shares(sample_weight, "sample_weight", rows, "X"),
             )
             self.mappings_, self._source_domains = {}, (rows.copy(), domains)
             for index, name in enumerate(names):
@@ -183,16 +183,16 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             )
         return self
 
-    def _read_domains(self, X: ArrayLike, X_target: ArrayLike) -> tuple[Any, Array, Any]:
+    def _check_domains(self, X: ArrayLike, X_target: ArrayLike) -> tuple[Any, Array, Any]:
         """Return what the mapping is to be fitted on: the source, the same as an array, and the target."""
         self._coordinates = self._target = None
         self._keeps_container = False
         if changes_features(self.mapping):
-            return X, read_rows(self, X, reset=True), X_target
+            return X, check_rows(self, X, reset=True), X_target
         source = as_rows(X, "X")
         validate_data(self, source, skip_check_array=True)
         is_cautious = self.mapping is None or getattr(self.mapping, "cautious", False)
-        rows, target_rows, coordinates, self._keeps_container = read_adapter_input(
+        rows, target_rows, coordinates, self._keeps_container = adapter_input(
             source, X_target, self.categorical_features, self._next_step, is_cautious=is_cautious
         )
         if coordinates is None:
@@ -204,7 +204,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         return rows, rows, target_rows
 
     @contextmanager
-    def _read_by(self, next_step: Any) -> Iterator[None]:
+    def _followed_by(self, next_step: Any) -> Iterator[None]:
         self._next_step = next_step
         try:
             yield
@@ -216,7 +216,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         if (target := getattr(self.mapping_, "X_target_", None)) is None:
             return
         target, b = to_host(target), getattr(self.mapping_, "target_weight_", None)
-        a = read_weights(sample_weight, "sample_weight", rows, "X")
+        a = check_shares(sample_weight, "sample_weight", rows, "X")
         if not changes_features(self.mapping_):
             self._looks_alike = look_alike(rows, a, target, b)
         chosen, shares = sample_by_weight(a)
@@ -261,11 +261,11 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         """Return target rows as they are."""
         check_is_fitted(self)
         if self._gets_target_rows and changes_features(self.mapping_):
-            return self.mapping_._read_target(X, "X")
+            return self.mapping_._check_target(X, "X")
         if self._gets_target_rows:
             return self._unchanged(X)
         if self._coordinates is None:
-            return self._images(X, read_rows(self, X, reset=False))
+            return self._images(X, check_rows(self, X, reset=False))
         coordinates, X = Coordinates(*self._coordinates), self._checked(X)
         values = coordinates.read(X)
         points = coordinates.embed(values)
@@ -317,7 +317,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         twin = copy(self)
         twin._gets_target_rows = False
         if groups is not None:
-            names, domains = read_groups(to_host(groups), np.shape(X)[0])
+            names, domains = check_groups(to_host(groups), np.shape(X)[0])
             fitted = [] if self._source_domains is None else list(self.mappings_)
             if unknown := [name for name in names if name not in fitted]:
                 raise ValueError(f"groups has {unknown}, but the adapter was fitted on the groups {fitted}.")

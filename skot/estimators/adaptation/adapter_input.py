@@ -18,7 +18,7 @@ class AdapterInput(NamedTuple):
     keeps_container: bool  # or else the rows come out as an array of floats
 
 
-def read_adapter_input(
+def adapter_input(
     source: Any, X_target: ArrayLike, declared: Any, next_step: Any, *, is_cautious: bool
 ) -> AdapterInput:
     """`declared` is the adapter's `categorical_features`, and `next_step` what will read its output."""

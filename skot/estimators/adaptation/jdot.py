@@ -73,8 +73,8 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
         options = Options(self.reg, self.epsilon, "auto", None, check_count(self.max_iter, "max_iter"))
         check_number(self.label_weight, "label_weight")
         check_number(self.tol, "tol")
-        X, y, weights = self._read_source(X, y, sample_weight)
-        domains = self._read_domains(X, y, weights, X_target, y_target, target_weight)
+        X, y, weights = self._check_source(X, y, sample_weight)
+        domains = self._check_domains(X, y, weights, X_target, y_target, target_weight)
         if domains is None:
             self.estimator_ = self._fit_clone(
                 X, self.classes_[y] if hasattr(self, "classes_") else y, weights

@@ -80,8 +80,8 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
 
         Without `X_target`, it warns and interpolates among the source rows.
         """
-        X, y, weights = self._read_source(X, y, sample_weight)
-        domains = self._read_domains(X, y, weights, X_target, y_target, target_weight)
+        X, y, weights = self._check_source(X, y, sample_weight)
+        domains = self._check_domains(X, y, weights, X_target, y_target, target_weight)
         rows, shares, transport = X, np.eye(len(self.classes_))[y], None
         if domains is not None:
             known = (
@@ -107,7 +107,7 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the share of each of `classes_` in target-like rows."""
-        rows = self._read_new(X)
+        rows = self._check_new(X)
         return interpolate(rows, *self._knots, "auto").astype(rows.dtype, copy=False)
 
     def predict(self, X: ArrayLike) -> Array:

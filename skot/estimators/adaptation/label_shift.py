@@ -10,11 +10,12 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_flag, check_limit, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.predictor import ClassifierWrapper
-from skot.estimators.common.domains import Domains, read_groups
+from skot.estimators.common.checks import check_groups
+from skot.estimators.common.domains import Domains
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import inlying_weights, reg_unit
 from skot.geometry.spread import draw_by_weight
-from skot.solvers.barycenter.alignment import tamed
+from skot.solvers.barycenter.alignment import clip_outliers
 from skot.solvers.learning.proportions import Source, discriminants, estimate_proportions, projecting_helps
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.penalised.penalties import reciprocal
@@ -118,12 +119,12 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         options = Options(self.reg, self.epsilon, "auto", self.tol, check_count(self.max_iter, "max_iter"))
         if not options.is_entropic:
             raise ValueError("LabelShiftClassifier needs reg or epsilon above 0.")
-        X, y, weights = self._read_source(X, y, sample_weight)
-        domains = self._read_domains(X, y, weights, X_target, None, target_weight)
+        X, y, weights = self._check_source(X, y, sample_weight)
+        domains = self._check_domains(X, y, weights, X_target, None, target_weight)
         self.source_proportions_ = np.bincount(y, weights) / weights.sum()
         self.target_proportions_, n_iter = self.source_proportions_.copy(), 1
         if domains is not None:
-            sources = np.zeros(len(X), int) if groups is None else read_groups(groups, len(X))[1]
+            sources = np.zeros(len(X), int) if groups is None else check_groups(groups, len(X))[1]
             self.target_proportions_, n_iter = self._estimate(domains, y, sources, options)
             weights = (
                 weights
@@ -144,7 +145,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         if inlying := inlying_weights(cloud, domains.a, domains.b, y):
             return X, Y, *inlying
         # A whole class lies far out. Nearer, it is still apart, and leaves the search a gentler slope.
-        points = tamed(np.vstack([X, Y], dtype=np.float64), np.append(domains.a, domains.b))[0]
+        points = clip_outliers(np.vstack([X, Y], dtype=np.float64), np.append(domains.a, domains.b))[0]
         return points[: len(X)], points[len(X) :], domains.a, domains.b
 
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:

@@ -21,15 +21,9 @@ from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
 from skot._warnings import warn
+from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares, dense
 from skot.estimators.common.composition import warn_if_misused
-from skot.estimators.common.domains import (
-    Domains,
-    dense,
-    read_columns,
-    read_labels,
-    read_rows,
-    read_weights,
-)
+from skot.estimators.common.domains import Domains
 from skot.geometry.spread import even_positions
 from skot.measures.labels import encode
 
@@ -46,16 +40,16 @@ class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")
 
-    def _read_source(
+    def _check_source(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike
     ) -> tuple[Array, Array, Array]:
         """Return rows, responses or class indices, and weights as they were given."""
-        y, weights = self._read_labels(y, sample_weight)
-        rows = read_rows(self, X, reset=True)
+        y, weights = self._check_labels(y, sample_weight)
+        rows = check_rows(self, X, reset=True)
         check_consistent_length(rows, y)
         return rows, y, weights
 
-    def _read_labels(self, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Array, Array]:
+    def _check_labels(self, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Array, Array]:
         classifies, y = is_classifier(self), to_host(y, quietly=True)
         if classifies and (labels := np.asarray(y, dtype=object)).ndim and None in labels.ravel().tolist():
             raise ValueError(f"y has unlabelled rows, which {type(self).__name__} cannot use: drop them.")
@@ -67,7 +61,7 @@ class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
             return y, np.ones(len(y))
         return y, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
 
-    def _read_domains(
+    def _check_domains(
         self,
         X: Array,
         y: Array,
@@ -83,18 +77,18 @@ class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
             warn(f"{type(self).__name__} got no X_target, so it does not adapt.")
             self._keep_target(None, None)
             return None
-        Y = self._read_target(X_target)
-        b = read_weights(target_weight, "target_weight", Y, "X_target")
-        known = read_labels(y_target, "y_target", len(Y))
+        Y = self._check_target(X_target)
+        b = check_shares(target_weight, "target_weight", Y, "X_target")
+        known = check_labels(y_target, "y_target", len(Y))
         if known is not None:
             known = self._class_indices(known) if is_classifier(self) else _responses(known, y)
         self._keep_target(Y, b)
         return Domains(X, weights / weights.sum(), y, Y, b, known, is_reference=False)
 
-    def _read_target(self, rows: ArrayLike) -> Array:
+    def _check_target(self, rows: ArrayLike) -> Array:
         warn_if_misused(self, has_moved=self._learns_on_target)
         names = getattr(self, "feature_names_in_", None)
-        return read_columns(rows, "X_target", names, self.n_features_in_).copy()
+        return check_columns(rows, "X_target", names, self.n_features_in_).copy()
 
     def _keep_target(self, rows: Any, weights: Any) -> None:
         self.X_target_ = rows
@@ -109,9 +103,9 @@ class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
             )
         return codes
 
-    def _read_new(self, X: ArrayLike) -> Array:
+    def _check_new(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        return read_rows(self, X, reset=False)
+        return check_rows(self, X, reset=False)
 
 
 def _responses(known: Array, y: Array) -> Array:
@@ -180,7 +174,7 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
 
     def predict(self, X: ArrayLike) -> Array:
         """Predict target-like rows."""
-        rows = self._read_new(X)
+        rows = self._check_new(X)
         return self.estimator_.predict(rows)
 
 
@@ -191,10 +185,10 @@ class ClassifierWrapper(Wrapper):
     @available_if(_inner_has("predict_proba"))
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the probability of each of `classes_`."""
-        return self._shares(self._read_new(X))
+        return self._shares(self._check_new(X))
 
     @available_if(_inner_has("decision_function"))
     def decision_function(self, X: ArrayLike) -> Array:
         """Return the estimator's scores, for the classes that it was trained on."""
-        rows = self._read_new(X)
+        rows = self._check_new(X)
         return self.estimator_.decision_function(rows)

@@ -19,21 +19,21 @@ from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
 from skot.backends.jobs import map_chunks
-from skot.estimators.common.domains import read_columns, read_labels, read_rows, read_weights
+from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
 from skot.solvers.barycenter.alignment import (
+    clip_outliers,
     displacements,
     feature_scales,
     fit_map,
-    tamed,
     thinned,
     variance_lost_to_ties,
 )
 from skot.solvers.barycenter.method import Method
 
 _DEFAULT_REG, _TOL = 0.1, 1e-4
-_NOTICEABLE_LOSS = 0.01
+_NOTICEABLE_LOSS = 0.01  # the share of the variance that ties may cost without a warning
 
 
 class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
@@ -135,8 +135,8 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         check_option(self.group_weights, "group_weights", ("size", "equal"))
         check_option(self.handle_unknown, "handle_unknown", ("error", "align"))
         check_number(self.strength, "strength", at_most=1)
-        rows, members = self._read(X, groups, reset=True)
-        weights = read_weights(sample_weight, "sample_weight", rows, "X")
+        rows, members = self._check_input(X, groups, reset=True)
+        weights = check_shares(sample_weight, "sample_weight", rows, "X")
         members = {group: at[weights[at] > 0] for group, at in members.items() if weights[at].any()}
         self.groups_ = list(members)
         self.barycenter_: Any = None
@@ -178,7 +178,7 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
     def transform(self, X: ArrayLike, *, groups: ArrayLike = None) -> Array:
         """Move each row by its group's map. For a known group, the image depends on the row alone."""
         check_is_fitted(self)
-        rows, members = self._read(X, groups, reset=False)
+        rows, members = self._check_input(X, groups, reset=False)
         moved = rows.copy()
         if self.barycenter_ is None:
             return moved
@@ -216,7 +216,7 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         is_exact = rows.shape[1] == 1 if strength is None else strength == 0
         limit = check_limit(self.max_samples, "max_samples") or len(rows)
         if not is_exact:
-            rows, weights = tamed(rows.astype(np.float64), weights)
+            rows, weights = clip_outliers(rows.astype(np.float64), weights)
         return thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)
 
     def _group_position(self) -> int:
@@ -245,17 +245,17 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
             features, groups = take_columns(X, others), as_frame(X)[:, position].to_numpy()
         else:
             features, groups = np.asarray(X)[:, others], np.asarray(X)[:, position]
-        return read_columns(features, "X", None, None), groups
+        return check_columns(features, "X", None, None), groups
 
-    def _read(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:
+    def _check_input(self, X: ArrayLike, groups: ArrayLike, reset: bool) -> tuple[Array, dict[Any, Array]]:
         """Return the features, and the positions of each group's rows."""
         if self.group_column is None:
-            rows = read_rows(self, X, reset=reset)
+            rows = check_rows(self, X, reset=reset)
         else:
             if groups is not None:
                 raise ValueError("groups were given, but group_column says that X holds them.")
             rows, groups = self._split(X, reset)
-        labels = read_labels(groups, "groups", len(as_points(rows, "X")))
+        labels = check_labels(groups, "groups", len(as_points(rows, "X")))
         if labels is not None and labels.size != len(rows):
             raise ValueError(f"groups must hold one label for each row; got shape {labels.shape}.")
         members: dict[Any, list[int]] = {}

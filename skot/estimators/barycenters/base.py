@@ -11,9 +11,9 @@ from sklearn.base import clone
 from skot._memory import require_room
 from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
-from skot._validation import check_masses
 from skot.estimators.barycenters.gromov_method import GromovMethod
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.checks import check_sample_weight
 from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.graph import Graph
@@ -40,14 +40,14 @@ class CentresEstimator(CollectionEstimator):
         return None
 
     @property
-    def _read(self) -> Callable[..., Collection]:
+    def _reader(self) -> Callable[..., Collection]:
         gromov = self._gromov()
         plain = partial(read_collection, metric=self.metric, takes_domains=self._takes_domains)
         return plain if gromov is None else gromov.read
 
-    def _read_weighted(self, X: Any, sample_weight: ArrayLike) -> tuple[Collection, Array]:
-        samples = self._read_training(X, self._read)
-        return samples, read_sample_weight(sample_weight, samples)
+    def _check_weighted(self, X: Any, sample_weight: ArrayLike) -> tuple[Collection, Array]:
+        samples = self._check_training(X, self._reader)
+        return samples, check_sample_weight(sample_weight, samples)
 
     def _method(self, samples: Collection, weights: Array, **overrides: Any) -> Method | GromovMethod:
         params = self.get_params(deep=False) | overrides
@@ -76,7 +76,7 @@ class CentresEstimator(CollectionEstimator):
         return replace(samples, table=table), replace(centres, table=table)
 
     def _distances(self, X: Any) -> Array:
-        samples, centres = self._beside_centres(self._read_new(X, self._read))
+        samples, centres = self._beside_centres(self._check_new(X, self._reader))
         return distance_matrix(unpack(self._packed_distance), samples, centres, self.n_jobs, samples.dtype)
 
     def _nearest(self, samples: Collection) -> tuple[Array, Array]:
@@ -84,8 +84,8 @@ class CentresEstimator(CollectionEstimator):
         return nearest_centres(distance, samples, centres, self.n_jobs)
 
     def _total_cost(self, X: Any, sample_weight: ArrayLike) -> float:
-        costs = self._nearest(self._read_new(X, self._read))[0]
-        return float(read_sample_weight(sample_weight, costs) @ costs)
+        costs = self._nearest(self._check_new(X, self._reader))[0]
+        return float(check_sample_weight(sample_weight, costs) @ costs)
 
 
 class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
@@ -99,7 +99,7 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         """Average the samples of a collection, weighted by `sample_weight`. `y` is ignored."""
         if (channels := channels_of(X, "X", self.support)) is not None:
             return self._fit_channels(channels, sample_weight)
-        samples, weights = self._read_weighted(X, sample_weight)
+        samples, weights = self._check_weighted(X, sample_weight)
         method = self._method(samples, weights)
         found = method.average(samples, weights)
         self.barycenter_ = self._keep_centres([found], method, samples)[0]
@@ -107,7 +107,7 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         return self
 
     def _fit_channels(self, channels: list[Array], sample_weight: ArrayLike) -> Self:
-        weights = read_sample_weight(sample_weight, channels[0])
+        weights = check_sample_weight(sample_weight, channels[0])
         totals = np.array([channel.reshape(len(channel), -1).sum(axis=1) for channel in channels])
         fitted = []
         for channel, is_lit in zip(
@@ -175,9 +175,3 @@ def _public_form(centre: Barycenter, samples: Collection) -> Measure | Graph:
         return Graph(centre.structure.astype(samples.dtype), points if points.size else None, weights)
     # Beside a matrix of costs, bins have only their numbers.
     return Measure(points if samples.dimension else np.arange(len(points), dtype=samples.dtype), weights)
-
-
-def read_sample_weight(sample_weight: ArrayLike, samples: Any) -> Array:
-    if sample_weight is None:
-        return np.ones(len(samples))
-    return check_masses(sample_weight, "sample_weight", len(samples), f"X has {len(samples)} samples")

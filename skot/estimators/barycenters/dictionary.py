@@ -19,7 +19,7 @@ from skot.solvers.barycenter.coordinates import archetypes, barycentric_coordina
 from skot.solvers.barycenter.method import Method
 from skot.solvers.barycenter.result import Barycenter
 
-_RUN = 64
+_RUN = 64  # samples to a task
 
 
 class WassersteinDictionaryLearning(CollectionTransformer):
@@ -86,7 +86,7 @@ class WassersteinDictionaryLearning(CollectionTransformer):
     @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the atoms. `y` is ignored."""
-        k, samples = check_count(self.n_components, "n_components"), self._read_training(X)
+        k, samples = check_count(self.n_components, "n_components"), self._check_training(X)
         tol, max_iter = check_number(self.tol, "tol", positive=True), check_count(self.max_iter, "max_iter")
         if k > len(samples):
             raise ValueError(f"n_components={k} exceeds n_samples={len(samples)}.")
@@ -115,13 +115,13 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         They are those under which the sample is nearest to being the atoms' barycenter: the exact plans from
         it to the atoms pull it least.
         """
-        samples = self._read_new(X)
+        samples = self._check_new(X)
         task = partial(barycentric_coordinates, samples, self._atoms)
         return map_rows(task, len(samples), _RUN, self.n_jobs, nogil=True).astype(samples.dtype)
 
     def inverse_transform(self, X: ArrayLike) -> Any:
         """Return the barycenter of the atoms under each row of weights, in the form of `components_`."""
-        codes = self._read_features(X)
+        codes = self._check_features(X)
         rows = [check_masses(row, f"Row {i} of X", len(row), "") for i, row in enumerate(codes)]
         atoms, size = self._atoms, self._atom_points.shape[1]
         method = Method(size).settled(atoms, np.full(len(atoms), 1 / len(atoms)))

@@ -120,7 +120,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         k, n_init, max_iter = (
             check_count(getattr(self, name), name) for name in ("n_clusters", "n_init", "max_iter")
         )
-        samples, weights = self._read_weighted(X, sample_weight)
+        samples, weights = self._check_weighted(X, sample_weight)
         order = samples.representatives(len(samples))  # The result then does not depend on the given order.
         order = order[weights[order] > 0]
         if len(order) < k:
@@ -160,7 +160,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
     @reports_progress
     def predict(self, X: Any) -> Array:
         """Return the position of each sample's nearest centre."""
-        return self._nearest(self._read_new(X, self._read))[1]
+        return self._nearest(self._check_new(X, self._reader))[1]
 
     @reports_progress
     def transform(self, X: Any) -> Array:

@@ -81,7 +81,7 @@ class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
     @reports_fit
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Average each class of a table of histograms or a list of clouds."""
-        samples, weights = self._read_weighted(X, sample_weight)
+        samples, weights = self._check_weighted(X, sample_weight)
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         labels = column_or_1d(y, warn=True)
@@ -98,7 +98,7 @@ class WassersteinNearestCentroid(ClassifierMixin, CentresEstimator):
     @reports_progress
     def predict(self, X: Any) -> Array:
         """Return the class of each sample's nearest centroid."""
-        nearest = self._nearest(self._read_new(X, self._read))[1]
+        nearest = self._nearest(self._check_new(X, self._reader))[1]
         return self.classes_[nearest]
 
     @reports_progress

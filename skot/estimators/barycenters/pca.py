@@ -84,7 +84,7 @@ class WassersteinPCA(CollectionTransformer):
         return self._scores(self._fit(X))
 
     def _fit(self, X: Any) -> Collection:
-        k, samples = check_count(self.n_components, "n_components"), self._read_training(X)
+        k, samples = check_count(self.n_components, "n_components"), self._check_training(X)
         tangent, n_iter = tangent_at_barycenter(
             samples, self.n_support, self.n_jobs, check_random_state(self.random_state)
         )
@@ -115,11 +115,11 @@ class WassersteinPCA(CollectionTransformer):
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return the scores, as (n_samples, n_components)."""
-        return self._scores(self._tangent.prepared(self._read_new(X), self.n_jobs))
+        return self._scores(self._tangent.prepared(self._check_new(X), self.n_jobs))
 
     def inverse_transform(self, X: ArrayLike) -> Any:
         """Move the barycenter by each row of scores. Returns what `LinearWassersteinEmbedding`'s does."""
-        scores, tangent = self._read_features(X), self._tangent
+        scores, tangent = self._check_features(X), self._tangent
         return write_clouds(
             tangent.images(self._mean + scores @ self._axes), tangent.weights, self._kept, scores.dtype
         )

@@ -17,7 +17,7 @@ from skot._storage import Versioned
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_magnitude, check_number
 from skot._warnings import warn
-from skot.estimators.common.domains import dense, read_rows
+from skot.estimators.common.checks import check_rows, dense
 from skot.geometry import PointCloud
 from skot.measures.bins import aligned_support
 from skot.measures.reading import read_collection
@@ -112,9 +112,9 @@ class HistogramPropagation(
         affinity : sparse matrix or array-like of shape (n_samples, n_samples), default=None
             The weights of a graph to use in place of the neighbours. It is made symmetric.
         """
-        rows = read_rows(self, X, reset=True)
+        rows = check_rows(self, X, reset=True)
         check_magnitude(rows, "X")
-        known, table, self._support = self._read_labels(y, len(rows))
+        known, table, self._support = self._check_labels(y, len(rows))
         require_room("A table of histograms", (len(rows), table.shape[1]), 8, "Round y, or use fewer bins.")
         samples = read_collection(table, "y", self._support, self.metric)
         method = Method(
@@ -159,7 +159,7 @@ class HistogramPropagation(
         self.n_iter_, self._n_features_out = max(budget.used, 1), histograms.shape[1]
         return self
 
-    def _read_labels(self, y: ArrayLike, n_rows: int) -> tuple[Array, Any, Any]:
+    def _check_labels(self, y: ArrayLike, n_rows: int) -> tuple[Array, Any, Any]:
         if y is None:
             raise ValueError("HistogramPropagation requires y to be passed, but the target y is None.")
         checks = {
@@ -202,7 +202,7 @@ class HistogramPropagation(
     def transform(self, X: ArrayLike) -> Array:
         """Give each row the barycenter of its nearest training rows, weighted by inverse squared distance."""
         check_is_fitted(self, "histograms_")
-        rows = read_rows(self, X, reset=False)
+        rows = check_rows(self, X, reset=False)
         near, squares = _nearest(rows, self._rows, self.n_neighbors)
         closeness = np.divide(squares[:, :1], squares, out=np.ones_like(squares), where=squares > 0)
         samples, found = (

@@ -13,7 +13,7 @@ from skot._validation import check_count, check_number, check_option, generator
 from skot._warnings import warn, warn_unconverged
 from skot.backends.jobs import map_chunks
 from skot.estimators.cells.base import CellEstimator
-from skot.estimators.cells.checks import read_capacities, read_sites
+from skot.estimators.cells.checks import check_capacities, check_sites
 from skot.geometry import PointCloud
 from skot.solvers.semidiscrete.lloyd import Clustering, balanced_lloyd, choose_sites, match_sizes, whole_sizes
 from skot.solvers.semidiscrete.partition import assign
@@ -92,9 +92,9 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
         """Cluster the rows. `y` is ignored."""
-        rows, k = self._read(X, reset=True), check_count(self.n_clusters, "n_clusters")
+        rows, k = self._check_input(X, reset=True), check_count(self.n_clusters, "n_clusters")
         max_iter, tol = check_count(self.max_iter, "max_iter"), check_number(self.tol, "tol")
-        sizes = whole_sizes(read_capacities(self.capacities, k), len(rows))
+        sizes = whole_sizes(check_capacities(self.capacities, k), len(rows))
         if not sizes.all():
             raise ValueError(f"With n_samples={len(rows)}, cluster {sizes.argmin()} of {k} would be empty.")
         centres, seeds = (
@@ -123,23 +123,25 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         if isinstance(self.init, str):
             check_option(self.init, "Unless it is an array, init", ("k-means",))
             return None
-        centres = read_sites(self.init, "init", getattr(self, "feature_names_in_", None), self.n_features_in_)
+        centres = check_sites(
+            self.init, "init", getattr(self, "feature_names_in_", None), self.n_features_in_
+        )
         if len(centres) != count:
             raise ValueError(f"init has {len(centres)} rows, but n_clusters is {count}.")
         return centres
 
     def predict(self, X: ArrayLike) -> Array:
         """Return each row's cell, which need not be that of the nearest centre."""
-        return assign(self._read(X), self.cluster_centers_, self.potentials_)
+        return assign(self._check_input(X), self.cluster_centers_, self.potentials_)
 
     def transform(self, X: ArrayLike) -> Array:
         """Return the distances to the centres."""
-        rows = self._read(X)
+        rows = self._check_input(X)
         return PointCloud(rows, self.cluster_centers_, "euclidean").matrix().astype(rows.dtype, copy=False)
 
     def score(self, X: ArrayLike, y: ArrayLike = None) -> float:
         """Return minus the sum of the squared distances from the rows to the centres of their cells."""
-        rows = self._read(X)
+        rows = self._check_input(X)
         centres = self.cluster_centers_[assign(rows, self.cluster_centers_, self.potentials_)]
         return -float(np.sum((rows - centres) ** 2))
 

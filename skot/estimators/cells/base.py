@@ -8,7 +8,7 @@ from skot._progress import ProgressMixin
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_magnitude
-from skot.estimators.common.domains import read_rows
+from skot.estimators.common.checks import check_rows
 
 
 class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
@@ -23,9 +23,9 @@ class CellEstimator(Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "potentials_")
 
-    def _read(self, X: ArrayLike, reset: bool = False) -> Array:
+    def _check_input(self, X: ArrayLike, reset: bool = False) -> Array:
         if not reset:
             check_is_fitted(self)
-        rows = read_rows(self, X, reset=reset)
+        rows = check_rows(self, X, reset=reset)
         check_magnitude(rows, "X")
         return rows

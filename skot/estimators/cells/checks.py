@@ -15,7 +15,7 @@ _DEFAULT_CELLS = 8
 _MAX_FRUITLESS_DRAWS = 20
 
 
-def read_sites(sites: ArrayLike, name: str, columns: Any, width: int) -> Array:
+def check_sites(sites: ArrayLike, name: str, columns: Any, width: int) -> Array:
     points = as_points(align_columns(aligned(sites, None, name, ""), columns, name, "X"), name).astype(
         np.float64, order="C"
     )
@@ -43,7 +43,7 @@ def count_cells(sites: Array | None, capacities: ArrayLike, n_cells: Any, availa
     return count
 
 
-def read_capacities(capacities: ArrayLike, count: int) -> Array:
+def check_capacities(capacities: ArrayLike, count: int) -> Array:
     shares = check_masses(capacities, "capacities", count, f"there are {count} cells")
     shares /= shares.max()
     return shares / shares.sum()
@@ -63,7 +63,7 @@ def is_sampler(density: Any) -> bool:
     return callable(density) or hasattr(density, "rvs")
 
 
-def read_sampler(sampler: Any, bounds: Array | None, rng: np.random.Generator) -> Callable[[int], Array]:
+def check_sampler(sampler: Any, bounds: Array | None, rng: np.random.Generator) -> Callable[[int], Array]:
     """Return a function that gives so many checked draws, all within the bounds."""
 
     def call(size: int) -> ArrayLike:

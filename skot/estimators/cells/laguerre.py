@@ -11,17 +11,18 @@ from skot._labels import aligned
 from skot._memory import require_room
 from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, check_masses, check_number, draw_seed
+from skot._validation import check_limit, check_number, draw_seed
 from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.checks import (
+    check_capacities,
+    check_sampler,
+    check_sites,
     count_cells,
     is_sampler,
-    read_capacities,
-    read_sampler,
-    read_sites,
     refuse_equal_sites,
 )
+from skot.estimators.common.checks import check_sample_weight
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 from skot.measures.distinct import merge_equal_rows
@@ -36,7 +37,8 @@ from skot.solvers.semidiscrete.partition import assign, emptying_potentials
 from skot.solvers.semidiscrete.sample import solve_sample
 from skot.solvers.semidiscrete.stream import START_ROWS, Cells, Progress
 
-_DENSITY_TOL, _DRAWN_TOL = 1e-9, 0.15
+_DENSITY_TOL = 1e-9
+_DRAWN_TOL = 0.15  # drawn points measure the masses only roughly
 
 
 class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
@@ -133,8 +135,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Find the cells that share out the rows of `X`, or their `sample_weight`. `y` is ignored."""
-        rows = self._read(X, reset=True)
-        weights = _read_weights(sample_weight, rows)
+        rows = self._check_input(X, reset=True)
+        weights = check_sample_weight(sample_weight, rows)
         cells, a = self._place_sites(rows, weights), weights / weights.sum()
         with counting("passes"):
             transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
@@ -147,8 +149,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     def partial_fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
         """Learn from one more batch of a stream, by averaged SGD. The first batch fixes sites and epsilon."""
         is_first = not self.__sklearn_is_fitted__()
-        rows = self._read(X, reset=is_first)
-        weights = _read_weights(sample_weight, rows)
+        rows = self._check_input(X, reset=is_first)
+        weights = check_sample_weight(sample_weight, rows)
         if is_first:
             self._store(self._place_sites(rows, weights, is_sample_whole=False).start(rows, weights))
         else:
@@ -178,7 +180,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         box = None if bounds is None and is_sampler(density) else check_bounds(bounds)
         rng = np.random.default_rng(draw_seed(self.random_state))
         known = None if box is None or is_sampler(density) else read_density(density, box)
-        draw = read_sampler(density, box, rng) if known is None else lambda size: known.draw(size, rng)
+        draw = check_sampler(density, box, rng) if known is None else lambda size: known.draw(size, rng)
         n_chosen = count_cells(None, self.capacities, self.n_cells, np.inf) if self.sites is None else 0
         rows = draw(max(16 * n_chosen, 1024))
         self._take_columns_from_sites(rows.shape[1])
@@ -224,12 +226,12 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             count = count_cells(None, self.capacities, wanted, len(distinct))
             self.sites_ = choose_sites(distinct, shares, count, self._seed)
         else:
-            self.sites_ = read_sites(
+            self.sites_ = check_sites(
                 self.sites, "sites", getattr(self, "feature_names_in_", None), rows.shape[1]
             )
             count = count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
         capacities = aligned(self.capacities, row_labels(self.sites), "capacities", "sites")
-        self.capacities_ = read_capacities(capacities, count)
+        self.capacities_ = check_capacities(capacities, count)
         refuse_equal_sites(self.sites_, self.capacities_)
         return self._cells()
 
@@ -275,7 +277,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
 
     def predict(self, X: ArrayLike) -> Array:
         """Return each row's cell."""
-        return self._cells_of(self._read(X))
+        return self._cells_of(self._check_input(X))
 
     def fit_predict(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Array:
         """Fit, and return each row's cell."""
@@ -283,7 +285,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the shares in which each row goes to the cells: 0 or 1 at `reg=0`."""
-        rows = self._read(X)
+        rows = self._check_input(X)
         shape = len(rows), len(self.sites_)
         require_room("A table of shares", shape, rows.itemsize, "predict does without it.")
         shares = np.zeros(shape, rows.dtype)
@@ -296,7 +298,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
 
     def transform(self, X: ArrayLike) -> Array:
         """Replace each row by the site of its cell."""
-        rows = self._read(X)
+        rows = self._check_input(X)
         return self.sites_[self._cells_of(rows)].astype(rows.dtype, copy=False)
 
     @property
@@ -307,9 +309,3 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             raise AttributeError("cells_ needs at most three features, none of them constant.")
         found = iter(cell_corners(self.bounds_, *self._hard_cells()))
         return [next(found) if capacity > 0 else np.empty((0, d)) for capacity in self.capacities_]
-
-
-def _read_weights(weights: ArrayLike, rows: Array) -> Array:
-    if weights is None:
-        return np.ones(len(rows))
-    return check_masses(weights, "sample_weight", len(rows), f"X has shape {rows.shape}")

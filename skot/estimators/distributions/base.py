@@ -60,13 +60,13 @@ class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
         """Pair each channel's estimator with that channel of new images."""
         return zip(self._channels, channels_of(X, "X", self.support, len(self._channels)) or (), strict=True)
 
-    def _read_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
+    def _check_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
         self._forget()
         return read(
             X, "X", self.support, check_table=lambda table: validate_data(self, table, **TABLE_CHECKS)
         )
 
-    def _read_new(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
+    def _check_new(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
         check_is_fitted(self)
         return read(
             X,
@@ -79,7 +79,7 @@ class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
 class CollectionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CollectionEstimator):
     """One that gives each distribution a row of new features."""
 
-    def _read_features(self, X: ArrayLike) -> Array:
+    def _check_features(self, X: ArrayLike) -> Array:
         """Check rows such as `transform` gives."""
         check_is_fitted(self)
         rows = check_array(X, dtype=[np.float64, np.float32], input_name="X")
@@ -106,13 +106,13 @@ class DistanceEstimator(CollectionEstimator):
     def _fit_distance(self, X: Any) -> tuple[Distance, Collection]:
         """Read the training set and calibrate the distance on it; keep both."""
         distance = self._chosen_distance()
-        samples = self._read_training(X, distance.read)
+        samples = self._check_training(X, distance.read)
         distance = distance.calibrated(samples, samples)
         samples = distance.prepared(samples, self.n_jobs)
         self._packed_distance = pack(distance)
         self._keep(samples)
         return distance, samples
 
-    def _read_prepared(self, X: Any) -> Collection:
+    def _prepared_new(self, X: Any) -> Collection:
         distance = self._distance
-        return distance.prepared(self._read_new(X, distance.read), self.n_jobs)
+        return distance.prepared(self._check_new(X, distance.read), self.n_jobs)

@@ -103,7 +103,7 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
         """Return the distances from each distribution, as (n_samples, n_samples_fit)."""
         if self._channels is not None:
             return self._pooled([fitted.transform(channel) for fitted, channel in self._by_channel(X)])
-        samples = self._read_prepared(X)
+        samples = self._prepared_new(X)
         return distance_matrix(self._distance, samples, self._kept, self.n_jobs, samples.dtype)
 
     @reports_fit

@@ -18,7 +18,7 @@ from skot.metrics.distances.linear import Linear
 from skot.metrics.distances.sliced import Sliced
 from skot.solvers.closed_form.quantiles import quantile_means
 
-_ORIGIN_SAMPLES = 64
+_ORIGIN_SAMPLES = 64  # that set the origin
 
 
 class SlicedWassersteinEmbedding(CollectionTransformer):
@@ -81,7 +81,7 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the directions, and find the origin. `y` is ignored."""
         sliced = Sliced(n_projections=self.n_projections, random_state=self.random_state)
-        n_quantiles, samples = check_count(self.n_quantiles, "n_quantiles"), self._read_training(X)
+        n_quantiles, samples = check_count(self.n_quantiles, "n_quantiles"), self._check_training(X)
         self._keep(samples.layout())
         self.directions_ = sliced.calibrated(samples, samples).directions
         some = samples.take(samples.representatives(_ORIGIN_SAMPLES))
@@ -92,7 +92,7 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return one vector for each distribution, as (n_samples, n_projections * n_quantiles)."""
-        samples = self._read_new(X)
+        samples = self._check_new(X)
         longest = min(Sliced().run_length(samples), affordable(self._n_features_out))
         task = partial(_sliced_vectors, samples, self.directions_, self.origin_)
         return map_rows(task, len(samples), longest, self.n_jobs, nogil=True)
@@ -162,7 +162,7 @@ class LinearWassersteinEmbedding(CollectionTransformer):
     @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the reference. `y` is ignored."""
-        samples = self._read_training(X)
+        samples = self._check_training(X)
         tangent = Linear(self.reference, self.n_support, self.random_state).calibrated(samples, samples)
         self._keep(samples.layout())
         self.reference_ = Measure(tangent.points, tangent.weights)
@@ -177,7 +177,7 @@ class LinearWassersteinEmbedding(CollectionTransformer):
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return one vector for each distribution, as (n_samples, n_support * d)."""
-        samples = self._read_new(X)
+        samples = self._check_new(X)
         return self._tangent.prepared(samples, self.n_jobs).summaries.astype(samples.dtype, copy=False)
 
     def inverse_transform(self, X: ArrayLike) -> Any:
@@ -189,5 +189,5 @@ class LinearWassersteinEmbedding(CollectionTransformer):
             There, a point is shared among the nodes around it if the bins form a lattice, and else goes
             to the nearest.
         """
-        vectors, tangent = self._read_features(X), self._tangent
+        vectors, tangent = self._check_features(X), self._tangent
         return write_clouds(tangent.images(vectors), tangent.weights, self._kept, vectors.dtype)

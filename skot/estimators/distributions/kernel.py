@@ -107,7 +107,7 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
     @reports_progress
     def transform(self, X: Any) -> Array:
         """Return the kernel values of each distribution, as (n_samples, n_samples_fit)."""
-        samples = self._read_prepared(X)
+        samples = self._prepared_new(X)
         kernel = self._uncorrected(self._distance, samples, self._kept)
         return corrected(kernel, self._negative, self._removals).astype(samples.dtype, copy=False)
 

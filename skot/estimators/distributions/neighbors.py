@@ -100,7 +100,7 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
     @reports_progress
     def transform(self, X: Any) -> Any:
         """Return the graph, as a CSR matrix of shape (n_samples, n_samples_fit)."""
-        return self._graph(self._read_prepared(X))
+        return self._graph(self._prepared_new(X))
 
     @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -115,7 +115,7 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
         """
         k = check_count(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors")
         if X is not None:
-            return self._nearest(self._read_prepared(X), k)
+            return self._nearest(self._prepared_new(X), k)
         distances, positions = self._nearest(None, k + 1)
         is_self = positions == np.arange(len(positions))[:, None]
         is_self[:, -1] |= ~is_self.any(axis=1)  # Duplicates can crowd a sample out.

@@ -9,7 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 from skot._frames import column_names
 from skot._typing import Array, ArrayLike
 from skot.estimators.common.array_api import returns_arrays
-from skot.estimators.common.domains import Domains, read_columns, read_rows
+from skot.estimators.common.checks import check_columns, check_rows
+from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.base import Mapping
 from skot.geometry import PointCloud
 
@@ -19,18 +20,18 @@ _SCORED_ROWS = 1000
 class AcrossSpaces(Mapping):
     _changes_features = True
 
-    def _read_domains(self, *arguments: Any, **named: Any) -> Domains | None:
+    def _check_domains(self, *arguments: Any, **named: Any) -> Domains | None:
         self._target_names: list[str] | None = None
-        return super()._read_domains(*arguments, **named)
+        return super()._check_domains(*arguments, **named)
 
     def _learn_target(self, rows: ArrayLike) -> Array:
         self._target_names = column_names(rows)
-        return read_columns(rows, "X_target", None, None)
+        return check_columns(rows, "X_target", None, None)
 
-    def _read_target(self, rows: ArrayLike, name: str) -> Array:
+    def _check_target(self, rows: ArrayLike, name: str) -> Array:
         if self.X_target_ is None:
-            return super()._read_target(rows, name)
-        return read_columns(rows, name, self._target_names, self.X_target_.shape[1], "the target")
+            return super()._check_target(rows, name)
+        return check_columns(rows, name, self._target_names, self.X_target_.shape[1], "the target")
 
     def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
         """Return the names of the target's columns."""
@@ -51,7 +52,7 @@ class AcrossSpaces(Mapping):
         check_is_fitted(self)
         if self.X_target_ is None:
             return super().score(X, y, sample_weight)
-        rows, b = read_rows(self, X, reset=False), self.target_weight_
+        rows, b = check_rows(self, X, reset=False), self.target_weight_
         rows = rows[:: -(-len(rows) // _SCORED_ROWS)]
         before, after = pdist(rows), pdist(self._apply(rows))
         is_defined = len(before) > 1 and np.ptp(before) > 0 and np.ptp(after) > 0

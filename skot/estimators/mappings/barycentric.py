@@ -12,7 +12,8 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_flag, check_magnitude, check_number, check_times, generator
 from skot.backends import Formula
 from skot.estimators.common.array_api import returns_arrays
-from skot.estimators.common.domains import Domains, read_rows
+from skot.estimators.common.checks import check_rows
+from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.base import Mapping, PropagationMixin, require_moved_mass
 from skot.estimators.mappings.cautious import Caution, CautiousMap
 from skot.estimators.mappings.penalties import Penalties, check_penalty_parameters, within_classes
@@ -321,7 +322,7 @@ class BarycentricMapping(PropagationMixin, Mapping):
         return self._entropic(rows, potential, inverse) + correction
 
     def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:
-        """Send each row to the mean of the targets under its kernel row (book, Remark 4.11)."""
+        """Average the targets under each row's kernel row (Peyré and Cuturi, 2019, Remark 4.11)."""
         check_magnitude(rows, "X")
         cloud, masses = (
             (self._cloud.T, self.source_weight_) if inverse else (self._cloud, self.target_weight_)
@@ -351,7 +352,7 @@ class BarycentricMapping(PropagationMixin, Mapping):
         ndarray of shape (n_times, n_samples, n_features), or the shape of X for a single time
         """
         transport, rng = self._fitted_transport(), generator(random_state)
-        rows, moments, epsilon = read_rows(self, X, reset=False), check_times(times), transport.epsilon
+        rows, moments, epsilon = check_rows(self, X, reset=False), check_times(times), transport.epsilon
         epsilon *= self._caution is None and self._self_map is None  # A corrected map has no bridge.
         if epsilon and (self._knots or self._corrections or self._cloud.formula != Formula.SQEUCLIDEAN):
             raise ValueError(

@@ -27,7 +27,8 @@ from skot.metrics.scorers.target import TARGET_SCORERS, consistency_score
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.penalised.descent import require_room_for_descent
 
-_MATCHING_REGS, _CLASSIFYING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.3, 1.0, 2.0, 4.0)
+_MATCHING_REGS = (0.01, 0.03, 0.1, 0.3, 1.0)  # the default of `regs`
+_CLASSIFYING_REGS = (0.1, 0.3, 1.0, 2.0, 4.0)  # what that becomes when there are classes
 # From about twice `reg`, the classes part by themselves.
 CLASS_RATIOS = (0.0, 1.5, 3.0)
 _NEAR_BEST = 0.02  # as a share of the best score
@@ -170,7 +171,7 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
 
         Takes the arguments of `BarycentricMapping.fit`, and `groups` of shape (n_samples,) for `cv`.
         """
-        self._fit(self._read_domains(X, y, X_target, y_target, sample_weight, target_weight), groups)
+        self._fit(self._check_domains(X, y, X_target, y_target, sample_weight, target_weight), groups)
         return self
 
     def _fit(self, domains: Domains | None, groups: ArrayLike = None) -> None:

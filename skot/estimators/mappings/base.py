@@ -15,16 +15,8 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, check_values
 from skot._warnings import warn
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays, returns_labels
-from skot.estimators.common.domains import (
-    REFERENCES,
-    Domains,
-    read_columns,
-    read_labels,
-    read_rows,
-    read_weights,
-    reference_sample,
-    refuse_target_as_y,
-)
+from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
+from skot.estimators.common.domains import REFERENCES, Domains, reference_sample, refuse_target_as_y
 from skot.geometry.metrics import usual_name
 from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
 from skot.geometry.within_classes import UNLABELLED
@@ -99,10 +91,10 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         -------
         self
         """
-        self._fit(self._read_domains(X, y, X_target, y_target, sample_weight, target_weight))
+        self._fit(self._check_domains(X, y, X_target, y_target, sample_weight, target_weight))
         return self
 
-    def _read_domains(
+    def _check_domains(
         self,
         X: ArrayLike,
         y: ArrayLike,
@@ -114,11 +106,11 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     ) -> Domains | None:
         check_option(self.reference, "reference", REFERENCES)
         n_reference = check_count(self.n_reference, "n_reference")
-        X = read_rows(self, X, reset=reset)
+        X = check_rows(self, X, reset=reset)
         self._on_sphere = (
             usual_name(getattr(self, "metric", "")) == "haversine" and not self._changes_features
         )
-        a = read_weights(sample_weight, "sample_weight", X, "X")
+        a = check_shares(sample_weight, "sample_weight", X, "X")
         if X_target is not None:
             Y = self._learn_target(X_target)
         else:
@@ -132,15 +124,15 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
                 warn(message)
                 return None
             Y = reference_sample(self.reference, n_reference, X, self.random_state)
-        b = read_weights(target_weight, "target_weight", Y, "X_target")
-        labels = read_labels(y, "y", len(X)), read_labels(y_target, "y_target", len(Y))
+        b = check_shares(target_weight, "target_weight", Y, "X_target")
+        labels = check_labels(y, "y", len(X)), check_labels(y_target, "y_target", len(Y))
         return Domains(X, a, labels[0], Y, b, labels[1], is_reference=X_target is None)
 
     def _learn_target(self, rows: ArrayLike) -> Array:
-        return self._read_target(rows, "X_target")
+        return self._check_target(rows, "X_target")
 
-    def _read_target(self, rows: ArrayLike, name: str) -> Array:
-        return read_columns(rows, name, getattr(self, "feature_names_in_", None), self.n_features_in_)
+    def _check_target(self, rows: ArrayLike, name: str) -> Array:
+        return check_columns(rows, name, getattr(self, "feature_names_in_", None), self.n_features_in_)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")
@@ -165,20 +157,20 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def transform(self, X: ArrayLike) -> Array:
         """Move source-like rows to the target domain. Each image depends on its row alone."""
         check_is_fitted(self)
-        return self._apply(read_rows(self, X, reset=False))
+        return self._apply(check_rows(self, X, reset=False))
 
     @returns_arrays
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Move target-like rows to the source domain, by the same plan read the other way."""
         check_is_fitted(self)
-        return self._apply(self._read_target(X, "X"), inverse=True)
+        return self._apply(self._check_target(X, "X"), inverse=True)
 
     @available_if(lambda self: not self._changes_features)
     @returns_arrays
     def interpolate(self, X: ArrayLike, t: float) -> Array:
         """Move rows the fraction `t` of the way, from 0 to 1, by the shortest path to their images."""
         check_is_fitted(self)
-        t, rows = check_number(t, "t", at_most=1), read_rows(self, X, reset=False)
+        t, rows = check_number(t, "t", at_most=1), check_rows(self, X, reset=False)
         if self._on_sphere:
             return along_great_circles(rows, self._apply(rows), t).astype(rows.dtype, copy=False)
         return (1 - t) * rows + t * self._apply(rows)
@@ -190,8 +182,8 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         It needs no labels, and ignores `y`. Without a target there is nothing to miss, and it is 0.
         """
         check_is_fitted(self)
-        rows = read_rows(self, X, reset=False)
-        weights = read_weights(sample_weight, "sample_weight", rows, "X")
+        rows = check_rows(self, X, reset=False)
+        weights = check_shares(sample_weight, "sample_weight", rows, "X")
         if self.X_target_ is None:
             return 0.0
         target, images = self._as_vectors(self.X_target_), self._as_vectors(self._apply(rows))
@@ -245,7 +237,7 @@ class PropagationMixin:
         -------
         ndarray of shape (n_targets,)
         """
-        labels = read_labels(y, "y", len(self._fitted_transport().f))
+        labels = check_labels(y, "y", len(self._fitted_transport().f))
         codes = encode(labels, "y", {}) if labels is not None else np.array([UNLABELLED])
         if labels is None or codes.max() == UNLABELLED:
             raise ValueError("y holds no label.")

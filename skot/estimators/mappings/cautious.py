@@ -14,7 +14,7 @@ from skot.measures.labels import encode_both
 from skot.metrics.shift.diagnosis import CHANCE_MISFIT, Diagnosis, Side, diagnose
 from skot.metrics.shift.labelling import label_target
 from skot.metrics.shift.moves import Support, blended
-from skot.metrics.shift.samples import column_variances, read_classes
+from skot.metrics.shift.samples import classes_or_bins, column_variances
 from skot.metrics.shift.shares import hedged
 from skot.metrics.shift.space import Space, class_agreement
 from skot.solvers.linear.extension import interpolate, mean_images
@@ -23,7 +23,7 @@ from skot.solvers.linear.transport import Transport
 _MAX_SAMPLES = 2000
 # What a move between classes costs, in spreads.
 _LABEL_COST = 4.0
-_SHARPENING = 3
+_SHARPENING = 3  # the power of the estimated class probabilities
 # Shares that differ by this much, in total variation, are not alike at all.
 _CHANGED_SHARES = 0.25
 
@@ -57,7 +57,7 @@ class Caution:
     def __init__(self, domains: Domains, rng: np.random.Generator, keeps_columns: bool) -> None:
         check_magnitude(domains.X, "X")
         check_magnitude(domains.Y, "X_target")
-        classes, known, is_regression = _read_classes(domains)
+        classes, known, is_regression = _source_classes(domains)
         source = Side(domains.X, domains.a * (classes != UNLABELLED), np.maximum(classes, 0))
         target = Side(domains.Y, domains.b, known)
         self._diagnosis = diagnose(
@@ -135,7 +135,7 @@ def _images(transport: Transport, targets: Array, otherwise: Array) -> Array:
     return np.divide(transport.apply(targets), sent, out=otherwise.copy(), where=sent > 0)
 
 
-def _read_classes(domains: Domains) -> tuple[Array, Array, bool]:
+def _source_classes(domains: Domains) -> tuple[Array, Array, bool]:
     """Return the classes of both domains, and whether they are bins of a response.
 
     A step in a pipeline cannot know what is predicted after it, so it goes by `y`.
@@ -145,7 +145,7 @@ def _read_classes(domains: Domains) -> tuple[Array, Array, bool]:
     if y is not None and domains.y_target is not None:
         (classes, unknown), is_regression = encode_both(y, domains.y_target), False
     else:
-        classes, is_regression = (None, False) if y is None else read_classes(y)
+        classes, is_regression = (None, False) if y is None else classes_or_bins(y)
     if classes is None or not domains.a[classes != UNLABELLED].any():
         return np.zeros(len(domains.X), int), np.full(len(domains.Y), UNLABELLED), False
     return classes, unknown, is_regression

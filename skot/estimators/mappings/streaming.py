@@ -14,18 +14,19 @@ from skot._validation import check_count, check_magnitude, check_number, draw_se
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.common.array_api import fits_arrays, returns_arrays
-from skot.estimators.common.domains import Domains, read_rows
+from skot.estimators.common.checks import check_rows
+from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.base import Mapping
 from skot.geometry import PointCloud
 from skot.measures.distinct import merge_equal_rows
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, cost_spread
-from skot.solvers.streams.atoms import Atoms, blend, judge, make_atoms, thin
+from skot.solvers.streams.atoms import Atoms, blend, make_atoms, thin, value_and_error
 from skot.solvers.streams.batches import Batch, Sample
 
 SOURCE, TARGET = SIDES = 0, 1
 _MIN_FIT_BATCHES = 300
-_RESTART_GROWTH = 1.1
+_RESTART_GROWTH = 1.1  # the first rows are solved again once they have grown by this factor
 
 
 class StreamMapping(Mapping):
@@ -113,7 +114,7 @@ class StreamMapping(Mapping):
         is_first = getattr(self, "X_target_", None) is None
         if X_target is None and self.reference is None and not is_first:
             raise ValueError("partial_fit needs X_target at every call.")
-        domains = self._read_domains(
+        domains = self._check_domains(
             X, y, X_target, None, sample_weight, target_weight, not hasattr(self, "n_iter_")
         )
         if is_first:
@@ -230,24 +231,24 @@ class StreamMapping(Mapping):
     def source_potential(self, X: ArrayLike) -> Array:
         """Return f at source-like rows. Only its sum with g is determined: either may gain a constant."""
         self._require_target()
-        return self._potential(SOURCE, read_rows(self, X, reset=False).astype(np.float64))
+        return self._potential(SOURCE, check_rows(self, X, reset=False).astype(np.float64))
 
     @returns_arrays
     def target_potential(self, X: ArrayLike) -> Array:
         """Return g at target-like rows."""
         self._require_target()
-        return self._potential(TARGET, self._read_target(X, "X").astype(np.float64))
+        return self._potential(TARGET, self._check_target(X, "X").astype(np.float64))
 
-    def _judge(self) -> tuple[float, float]:
+    def _value_and_error(self) -> tuple[float, float]:
         self._require_target()
-        return judge(
+        return value_and_error(
             self._cloud, self._seen_with_potential(SOURCE), self._seen_with_potential(TARGET), self.epsilon_
         )
 
     @property
     def value_(self) -> float:
-        return self._judge()[0]
+        return self._value_and_error()[0]
 
     @property
     def marginal_error_(self) -> float:
-        return self._judge()[1]
+        return self._value_and_error()[1]

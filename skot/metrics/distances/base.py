@@ -16,7 +16,7 @@ from skot.backends.jobs import map_rows
 from skot.measures.collection import Collection
 from skot.measures.reading import read_collection, read_samples
 
-_MAX_RUN = 128
+_MAX_RUN = 128  # samples along a tile's side
 
 
 def calibration() -> Any:

@@ -1,4 +1,4 @@
-"""Estimates of a sample's log-density, up to a constant that depends only on their setting (book, 8.4).
+"""A sample's log-density, up to a constant of the estimate's setting (Peyré and Cuturi, 2019, §8.4).
 
 The sample's points are distinct and its weights sum to 1. A point never counts towards the density at itself.
 """
@@ -10,11 +10,6 @@ from scipy.special import logsumexp
 
 from skot._typing import Array
 from skot.backends.jobs import bounded_slices
-
-
-def distinct_points(points: Array, weights: Array) -> tuple[Array, Array]:
-    distinct, groups = np.unique(points + 0.0, axis=0, return_inverse=True)
-    return distinct, np.bincount(groups, weights)
 
 
 def neighbour_log_density(at: Array, points: Array, weights: Array, n_neighbors: float) -> Array:

@@ -23,7 +23,9 @@ _NAMES = ("X", "Y", "a", "b")
 _MAX_POWER = 8
 
 
-def _read(X: Any, Y: Any, a: Any, b: Any, metric: Any, params: Any) -> tuple[PointCloud, Array, Array]:
+def _cloud_and_shares(
+    X: Any, Y: Any, a: Any, b: Any, metric: Any, params: Any
+) -> tuple[PointCloud, Array, Array]:
     (x, a), (y, b) = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
     return (
         PointCloud(x.astype(np.float64), y.astype(np.float64), metric, metric_params=params),
@@ -41,7 +43,10 @@ def divergence(
     distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
 ) -> tuple[float, Gradient]:
     """Return the Sinkhorn divergence with the parameters of `distance`. Y's plan to itself may be known."""
-    given, (cloud, *masses) = (X, Y, a, b), _read(X, Y, a, b, distance.metric, distance.metric_params)
+    given, (cloud, *masses) = (
+        (X, Y, a, b),
+        _cloud_and_shares(X, Y, a, b, distance.metric, distance.metric_params),
+    )
     run = partial(solve, tol=distance.tol, backend="numpy" if backend == "numpy" else "auto")
     with computing_on(backend, *given):
         cross = run(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon)
@@ -77,7 +82,7 @@ def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, G
             raise ValueError(
                 f"wasserstein_distance has no gradient with period, or with p above {_MAX_POWER}."
             )
-        cloud, *masses = _read(*given, distance.metric, distance.metric_params)
+        cloud, *masses = _cloud_and_shares(*given, distance.metric, distance.metric_params)
         unit = value or 1.0
         if not solved:
             solved.append(solve(Transformed(cloud, lambda costs: (costs / unit) ** p), *masses))

@@ -1,4 +1,4 @@
-"""Maximum mean discrepancy and the energy distance (book, 8.2).
+"""Maximum mean discrepancy and the energy distance (Peyré and Cuturi, 2019, §8.2).
 
 Both are `2 E ψ(x, y) - E ψ(x, x') - E ψ(y, y')`, where ψ is the ground cost, or 1 less a kernel.
 """
@@ -21,8 +21,8 @@ from skot.measures.collection import Collection, stack_clouds
 from skot.measures.pairs import Pairs, load_pair
 from skot.metrics.distances.ground import GroundDistance
 
-_MEDIAN_ATOMS = 256
-_MAX_UNSORTED_ATOMS = 4096
+_MEDIAN_ATOMS = 256  # sampled for the median cost
+_MAX_UNSORTED_ATOMS = 4096  # above this, sorting on a line beats one pass over all pairs
 
 
 def energy_distance(

@@ -1,4 +1,4 @@
-"""φ-divergences (book, 8.1), between histograms or estimated from samples (8.4)."""
+"""φ-divergences (Peyré and Cuturi, 2019, §8.1), between histograms or estimated from samples (8.4)."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,14 +12,10 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option
 from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
+from skot.measures.distinct import distinct_points
 from skot.measures.reading import aligned_with, read_cloud
 from skot.metrics.distances.base import Distance
-from skot.metrics.distances.densities import (
-    distinct_points,
-    kernel_log_density,
-    neighbour_log_density,
-    scott_bandwidth,
-)
+from skot.metrics.distances.densities import kernel_log_density, neighbour_log_density, scott_bandwidth
 
 _MAX_NEIGHBOURS = 100
 

@@ -1,4 +1,4 @@
-"""Distances between signed or vector-valued masses on one graph or grid (book, 8.2)."""
+"""Distances between signed or vector-valued masses on one graph or grid (Peyré and Cuturi, 2019, §8.2)."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from skot.geometry import Grid
 from skot.geometry.edges import grid_edges, read_edges
 from skot.numerics.laplacian import solve_laplacian
 from skot.numerics.stopping import warn_unless_converged
-from skot.solvers.graphs.dispatch import read_excess, solve_beckmann, solve_graph
+from skot.solvers.graphs.dispatch import check_excess, solve_beckmann, solve_graph
 
 _TOL = 1e-6
 
@@ -69,7 +69,7 @@ def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
     edges = grid_edges(domain) if is_grid else read_edges(domain)
     edges.require_positive("sobolev_distance")
     a, b = aligned_pair(a, b, as_square(domain, "domain")[1], "the graph")
-    excess = read_excess(a, b, domain.shape if is_grid else (edges.n_nodes,), edges, balanced=True)
+    excess = check_excess(a, b, domain.shape if is_grid else (edges.n_nodes,), edges, balanced=True)
     weights = math.prod(domain.steps) / edges.lengths**2 if is_grid else 1 / edges.lengths
     real, differences, energy = edges.tails != edges.heads, edges.differences(), 0.0
     for sources in filter(np.any, excess.reshape(edges.n_nodes, -1).T):

@@ -1,4 +1,4 @@
-"""The Wasserstein-Fisher-Rao distance, in its static form (book, Remark 10.5)."""
+"""The Wasserstein-Fisher-Rao distance, in its static form (Peyré and Cuturi, 2019, Remark 10.5)."""
 
 import math
 

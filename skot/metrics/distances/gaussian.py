@@ -1,4 +1,4 @@
-"""Wasserstein distances between Gaussians (book, Remark 2.31) and between their mixtures."""
+"""Wasserstein distances between Gaussians (Peyré and Cuturi, 2019, Remark 2.31) and their mixtures."""
 
 import math
 from collections.abc import Callable

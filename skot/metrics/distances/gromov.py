@@ -1,4 +1,4 @@
-"""The Gromov-Wasserstein distance (book, 10.6)."""
+"""The Gromov-Wasserstein distance (Peyré and Cuturi, 2019, §10.6)."""
 
 import hashlib
 from collections.abc import Callable, Mapping

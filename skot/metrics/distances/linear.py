@@ -18,7 +18,8 @@ from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.linear.displacements import mean_displacements
 
 _USUAL_POINTS, _MAX_POINTS = 128, 1000
-_N_SAMPLES, _N_ROUNDS = 32, 5
+_N_SAMPLES = 32  # for the rough barycenter that is the default reference
+_N_ROUNDS = 5
 _TOL = 1e-4
 
 

@@ -1,4 +1,7 @@
-"""Gradient ascent on the direction along which two samples differ most."""
+"""Gradient ascent on the direction along which two samples differ most.
+
+It stands twice, for speed: NumPy sorts large samples faster, and compiled code spares small ones its calls.
+"""
 
 import numpy as np
 
@@ -12,11 +15,10 @@ from skot.solvers.linear.exact.line import monotone_plan
 _MAX_STEPS, _MIN_GAIN = 50, 1e-9
 # Each step tries these angles along the gradient.
 _TANGENTS = np.tan(1.2 * 0.4 ** np.arange(12))
-# Above this many points, NumPy's sort wins back what the calls from Python cost.
-MAX_COMPILED_POINTS = 600
+MAX_COMPILED_POINTS = 600  # in both samples together
 
 
-def ascend(X: Collection, i: int, Y: Collection, j: int, direction: Array, p: float) -> float:
+def ascend_direction(X: Collection, i: int, Y: Collection, j: int, direction: Array, p: float) -> float:
     pair = X, Y, np.array([i]), np.array([j])
     x, y, a, b = X.points_of(i), Y.points_of(j), X.weights_of(i), Y.weights_of(j)
     value = projected_distances(*pair, direction[None], p).item()
@@ -25,10 +27,10 @@ def ascend(X: Collection, i: int, Y: Collection, j: int, direction: Array, p: fl
         moves = x[sources] - y[targets]
         gaps = moves @ direction
         slope = (flows * np.sign(gaps) * (np.abs(gaps) / np.abs(gaps).max()) ** (p - 1)) @ moves
-        turn = slope - (slope @ direction) * direction
-        if np.linalg.norm(turn) <= _MIN_GAIN * np.linalg.norm(slope):
+        tangential = slope - (slope @ direction) * direction
+        if np.linalg.norm(tangential) <= _MIN_GAIN * np.linalg.norm(slope):
             break
-        trials = direction + np.outer(_TANGENTS, turn / np.linalg.norm(turn))
+        trials = direction + np.outer(_TANGENTS, tangential / np.linalg.norm(tangential))
         trials /= np.linalg.norm(trials, axis=1, keepdims=True)
         values = projected_distances(*pair, trials, p)[0]
         if values.max() <= value * (1 + _MIN_GAIN):
@@ -60,12 +62,12 @@ def _ascend(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) 
     value = _distance_along(x, a, y, b, direction, p)
     for _ in range(_MAX_STEPS if value else 0):
         slope = _slope(x, a, y, b, direction, p)
-        turn = slope - _dot(slope, direction) * direction
-        length, best, chosen = np.sqrt(_dot(turn, turn)), 0.0, direction
+        tangential = slope - _dot(slope, direction) * direction
+        length, best, chosen = np.sqrt(_dot(tangential, tangential)), 0.0, direction
         if length <= _MIN_GAIN * np.sqrt(_dot(slope, slope)):
             break
         for tangent in _TANGENTS:
-            trial = (direction + tangent / length * turn) / np.sqrt(1 + tangent**2)
+            trial = (direction + tangent / length * tangential) / np.sqrt(1 + tangent**2)
             found = _distance_along(x, a, y, b, trial, p)
             if found > best:
                 best, chosen = found, trial
@@ -90,9 +92,9 @@ def _slope(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) -
     i, j, reached = 0, 0, 0.0
     while i < len(x) and j < len(y):
         level, gap = min(x_levels[i], y_levels[j]), x_values[i] - y_values[j]
-        pull = (level - reached) * np.sign(gap) * min(abs(gap) / largest, 1.0) ** (p - 1)
+        weight = (level - reached) * np.sign(gap) * min(abs(gap) / largest, 1.0) ** (p - 1)
         for axis in range(len(slope)):
-            slope[axis] += pull * (x[x_order[i], axis] - y[y_order[j], axis])
+            slope[axis] += weight * (x[x_order[i], axis] - y[y_order[j], axis])
         i, j, reached = i + (x_levels[i] <= level), j + (y_levels[j] <= level), level
     return slope
 

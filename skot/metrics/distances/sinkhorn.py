@@ -1,4 +1,4 @@
-"""The Sinkhorn divergence (book, 8.5)."""
+"""The Sinkhorn divergence (Peyré and Cuturi, 2019, §8.5)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Sliced and max-sliced Wasserstein distances (book, 10.4)."""
+"""Sliced and max-sliced Wasserstein distances (Peyré and Cuturi, 2019, §10.4)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from skot.measures.collection import Collection
 from skot.measures.pairs import loop_over_pairs, pairs_of
 from skot.metrics.distances import array_forms
 from skot.metrics.distances.base import Distance, calibration
-from skot.metrics.distances.max_sliced_ascent import MAX_COMPILED_POINTS, ascend, ascent_loop
+from skot.metrics.distances.max_sliced_ascent import MAX_COMPILED_POINTS, ascend_direction, ascent_loop
 from skot.solvers.closed_form.quantiles import power_mean, projected_distances, random_directions
 
 # An ascent takes about this many times as long as an exact solve of the same pair.
@@ -154,7 +154,9 @@ class MaxSliced(Sliced):
             effort=_EFFORT,
         )
         for k in np.flatnonzero(np.isnan(reached)):
-            reached[k] = max(ascend(X, rows[k], Y, columns[k], start, self.p) for start in starts[k])
+            reached[k] = max(
+                ascend_direction(X, rows[k], Y, columns[k], start, self.p) for start in starts[k]
+            )
         return np.maximum(best, reached)
 
 

@@ -14,7 +14,8 @@ from skot.solvers.linear.powers import MAX_PLAIN_POWER
 # Above this dimension a few projections say little more than the mean does.
 _MAX_SLICED_DIMENSION = 8
 _N_DIRECTIONS, _N_QUANTILES = 16, 24
-_RELATIVE_SLACK, _ROUNDING = 1e-7, 1e-12
+_RELATIVE_SLACK = 1e-7  # keeps a bound below a distance that is rounded down
+_ROUNDING = 1e-12
 
 
 def _euclidean_order(distance: Wasserstein) -> float:

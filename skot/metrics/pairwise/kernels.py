@@ -1,4 +1,4 @@
-"""Kernels from distances, and the repair of those that are not positive definite (book, 8.3)."""
+"""Kernels from distances, and the repair of indefinite ones (Peyré and Cuturi, 2019, §8.3)."""
 
 import numpy as np
 

@@ -74,10 +74,10 @@ def transported_source_score(
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     if scoring is None:
         return float(predictor.score(X, y, **weights))
-    return float(read_scoring(scoring)(predictor, X, y, **weights))
+    return float(check_scorer(scoring)(predictor, X, y, **weights))
 
 
-def read_scoring(scoring: Any) -> Any:
+def check_scorer(scoring: Any) -> Any:
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be the name of one score, or a scorer; got {scoring!r}.")
     scorer = check_scoring(scoring=scoring)

@@ -18,7 +18,7 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_masses
 from skot.geometry import PointCloud
 from skot.measures.labels import encode
-from skot.metrics.scorers.source import flat_steps, holds_adapter, is_adapter, read_scoring
+from skot.metrics.scorers.source import check_scorer, flat_steps, holds_adapter, is_adapter
 
 _NEIGHBOURS = 10
 
@@ -127,7 +127,7 @@ def _circular(judged: _Judged, scoring: Any) -> float:
         reverse = [DummyClassifier().fit(classes, classes, sample_weight=classes == predictions[0])]
     if scoring is not None:
         weights = {"sample_weight": a} if np.ptp(a) > 0 else {}
-        return float(read_scoring(scoring)(reverse[-1], _prepared(reverse, source), labels, **weights))
+        return float(check_scorer(scoring)(reverse[-1], _prepared(reverse, source), labels, **weights))
     returned = _predict(reverse, target, predictions, b, source)
     if is_regressor(steps[-1]):
         return float(r2_score(labels, returned, sample_weight=a))

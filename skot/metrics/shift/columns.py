@@ -12,7 +12,7 @@ from skot._typing import Array
 _LEAST_EXPECTED = 5
 # Neyman's smooth tests: the degree of each, and its part of the level. They see location, spread and shape.
 _SMOOTH_TESTS = (1, 0.5), (2, 0.25), (6, 0.25)
-_LEAST_FOR_MEANS = 50
+_LEAST_FOR_MEANS = 50  # rows of the smaller domain in which a word is expected
 
 
 def number_pvalue(values: Array, n_source: int) -> float:

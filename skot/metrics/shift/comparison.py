@@ -17,7 +17,7 @@ from skot.tables.codes import declared_categories, guess_codes
 from skot.tables.coordinates import learn_coordinates
 from skot.tables.mixed import MixedCost
 from skot.tables.reading import as_columns, read_tables
-from skot.tables.wide import principal_points, read_wide, stays_sparse, stressing_pivots
+from skot.tables.wide import principal_points, stack_wide, stays_sparse, stressing_pivots
 
 # Of each domain, in the tests of single columns.
 _MAX_TESTED = 100_000
@@ -88,7 +88,7 @@ def compare(
 
 
 def _of_sparse_rows(X: ArrayLike, Y: ArrayLike, limit: int | None, rng: np.random.Generator) -> Comparison:
-    rows, n, words = read_wide(X, Y)
+    rows, n, words = stack_wide(X, Y)
     sizes = n, rows.shape[0] - n
     (tested, tested_sizes), (chosen, (n_chosen, _)) = (_draw(sizes, one, rng) for one in (_MAX_TESTED, limit))
     # The unit is a typical row's length.

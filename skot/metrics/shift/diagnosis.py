@@ -19,7 +19,7 @@ from skot.metrics.shift.space import Space, learn_space
 # Misfits up to about this are what sampling alone leaves.
 CHANCE_MISFIT = 2.5
 _MATRICES = 6  # held at one time
-_LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT = 0.1  # as a share of the best hypothesis's
 # A known label counts as this much of an observation, since the probes' probabilities are rough.
 _LABEL_EVIDENCE = 0.5
 # The log-odds of each move beforehand, for a source without labels.

@@ -13,7 +13,7 @@ from skot.metrics.shift.shares import KernelMeanMatching, hedged, shares_from_me
 from skot.metrics.shift.significance import t_statistics
 from skot.metrics.shift.space import Space, kappa, squared_distances
 
-_ALTERNATIONS = 4
+_ALTERNATIONS = 4  # between fitting the move and the shares
 # Distances below this share of the source's variance count as none.
 _NEAR = 0.01
 

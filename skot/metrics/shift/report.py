@@ -14,9 +14,9 @@ from skot.metrics.shift.diagnosis import Side, diagnose
 from skot.metrics.shift.joint import joint_pvalue
 from skot.metrics.shift.labelling import label_target
 from skot.metrics.shift.result import ShiftReport
-from skot.metrics.shift.samples import read_classes
+from skot.metrics.shift.samples import classes_or_bins
 
-_NOISE_SPLITS = 20
+_NOISE_SPLITS = 20  # random splits that show what each column costs with no shift
 # A column that passes its own test has a share only if its cost is so many deviations above the noise.
 _CLEAR = 4.0
 _NEIGHBOURS = 3
@@ -134,7 +134,7 @@ def _explained(
     labels = np.asarray(to_host(y)) if hasattr(y, "shape") else np.array(y, dtype=object)
     if labels.shape[:1] != comparison.sizes[:1]:
         raise ValueError(f"y has shape {labels.shape}, but X has {comparison.sizes[0]} rows.")
-    codes, is_regression = read_classes(labels)
+    codes, is_regression = classes_or_bins(labels)
     if codes is None or (codes[comparison.source_sample] == UNLABELLED).all():
         raise ValueError("y must hold numbers, or at least two classes that mostly repeat.")
     source, target = np.split(comparison.coordinates(), [len(comparison.source_sample)])

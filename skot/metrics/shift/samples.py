@@ -11,7 +11,7 @@ from skot.geometry.spread import draw_by_weight
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import class_codes
 
-_N_BINS = 5
+_N_BINS = 5  # the quantile bins that are a regression's classes
 # Whole numbers stored as floats are classes if they take at most so many values.
 _MAX_FLOAT_CLASSES = 10
 # The share of each tail that may be outliers.
@@ -124,7 +124,7 @@ def quantile_bins(responses: Array) -> Array:
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
 
 
-def read_classes(y: Array) -> tuple[Array | None, bool]:
+def classes_or_bins(y: Array) -> tuple[Array | None, bool]:
     """Return the classes of the rows, and whether they are bins of a response. None if y gives neither."""
     classes = class_codes(y)
     if classes is not None and (y.dtype.kind != "f" or classes.max() < _MAX_FLOAT_CLASSES):

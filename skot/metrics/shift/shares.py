@@ -14,7 +14,7 @@ _KEPT = 0.03
 _COVARIANCE_RIDGE = 0.3  # in mean variances
 # The chi-squared divergence between the two domains' shares that is expected beforehand.
 _EXPECTED_CHANGE = 3.0
-_LEAST_DRIFT = 0.02
+_LEAST_DRIFT = 0.02  # squared; the classes' means are never trusted to have stood still
 
 
 def hedged(shares: Array, source: Sample) -> Array:

@@ -1,1 +1,1 @@
-"""Wasserstein barycenters (book, 9.2). Each sample has a positive share, and those sum to 1."""
+"""Wasserstein barycenters (Peyré and Cuturi, 2019, §9.2). The samples' shares are positive and sum to 1."""

@@ -32,7 +32,7 @@ def thinned(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     return kept + drift, masses
 
 
-def tamed(points: Array, weights: Array) -> tuple[Array, Array]:
+def clip_outliers(points: Array, weights: Array) -> tuple[Array, Array]:
     """Pull outliers in. They would set epsilon, and draw rows of the other groups out after them."""
     offsets = points - np.quantile(points, 0.5, axis=0, weights=weights, method="inverted_cdf")
     radii = np.linalg.norm(offsets, axis=1)

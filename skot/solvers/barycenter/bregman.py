@@ -1,4 +1,4 @@
-"""Entropic barycenters on fixed bins: accelerated Bregman projections at a falling epsilon (book, 9.2)."""
+"""Entropic barycenters on fixed bins, by annealed Bregman projections (Peyré and Cuturi, 2019, §9.2)."""
 
 import numpy as np
 

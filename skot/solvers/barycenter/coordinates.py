@@ -24,15 +24,15 @@ def least_mixture(vectors: Array) -> Array:
 
 
 def barycentric_coordinates(X: Collection, atoms: Collection, run: slice) -> Array:
-    """Weigh the atoms so that their pulls on each sample cancel best, as they do on their barycenter.
+    """Weigh the atoms so that the displacements to them cancel best, as they do on their barycenter.
 
     This is the criterion of Werenski, Jiang, Tasissa, Aeron and Murphy (2022).
     """
     codes = []
     for i in range(run.start, run.stop):
         weights = X.weights_of(i)
-        pulls = mean_displacements(X.points_of(i), weights, atoms, np.arange(len(atoms)))
-        codes.append(least_mixture((np.sqrt(weights)[:, None] * pulls).reshape(len(atoms), -1)))
+        displacements = mean_displacements(X.points_of(i), weights, atoms, np.arange(len(atoms)))
+        codes.append(least_mixture((np.sqrt(weights)[:, None] * displacements).reshape(len(atoms), -1)))
     return np.array(codes)
 
 

@@ -1,4 +1,4 @@
-"""Barycenters on free points: move each to the mean of its images, round after round (book, 9.2).
+"""Free-support barycenters: move each point to the mean of its images (Peyré and Cuturi, 2019, §9.2).
 
 The debiased step leaves out the move that the points' plan to themselves would make.
 """
@@ -22,8 +22,10 @@ from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.displacements import mean_displacements
 from skot.solvers.linear.exact.dense import is_small
 
-_JITTER = 1e-4
-_MAX_ROUNDS, _PACE_WINDOW, _FAILED_ROUNDS = 2000, 250, 20
+_JITTER = 1e-4  # as a share of the points' deviation
+_MAX_ROUNDS = 2000
+_PACE_WINDOW = 250  # rounds over which the rate of convergence is measured
+_FAILED_ROUNDS = 20  # after which a plan that does not converge ends the run
 _MIN_WEIGHT = 1e-12
 
 
@@ -52,8 +54,11 @@ def mean_variance(X: Collection, shares: Array) -> float:
     return float(np.einsum("i,ij,ij", weights, offsets, offsets))
 
 
-class Pull(NamedTuple):
-    """The samples' effect on a cloud. The last two are only known where weights are learned."""
+class Gradient(NamedTuple):
+    """The Wasserstein gradient step of each point, the gradient in the weights, and the objective.
+
+    The last two are only known where weights are learned.
+    """
 
     moves: Array
     potential: Any = 0.0
@@ -94,7 +99,7 @@ class FreeSupport:
         is_compiled = self.epsilon == 0 and are_small
         errors: list[float] = []
         for n_iter in self._rounds(0):
-            moves = self._pull(found.points, found.weights, is_compiled).moves
+            moves = self._gradient(found.points, found.weights, is_compiled).moves
             found = Barycenter(found.points + moves, found.weights, n_iter, self._size(moves, found.weights))
             errors.append(found.error)
             if found.error <= self.tol or (self.max_iter is None and self._is_hopeless(errors)):
@@ -110,12 +115,12 @@ class FreeSupport:
     def _learn_weights(self, found: Barycenter) -> Barycenter:
         """Add mirror descent on the weights, with a step that shrinks whenever the objective would rise."""
         points, weights, n_iter, error = found.points, found.weights, found.n_iter, np.inf
-        at, rate = self._pull(points, weights, False), 0.5 / self.unit
+        at, rate = self._gradient(points, weights, False), 0.5 / self.unit
         for n_iter in self._rounds(found.n_iter):  # noqa: B007
             factors = np.exp(np.clip(rate * (weights @ at.potential - at.potential), -1, 1))
             reweighted = np.maximum(weights * factors / (weights @ factors), _MIN_WEIGHT)
             reweighted /= reweighted.sum()
-            trial = self._pull(points + at.moves, reweighted, False)
+            trial = self._gradient(points + at.moves, reweighted, False)
             change = np.abs(reweighted - weights).sum() ** 2
             if trial.objective < at.objective or change <= self.tol:
                 error = max(change, self._size(at.moves, weights))
@@ -126,13 +131,13 @@ class FreeSupport:
                 break
         return Barycenter(points, weights, n_iter, error)
 
-    def _pull(self, points: Array, weights: Array, is_compiled: bool) -> Pull:
+    def _gradient(self, points: Array, weights: Array, is_compiled: bool) -> Gradient:
         X, tol = self.X, max(np.sqrt(self.tol) / 30, 1e-9) if self.epsilon else None
         inner: dict[str, Any] = {"epsilon": self.epsilon, "tol": tol}
         runs = chunk_slices(len(X), affordable(points.size), self.n_jobs)
         if is_compiled:
             task = partial(_compiled_moves, X, self.shares, points, weights)
-            return Pull(np.sum(list(map_chunks(task, runs, self.n_jobs, "samples", nogil=True)), axis=0))
+            return Gradient(np.sum(list(map_chunks(task, runs, self.n_jobs, "samples", nogil=True)), axis=0))
         solve_run = partial(_solve_run, X, self.shares, points, weights, inner)
         chunks = [(run, self.transports[run]) for run in runs]
         parts = list(map_chunks(solve_run, chunks, self.n_jobs, "samples", nogil=True))
@@ -141,9 +146,9 @@ class FreeSupport:
         potential = sum(share * one.f for share, one in zip(self.shares, self.transports, strict=True))
         objective = self.shares @ [one.value for one in self.transports]
         if not (self.debias and self.epsilon):
-            return Pull(moves, potential, objective)
+            return Gradient(moves, potential, objective)
         own = self.own = solve(PointCloud(points, points), weights, weights, init=self.own, **inner)
-        return Pull(
+        return Gradient(
             moves - _moves(own, points, points), potential - (own.f + own.g) / 2, objective - own.value / 2
         )
 

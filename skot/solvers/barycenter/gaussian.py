@@ -1,4 +1,4 @@
-"""The barycenter of Gaussians (book, Remark 9.5)."""
+"""The barycenter of Gaussians (Peyré and Cuturi, 2019, Remark 9.5)."""
 
 from typing import Any
 

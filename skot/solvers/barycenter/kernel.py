@@ -17,7 +17,7 @@ from skot.geometry.separable import AxisKernel, lattice_of, softmax_along
 
 # Runs of this many entries stay in cache, and are worth a thread.
 _RUN_ENTRIES = 2**15
-_MIN_DENSE_RUN = 64
+_MIN_DENSE_RUN = 64  # vectors, to make a matrix product worth its reading
 
 
 class BinCosts:

@@ -1,4 +1,7 @@
-"""k-means on distributions: Lloyd's algorithm with barycenters for centres."""
+"""k-means on distributions: Lloyd's algorithm with barycenters for centres.
+
+The loop in `semidiscrete/lloyd.py` shares only the idea: its centres are means, and it assigns by transport.
+"""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""The exact barycenter on fixed bins, as one linear program for HiGHS (book, 9.2)."""
+"""The exact barycenter on fixed bins, as one linear program for HiGHS (Peyré and Cuturi, 2019, §9.2)."""
 
 import numpy as np
 from scipy import sparse

@@ -1,4 +1,4 @@
-"""One round of Bregman projections for an entropic barycenter (book, 9.2).
+"""One round of Bregman projections for an entropic barycenter (Peyré and Cuturi, 2019, §9.2).
 
 Plan s is `diag(u_s) K diag(v_s)`, from the barycenter to sample s. The unknowns are `log v` on the samples'
 non-empty bins and, when debiased, `log d`, where `diag(d) K diag(d)` is the barycenter's plan to itself
@@ -20,7 +20,7 @@ from skot.solvers.linear.problem import BALANCED
 
 # Emptied bins stay this far below their blurred surroundings, in the logarithm, so that they can come back.
 _FLOOR = 30.0
-_NEARLY_HARD = 1e-3
+_NEARLY_HARD = 1e-3  # epsilon / tau, below which the objective is taken in its balanced form
 
 
 class State(NamedTuple):

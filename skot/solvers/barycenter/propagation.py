@@ -1,4 +1,4 @@
-"""Histograms on the free nodes of a graph, each a barycenter of its neighbours (book, Remark 9.9).
+"""Histograms on a graph, each a barycenter of its neighbours (Peyré and Cuturi, 2019, Remark 9.9).
 
 `known` lists the fixed nodes and `samples` their histograms. Every free node has a path to one of them.
 """
@@ -26,7 +26,7 @@ def propagate_on_line(weights: Any, known: Array, samples: Array, bins: Array) -
     """Each quantile is harmonic (Solomon et al., 2014)."""
     free, order = np.setdiff1d(np.arange(weights.shape[0]), known), np.argsort(bins)
     laplacian = sparse.diags_array(weights.sum(axis=1)) - weights
-    factor, pulls = factorise(laplacian[free][:, free]), weights[free][:, known]
+    factor, boundary = factorise(laplacian[free][:, free]), weights[free][:, known]
     sums, values = np.cumsum(samples[:, order], axis=1), bins[order]
     levels = np.unique(np.append(sums, 0))
     shares = np.diff(levels)
@@ -37,7 +37,7 @@ def propagate_on_line(weights: Any, known: Array, samples: Array, bins: Array) -
     found, runs = np.zeros((len(free), len(bins))), bounded_slices(len(shares), weights.shape[0])
     for run in steps(runs, "quantiles", len(runs)):
         quantiles = values[[np.searchsorted(row[:-1], middles[run]) for row in sums]]
-        found += split_between_bins(factor.solve(pulls @ quantiles), shares[run], bins)
+        found += split_between_bins(factor.solve(boundary @ quantiles), shares[run], bins)
     return found / found.sum(axis=1, keepdims=True)
 
 
@@ -74,16 +74,16 @@ class _Network:
         kernel = self.kernels.get(epsilon) or self.kernels.setdefault(epsilon, LogKernel(self.costs, epsilon))
         x, is_free = x.reshape(self.log_fixed.shape), self.is_free[self.tails, None]
         x = x - is_free * (self.means @ x)[self.tails]
-        offers = kernel((x + self.log_fixed)[self.opposite])
-        log_masses = logsumexp(x + self.log_fixed + offers, axis=1, keepdims=True)
-        offers -= log_masses
-        sent, consensus = np.exp(x + self.log_fixed + offers), self.means @ offers
+        log_kernel_sums = kernel((x + self.log_fixed)[self.opposite])
+        log_masses = logsumexp(x + self.log_fixed + log_kernel_sums, axis=1, keepdims=True)
+        log_kernel_sums -= log_masses
+        sent, consensus = np.exp(x + self.log_fixed + log_kernel_sums), self.means @ log_kernel_sums
         histograms = np.where(
             self.is_free[:, None], np.exp(consensus - logsumexp(consensus, axis=1, keepdims=True)), self.fixed
         )
         error = 2 * self.weights @ np.abs(sent - histograms[self.tails]).sum(axis=1)
         objective = self.weights @ (np.sum(x * self.fixed[self.tails], axis=1) - log_masses[:, 0] / 2)
-        update = (x + is_free * consensus[self.tails] - offers) / 2
+        update = (x + is_free * consensus[self.tails] - log_kernel_sums) / 2
         masses = self.weights[:, None] * (sent + histograms[self.tails])
         return Round(update.ravel(), error, masses.ravel(), histograms, objective)
 

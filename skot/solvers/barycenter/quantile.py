@@ -1,4 +1,4 @@
-"""Barycenters on a line, whose quantile function is the mean of the samples' (book, Remark 9.6)."""
+"""Barycenters on a line, as the mean of the quantile functions (Peyré and Cuturi, 2019, Remark 9.6)."""
 
 import numpy as np
 

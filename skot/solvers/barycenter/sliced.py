@@ -1,4 +1,4 @@
-"""Barycenters from those of the samples' projections on lines (book, 10.4)."""
+"""Barycenters from those of the samples' projections on lines (Peyré and Cuturi, 2019, §10.4)."""
 
 import numpy as np
 from scipy.signal import fftconvolve

@@ -14,7 +14,7 @@ from skot.backends.compiled.jit import strict
 from skot.measures.collection import Collection
 from skot.solvers.closed_form.quantiles import Quantiles, line_of, quantiles_of
 
-_HALVINGS = 56
+_HALVINGS = 56  # enough to reach the last digit
 
 
 def circle_distances(

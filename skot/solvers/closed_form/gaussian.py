@@ -1,4 +1,4 @@
-"""The affine map that moves one Gaussian onto another at least squared cost (book, Remark 2.31)."""
+"""The Monge map between Gaussians, which is affine (Peyré and Cuturi, 2019, Remark 2.31)."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Samples projected on lines, where transport compares quantile functions (book, Remark 2.30 and 10.4)."""
+"""Samples projected on lines, and their quantile functions (Peyré and Cuturi, 2019, Remark 2.30, §10.4)."""
 
 import math
 from collections.abc import Callable

@@ -7,17 +7,16 @@ import numpy as np
 
 from skot._memory import require_room
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_number
+from skot._validation import check_count, check_image, check_number
 from skot.backends.threads import serial_blas
 from skot.geometry import Grid
 from skot.numerics.stopping import warn_unless_converged
-from skot.solvers.dynamic.images import read_image
 from skot.solvers.dynamic.result import DynamicTransport
 from skot.solvers.dynamic.splitting import Splitting
 from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.problem import have_one_total
 
-_COPIES = 8
+_COPIES = 8  # of each field that the splitting holds
 
 
 def solve_dynamic(
@@ -68,7 +67,7 @@ def solve_dynamic(
     >>> round(path.cost, 1), int(path.masses[16].argmax())
     (1.0, 20)
     """
-    a, b = read_image(a, "a"), read_image(b, "b")
+    a, b = check_image(a, "a"), check_image(b, "b")
     if a.shape != b.shape:
         raise ValueError(f"a and b must have one shape; got {a.shape} and {b.shape}.")
     if tau is None and not have_one_total(a.sum(), b.sum()):

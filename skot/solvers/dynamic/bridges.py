@@ -1,4 +1,4 @@
-"""Random paths under an entropic plan: the Schrödinger bridge (book, 7.6)."""
+"""Random paths under an entropic plan: the Schrödinger bridge (Peyré and Cuturi, 2019, §7.6)."""
 
 import numpy as np
 

@@ -10,19 +10,19 @@ from scipy.special import wrightomega
 
 from skot._memory import require_room
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_count, check_finite, check_number
+from skot._validation import as_floats, check_count, check_finite, check_image, check_number
 from skot._warnings import warn
 from skot.geometry import Grid
 from skot.geometry.base import Geometry, fold_weights
 from skot.numerics.annealing import STAGE_TOL
 from skot.numerics.fixed_point import Round, iterate, iterate_annealed
 from skot.numerics.stopping import Budget, budget_of, warn_unless_converged
-from skot.solvers.dynamic.images import read_image
 from skot.solvers.linear.problem import as_geometry
 
-_TRIAL_ITER, _MAX_SHIFTS = 50, 20
-# Bounding the hold, in units of epsilon, lets mass into empty cells.
-_MAX_HOLD = 1.5
+_TRIAL_ITER = 50  # iterations from the last step's scaling, before annealing afresh
+_MAX_SHIFTS = 20  # Newton steps on the constant that normalises the masses
+# Bounding the debiasing potential, in units of epsilon, lets mass into empty cells.
+_MAX_DEBIASING = 1.5
 
 
 def gradient_flow(
@@ -81,7 +81,7 @@ def gradient_flow(
     >>> round(np.average(x**2, weights=last))  # 25 + 2 × 10
     45
     """
-    first, n_steps = read_image(masses, "masses"), check_count(n_steps, "n_steps")
+    first, n_steps = check_image(masses, "masses"), check_count(n_steps, "n_steps")
     grid, tol = Grid(first.shape, spacing), check_number(tol, "tol", positive=True)
     require_room("A flow", (n_steps + 1, *first.shape), 8, "Use fewer cells or steps.")
     widths = [step for step, n in zip(grid.steps, grid.shape, strict=True) if n > 1] or grid.steps
@@ -106,8 +106,10 @@ def gradient_flow(
     frames, x, error, n_iter = [first.ravel() / first.sum()], np.zeros(first.size), 0.0, 0
     geometry, span = as_geometry(grid, "auto"), float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
     for _ in range(n_steps):
-        held = replace(energy, heights=energy.heights - _hold(geometry, frames[-1], epsilon, tol))
-        step, budget = partial(_round, geometry, held, frames[-1]), budget_of(max_iter)
+        debiased = replace(
+            energy, heights=energy.heights - _debiasing_potential(geometry, frames[-1], epsilon, tol)
+        )
+        step, budget = partial(_round, geometry, debiased, frames[-1]), budget_of(max_iter)
         # The last step's scaling is a good start unless the flow changes fast.
         trial = Budget(min(budget.limit, _TRIAL_ITER))
         best = iterate(partial(step, epsilon), x, tol, trial)
@@ -134,10 +136,10 @@ class _Energy:
     heights: Array
     log_cap: float
 
-    def respond(self, log_offers: Array, epsilon: float) -> tuple[Array, Array]:
-        """Minimise the energy plus `epsilon (KL(q | offers) - Σ q log q / 2)`; give log q and its slope."""
+    def respond(self, log_sums: Array, epsilon: float) -> tuple[Array, Array]:
+        """Minimise the energy plus `epsilon (KL(q | sums) - Σ q log q / 2)`; give log q and its slope."""
         gains, power, pressure = (
-            log_offers - self.heights / epsilon,
+            log_sums - self.heights / epsilon,
             self.exponent - 1,
             self.pressure / epsilon,
         )
@@ -150,30 +152,30 @@ class _Energy:
         return np.minimum(log_q, self.log_cap), slopes * (log_q < self.log_cap)
 
 
-def _hold(geometry: Geometry, masses: Array, epsilon: float, tol: float) -> Array:
-    """Return the pull under which a step with no energy leaves these masses where they are."""
+def _debiasing_potential(geometry: Geometry, masses: Array, epsilon: float, tol: float) -> Array:
+    """Return the potential under which a step with no energy leaves these masses where they are."""
 
     def halfway(log_sums: Array) -> Round:
         update = geometry.softmin(fold_weights(-epsilon * log_sums, masses, epsilon), epsilon) / -epsilon
         return Round((log_sums + update) / 2, float(masses @ np.abs(update - log_sums)), masses, None)
 
     log_sums = iterate(halfway, np.zeros(len(masses)), tol / 10, Budget()).update
-    hold = fold_weights(-2 * log_sums, masses, 1.0) / 2
-    return epsilon * np.maximum(hold - masses[masses > 0] @ hold[masses > 0], -_MAX_HOLD)
+    debiasing = fold_weights(-2 * log_sums, masses, 1.0) / 2
+    return epsilon * np.maximum(debiasing - masses[masses > 0] @ debiasing[masses > 0], -_MAX_DEBIASING)
 
 
 def _round(geometry: Geometry, energy: _Energy, last: Array, epsilon: float, log_v: Array) -> Round:
     f = geometry.softmin(epsilon * log_v, epsilon)
-    log_offers = geometry.softmin(fold_weights(f, last, epsilon), epsilon) / -epsilon
+    log_sums = geometry.softmin(fold_weights(f, last, epsilon), epsilon) / -epsilon
     # A constant in log v changes no plan, so the one that gives q a total of 1 is found first.
     shift = 0.0
     for _ in range(_MAX_SHIFTS):
-        log_q, slopes = energy.respond(log_offers - shift, epsilon)
+        log_q, slopes = energy.respond(log_sums - shift, epsilon)
         log_mass = log_q.max() + math.log(np.exp(log_q - log_q.max()).sum())
         if abs(log_mass) < 1e-13:
             break
         shift += log_mass / max(np.exp(log_q - log_mass) @ slopes, abs(log_mass) / (1 + abs(shift)))
-    q, received = np.exp(log_q), np.exp(log_v + log_offers)
+    q, received = np.exp(log_q), np.exp(log_v + log_sums)
     # Where q answers more than in proportion, a whole step would swing to and fro.
-    update = log_v + shift + (log_q - log_offers - log_v) / np.maximum(slopes, 1)
+    update = log_v + shift + (log_q - log_sums - log_v) / np.maximum(slopes, 1)
     return Round(update, float(np.abs(q - received).sum()), received + last, q)

@@ -68,14 +68,14 @@ def particle_flow(
     dt = check_number(time, "time") / n_steps
     noise = math.sqrt(2 * check_number(diffusion, "diffusion") * dt)
     require_room("A flow", (n_steps + 1, *points.shape), 8, "Use fewer points or steps.")
-    pull = None
+    attraction = None
     if X_target is not None:
         if dt > 1:
             raise ValueError(
                 f"Steps longer than 1 overshoot X_target: raise n_steps to {math.ceil(time)} or more."
             )
         target = align_columns(X_target, column_names(X), "X_target")
-        pull = _Pull(PointCloud(points, target).Y, check_number(reg, "reg"))
+        attraction = _Attraction(PointCloud(points, target).Y, check_number(reg, "reg"))
     frames = np.empty((n_steps + 1, *points.shape), points.dtype)
     frames[0], points = points, points.astype(np.float64)
     for step in range(1, n_steps + 1):
@@ -88,7 +88,9 @@ def particle_flow(
             forces[others] = _call(interaction, "interaction", forces[others])
             velocities[run] += forces.mean(axis=1)
         points = (
-            points + dt * (velocities + (pull(points) if pull else 0)) + noise * rng.normal(size=points.shape)
+            points
+            + dt * (velocities + (attraction(points) if attraction else 0))
+            + noise * rng.normal(size=points.shape)
         )
         if not np.abs(points).max() < min(_RUNAWAY, float(np.finfo(frames.dtype).max)):
             raise ValueError(f"The points ran away, or became NaN, at step {step}. Raise n_steps.")
@@ -105,7 +107,7 @@ def _call(function: Any, name: str, rows: Array) -> Array:
     return found.astype(np.float64)
 
 
-class _Pull:
+class _Attraction:
     """Each point's image in the target, less its image among the points themselves."""
 
     def __init__(self, target: Array, reg: float) -> None:

@@ -1,4 +1,4 @@
-"""The sliced Wasserstein flow (book, equation 10.15), kept as a chain of maps that any row can follow.
+"""The sliced Wasserstein flow (Peyré and Cuturi, 2019, equation 10.15), as a chain of maps for any row.
 
 Each step matches quantiles along orthogonal directions, part of the way. It is monotone along each, so the
 chain can be run backwards.

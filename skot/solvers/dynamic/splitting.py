@@ -1,4 +1,4 @@
-"""Douglas-Rachford splitting between the continuity equation and the action (book, 7.3)."""
+"""Douglas-Rachford splitting of the continuity equation and the action (Peyré and Cuturi, 2019, §7.3)."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,9 @@ from skot.backends.compiled.jit import vectorised
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.solvers.dynamic.staggered import Continuity
 
-_RELAXATION, _CHECK_EVERY, _STEP = 1.8, 10, 1.0
+_RELAXATION = 1.8  # over-relaxation; Douglas-Rachford converges below 2
+_CHECK_EVERY = 10
+_STEP = 1.0  # of the proximal map, in units where density and speed are about 1
 _MIN_COARSENED_CELLS, _MIN_COARSENED_AXIS, _RUN_CELLS = 2**14, 16, 2**15
 
 
@@ -61,8 +63,8 @@ class Splitting:
         mass = self.centres[0].sum()
         self._start_from_coarser(tol, max_iter)
         centres, frames, error = self.centres, self.frames, math.inf
-        projected, eased = np.empty_like(centres), np.empty_like(centres)
-        tables = [one.reshape(len(centres), -1) for one in (centres, projected, eased)]
+        projected, proximal = np.empty_like(centres), np.empty_like(centres)
+        tables = [one.reshape(len(centres), -1) for one in (centres, projected, proximal)]
         runs, n_threads = row_slices(centres[0].size, 1 + centres[0].size // _RUN_CELLS), thread_count()
         for n_iter in range(1, max_iter + 1):
             conserving = self.continuity.project(centres, frames, projected)[0]
@@ -70,15 +72,15 @@ class Splitting:
             gaps = np.maximum(2 * conserving - frames, 0) - conserving  # No frame may be negative.
             frames += _RELAXATION * gaps
             if n_iter % _CHECK_EVERY == 0 or n_iter == max_iter:
-                error = float((np.abs(eased - projected).sum() + np.abs(gaps).sum()) / mass)
+                error = float((np.abs(proximal - projected).sum() + np.abs(gaps).sum()) / mass)
                 if error <= tol:
                     break
         # The Lagrangian's error is of second order, unlike the action's.
-        action = np.sum(np.sum(eased[1:] ** 2, axis=0) / eased[0] ** self.mobility)
+        action = np.sum(np.sum(proximal[1:] ** 2, axis=0) / proximal[0] ** self.mobility)
         action += (
-            np.vdot(centres - projected, eased - projected) + np.vdot(frames - conserving, gaps)
+            np.vdot(centres - projected, proximal - projected) + np.vdot(frames - conserving, gaps)
         ) / _STEP
-        return Path(eased, conserving, max(action, 0) / (len(frames) - 1), error, n_iter)
+        return Path(proximal, conserving, max(action, 0) / (len(frames) - 1), error, n_iter)
 
 
 def _resized(values: Array, shape: Sequence[int]) -> Array:
@@ -86,29 +88,31 @@ def _resized(values: Array, shape: Sequence[int]) -> Array:
 
 
 @vectorised
-def _relax(state: Array, projected: Array, eased: Array, first: int, last: int, mobility: float) -> None:
+def _relax(state: Array, projected: Array, proximal: Array, first: int, last: int, mobility: float) -> None:
     """Apply the action's proximal map to the reflected state, and move the state by the gap."""
     for cell in range(first, last):
         wanted, squares = 2 * projected[0, cell] - state[0, cell], 0.0
         for k in range(1, len(state)):
-            eased[k, cell] = 2 * projected[k, cell] - state[k, cell]
-            squares += eased[k, cell] ** 2
-        density = eased[0, cell] = _eased_density(wanted, squares, mobility)
+            proximal[k, cell] = 2 * projected[k, cell] - state[k, cell]
+            squares += proximal[k, cell] ** 2
+        density = proximal[0, cell] = _proximal_density(wanted, squares, mobility)
         weight = density if mobility == 1 else density**mobility
         for k in range(len(state)):
-            eased[k, cell] *= weight / (weight + 2 * _STEP) if k else 1.0
-            state[k, cell] += _RELAXATION * (eased[k, cell] - projected[k, cell])
+            proximal[k, cell] *= weight / (weight + 2 * _STEP) if k else 1.0
+            state[k, cell] += _RELAXATION * (proximal[k, cell] - projected[k, cell])
 
 
 @vectorised
-def _eased_density(wanted: float, squares: float, mobility: float) -> float:
-    """The pull on the density is convex and falls, so Newton's method rises to the root from below."""
+def _proximal_density(wanted: float, squares: float, mobility: float) -> float:
+    """The action's slope is convex in the density and falls, so Newton's method rises to the root."""
     density = max(wanted, 1e-12)
     for _ in range(60):
         weight = density if mobility == 1 else density**mobility
-        pull = _STEP * mobility * squares * weight / (density * (weight + 2 * _STEP) ** 2)
-        rise = wanted + pull - density
+        slope = _STEP * mobility * squares * weight / (density * (weight + 2 * _STEP) ** 2)
+        rise = wanted + slope - density
         if rise <= 1e-9 * density:
             break
-        density += rise / (1 + pull / density * (1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP)))
+        density += rise / (
+            1 + slope / density * (1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP))
+        )
     return density

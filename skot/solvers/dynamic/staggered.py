@@ -1,4 +1,4 @@
-"""The continuity equation on a staggered grid of time and space (book, 7.2), and the projection onto it.
+"""Projection onto the continuity equation, on a staggered grid (Peyré and Cuturi, 2019, §7.2).
 
 Time is axis 0, along which the flux is the mass itself. Fluxes live on the cells' faces, and their means at
 the cells' centres. Both the differences and the means are diagonal in the cosine basis.

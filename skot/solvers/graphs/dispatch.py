@@ -63,7 +63,7 @@ def solve_graph(
     """
     a, b = aligned_pair(a, b, as_square(lengths, "lengths")[1], "the graph")
     edges = read_edges(lengths)
-    excess = read_excess(a, b, (edges.n_nodes,), edges, creation_cost is None)
+    excess = check_excess(a, b, (edges.n_nodes,), edges, creation_cost is None)
     return _solve(edges, 1, excess, creation_cost, tol, max_iter)
 
 
@@ -108,7 +108,7 @@ def solve_beckmann(
     require_room("A sparse factor", (entries,), 12, "Use a coarser grid, or solve_graph on its edges.")
     edges = grid_edges(grid)
     found = _solve(
-        edges, d, read_excess(a, b, shape, edges, creation_cost is None), creation_cost, tol, max_iter
+        edges, d, check_excess(a, b, shape, edges, creation_cost is None), creation_cost, tol, max_iter
     )
     return replace(
         found,
@@ -118,10 +118,10 @@ def solve_beckmann(
     )
 
 
-def read_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edges, balanced: bool) -> Array:
+def check_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edges, balanced: bool) -> Array:
     """Return `a - b` with one row for each node. Totals that differ by rounding are reconciled."""
     a, b = aligned_pair(a, b, None, "")
-    a, b = _read_signed(a, "a", shape, edges.n_nodes), _read_signed(b, "b", shape, edges.n_nodes)
+    a, b = _check_signed(a, "a", shape, edges.n_nodes), _check_signed(b, "b", shape, edges.n_nodes)
     if a.shape != b.shape:
         raise ValueError(f"a and b must hold masses of one kind; got shapes {a.shape} and {b.shape}.")
     if not balanced:
@@ -140,7 +140,7 @@ def read_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edges
     return a - b - gaps[labels] * shares
 
 
-def _read_signed(masses: ArrayLike, name: str, shape: tuple[int, ...], n: int) -> Array:
+def _check_signed(masses: ArrayLike, name: str, shape: tuple[int, ...], n: int) -> Array:
     values = np.full(n, 1 / n) if masses is None else as_floats(masses, name).astype(np.float64)
     rest = values.shape[len(shape) :] if values.shape[: len(shape)] == shape else values.shape[1:]
     if len(rest) > 1 or 0 in rest or values.shape not in ((*shape, *rest), (n, *rest)):

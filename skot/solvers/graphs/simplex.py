@@ -1,4 +1,4 @@
-"""The min-cost flow on an undirected graph, by the network simplex (book, 6.3).
+"""The min-cost flow on an undirected graph, by the network simplex (Peyré and Cuturi, 2019, §6.3).
 
 Flow may run either way along an edge, so any spanning tree is a feasible start. An extra root joins the
 components, and trades mass with every node if mass has a price.
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order, dijkstra
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.geometry.edges import Edges
-from skot.solvers.linear.exact.pricing import NOISE, middle
+from skot.solvers.linear.exact.pricing import NOISE, rough_median
 from skot.solvers.linear.exact.tree import NODE, ON_GRAPH, Tree, burst_length, refresh_potentials, run_pivots
 
 
@@ -30,7 +30,7 @@ def min_cost_flow(
         if not done or n_pivots >= max_iter:
             break
         burst = int(min(burst_length(root // 16 + 1, len(arcs[2])), max_iter - n_pivots))
-        done = run_pivots(tree, *arcs, NOISE, NOISE * middle(np.abs(tree.potential)), burst)
+        done = run_pivots(tree, *arcs, NOISE, NOISE * rough_median(np.abs(tree.potential)), burst)
         n_pivots += done
     upward, (_, tails, heads, _) = np.copysign(tree.flow, tree.cost), edges
     flow = upward[tails] * (tree.parent[tails] == heads) - upward[heads] * (tree.parent[heads] == tails)

@@ -1,1 +1,1 @@
-"""Gromov-Wasserstein matching (book, 10.6)."""
+"""Gromov-Wasserstein matching (Peyré and Cuturi, 2019, §10.6)."""

@@ -8,7 +8,9 @@ from skot._typing import Array
 from skot.backends.compiled.jit import vectorised
 
 MAX_ANCHORS, _FEW_ANCHORS = 12, 3
-_TIE_BREAK, _TIE, _ROUNDING = 1e-3, 1e-9, 1e-12
+_TIE_BREAK = 1e-3  # the anchors' weight in the start that only breaks ties
+_TIE = 1e-9
+_ROUNDING = 1e-12
 
 
 def anchor_draws(n_starts: int, rng: Any) -> Array:

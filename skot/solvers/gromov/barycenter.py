@@ -64,8 +64,10 @@ def gromov_barycenter(
         task = partial(_rematch, matcher, Sample(CostMatrix(centre.structure), centre.points, weights))
         chunks = [(samples[run], plans[run]) for run in runs]
         found = [plan for part in map_chunks(task, chunks, n_jobs, "samples", nogil=True) for plan in part]
-        pulls = [_pulled(plan / weights[:, None], one) for plan, one in zip(found, samples, strict=True)]
-        structure, features = (np.tensordot(shares, parts, 1) for parts in zip(*pulls, strict=True))
+        projections = [
+            _projected(plan / weights[:, None], one) for plan, one in zip(found, samples, strict=True)
+        ]
+        structure, features = (np.tensordot(shares, parts, 1) for parts in zip(*projections, strict=True))
         objective = own - _squares(matcher.alpha, structure, features, weights)
         error = max(last - objective - _ROUNDING * own, 0) / (max(objective, _ROUNDING * own) or 1.0)
         centre, plans, last = Barycenter(features, weights, n_iter, error, structure), list(found), objective
@@ -78,7 +80,7 @@ def _squares(alpha: float, structure: Array, features: Array, weights: Array) ->
     return alpha * weights @ structure**2 @ weights + (1 - alpha) * np.sum(weights @ features**2)
 
 
-def _pulled(plan: Array, sample: Sample) -> tuple[Array, Array]:
+def _projected(plan: Array, sample: Sample) -> tuple[Array, Array]:
     return plan @ sample.space.structure @ plan.T, plan @ sample.features
 
 
@@ -86,7 +88,7 @@ def _rematch(matcher: Matcher, centre: Sample, chunk: tuple[list[Sample], list[A
     """Keep a sample's last plan where a new search finds a worse one, so that the objective never rises."""
 
     def agreement(sample: Sample, plan: Array) -> float:
-        structure, features = _pulled(plan, sample)
+        structure, features = _projected(plan, sample)
         shared = np.vdot(centre.space.structure, structure), np.vdot(centre.features, features)
         return matcher.alpha * shared[0] + (1 - matcher.alpha) * shared[1]
 

@@ -1,6 +1,6 @@
 """Conditional gradient: solve the linear problem that the gradient poses, and step towards its plan.
 
-With entropy and whole steps this is the book's (10.28).
+With entropy and whole steps this is equation 10.28 of Peyré and Cuturi (2019).
 """
 
 from dataclasses import dataclass, replace

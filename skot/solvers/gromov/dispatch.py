@@ -30,12 +30,18 @@ from skot.solvers.linear.foreign import inputs_of, presented
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.transport import Transport
 
-_TOL, _MAX_ITER, _PATIENCE = 1e-6, 5000, 1000
+_TOL = 1e-6
+_MAX_ITER = 5000
+_PATIENCE = 1000  # steps in which their size must halve
 # Starts are compared at this tolerance, after at most this many steps, and only the best goes on.
 _TRIAL_TOL, _TRIAL_ITER = 1e-3, 50
-_FIRST_REG, _LAST_REG, _STAGE_ITER = 0.3, 0.02, 8
-_INIT_ENTRIES, _MAX_INIT = 2**21, 8
-_ANNEALED, _MAX_BLURRED_ENTRIES = 2, 2**22
+_FIRST_REG = 0.3  # of the annealed start
+_LAST_REG = 0.02
+_STAGE_ITER = 8
+_INIT_ENTRIES = 2**21  # n_init="auto" is this over the longer side squared
+_MAX_INIT = 8
+_ANNEALED = 2  # the number of the start that anneals
+_MAX_BLURRED_ENTRIES = 2**22
 
 
 def solve_gromov(
@@ -122,7 +128,7 @@ def solve_gromov(
     options = Options(reg, epsilon, "auto", tol, max_iter)
     arrays = [*inputs_of(D1, a, b).values(), *inputs_of(D2, feature_cost, None).values()]
     with computing_on(backend, *arrays):
-        found = match(problem, options, n_init, _read_init(init, problem), n_jobs, random_state)
+        found = match(problem, options, n_init, _check_init(init, problem), n_jobs, random_state)
     return presented(found, {str(k): one for k, one in enumerate(arrays)}, backend, differentiable=False)
 
 
@@ -200,7 +206,7 @@ def _trial(final: Descent, max_iter: int, plan: Any, anneals: bool = False) -> D
     return Descent(problem, final.epsilon, tol).run(state, min(max_iter, _TRIAL_ITER))
 
 
-def _read_init(init: Any, problem: GromovProblem) -> Any:
+def _check_init(init: Any, problem: GromovProblem) -> Any:
     if init is None:
         return None
     plan, shape = (

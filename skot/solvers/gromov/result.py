@@ -11,7 +11,7 @@ from skot.solvers.gromov.descent import DescentState
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.linear.transport import Transport
 
-_MAX_SUMMED_ENTRIES = 2000
+_MAX_SUMMED_ENTRIES = 2000  # a plan with more gets its cost from the gradient
 
 
 class GromovTransport(Transport):

@@ -17,7 +17,9 @@ MAX_SIDE = 64
 # Plans with more entries a point than this are mixtures, which no exchange improves.
 _MAX_EXCHANGED = 2
 _MAX_ITER, _MIN_GAIN, _ROUNDING = 200, 1e-6, 1e-12
-_INIT_ENTRIES, _MIN_INIT, MAX_INIT = 1400, 4, 32
+_INIT_ENTRIES = 1400  # n_init="auto" is this over n m
+_MIN_INIT = 4
+MAX_INIT = 32
 
 
 class Space(NamedTuple):
@@ -35,9 +37,9 @@ def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, auto
     """
     if _key(x) <= _key(y):
         return _search(x, y, alpha, features, draws, auto, plan)
-    turned = np.empty((plan.shape[1], len(plan)))
-    cost = _search(y, x, alpha, _transposed(features), draws, auto, turned)
-    _assign(plan, _transposed(turned))
+    transposed = np.empty((plan.shape[1], len(plan)))
+    cost = _search(y, x, alpha, _transposed(features), draws, auto, transposed)
+    _assign(plan, _transposed(transposed))
     return cost
 
 
@@ -63,9 +65,9 @@ def _search(
     if not _solve(tree, local, plan):
         return np.nan
     bound = _inner(local, plan)
-    is_thrifty = auto and bound > _ROUNDING * squares
+    uses_fewer_starts = auto and bound > _ROUNDING * squares
     for start in range(
-        min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), len(draws)) if is_thrifty else len(draws)
+        min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), len(draws)) if uses_fewer_starts else len(draws)
     ):
         if start == 1:
             for i in range(n):
@@ -141,9 +143,14 @@ def _exchange(
     for s in range(len(rows) if len(rows) <= _MAX_EXCHANGED * (len(plan) + plan.shape[1]) else 0):
         for t in range(s):
             i, j, k, h = rows[s], columns[s], rows[t], columns[t]
-            flow, slope = min(plan[i, j], plan[k, h]), _bend(gradient, i, k, h, j)
+            flow, slope = min(plan[i, j], plan[k, h]), _second_difference(gradient, i, k, h, j)
             gain = flow * (
-                2 * alpha * flow * _bend(left[0], i, k, i, k) * _bend(right[0], j, h, j, h) - slope
+                2
+                * alpha
+                * flow
+                * _second_difference(left[0], i, k, i, k)
+                * _second_difference(right[0], j, h, j, h)
+                - slope
             )
             if gain <= least_gain:
                 continue
@@ -152,16 +159,16 @@ def _exchange(
             plan[i, h], plan[k, j] = plan[i, h] + flow, plan[k, j] + flow
             columns[s], columns[t] = (j if plan[i, j] else h), (h if plan[k, h] else j)
             for side in range(len(left)):
-                turned = right[len(left) - 1 - side]
+                transposed = right[len(left) - 1 - side]
                 for row in range(len(plan)):
                     factor = 4 * alpha / len(left) * flow * (left[side, row, i] - left[side, row, k])
                     for column in range(plan.shape[1]):
-                        gradient[row, column] -= factor * (turned[h, column] - turned[j, column])
+                        gradient[row, column] -= factor * (transposed[h, column] - transposed[j, column])
     return total
 
 
 @vectorised
-def _bend(matrix: Array, i: int, k: int, j: int, h: int) -> float:
+def _second_difference(matrix: Array, i: int, k: int, j: int, h: int) -> float:
     return (matrix[i, j] - matrix[k, j]) - (matrix[i, h] - matrix[k, h])
 
 

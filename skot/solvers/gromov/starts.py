@@ -17,7 +17,7 @@ from skot.solvers.linear.dispatch import solve
 _N_LANDMARKS, _LANDMARK_STARTS = 48, 24
 # Larger problems compare a few principal components of the profiles, which exact transport does far faster.
 _MAX_PROFILED_ENTRIES, _N_COMPONENTS = 500**2, 4
-_TRACE = 1e-3
+_TRACE = 1e-3  # the exact guess's share in the entropic one
 
 
 class Guess(NamedTuple):

@@ -17,7 +17,7 @@ from skot.geometry.reg_unit import INFLATION, without_outliers
 from skot.measures.graph import Graph
 from skot.solvers.closed_form.quantiles import row_quantile_means
 
-N_QUANTILES = 32
+N_QUANTILES = 32  # in a point's profile of distances
 
 
 class Structure(ABC):

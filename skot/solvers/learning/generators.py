@@ -1,4 +1,4 @@
-"""Parametric maps from a latent sample to a model's (book, 9.4), and their gradients in the parameters."""
+"""Parametric maps of a latent sample (Peyré and Cuturi, 2019, §9.4), and their gradients."""
 
 import sys
 from collections.abc import Callable
@@ -45,10 +45,10 @@ def parameter_gradient(
         return np.vstack([slopes.sum(axis=0), latent.T @ slopes])
     if backend in ("torch", "jax"):
         with computing_on(backend):
-            there, z, pulls = (beside(one, current_device()) for one in (params, latent, slopes))
+            there, z, cotangents = (beside(one, current_device()) for one in (params, latent, slopes))
             grad = sys.modules["jax"].grad if backend == "jax" else sys.modules["torch"].func.grad
             return to_host(
-                grad(lambda theta: (generator(theta, z).reshape(pulls.shape) * pulls).sum())(there)
+                grad(lambda theta: (generator(theta, z).reshape(cotangents.shape) * cotangents).sum())(there)
             )
     # Only the generator is differenced, which is cheap beside a solve.
     precision = float(np.finfo(generate(generator, params, latent, backend).dtype).eps)

@@ -21,7 +21,7 @@ from skot.solvers.linear.exact.lopsided import is_lopsided, solve_lopsided
 from skot.solvers.linear.foreign import inputs_of, presented
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
-from skot.solvers.linear.stochastic.driver import METHODS, online_start, read_parameters, solve_stochastic
+from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params, online_start, solve_stochastic
 from skot.solvers.linear.transport import Transport
 
 # No other start can improve on an error this small.
@@ -194,7 +194,7 @@ def _solve_regularised(
 def _solve_stochastically(
     problem: Problem, epsilon: float, options: Options, start: Start | None
 ) -> Solution:
-    parameters, finish = read_parameters(options.solver, options.solver_params)
+    parameters, finish = check_solver_params(options.solver, options.solver_params)
     tol, rng = options.tolerance(problem.geometry), generator(options.random_state)
     rough = solve_stochastic(problem, epsilon, options.solver, parameters, rng, tol, options.max_iter, start)
     left = options.max_iter and options.max_iter - rough.n_iter
@@ -231,7 +231,7 @@ def warn_if_short(transport: Transport, options: Options) -> None:
     """Say how far a result is from converged, and what to change."""
     if transport.converged:
         return
-    if transport.solver == "sinkhorn" or not read_parameters(options.solver, options.solver_params)[1]:
+    if transport.solver == "sinkhorn" or not check_solver_params(options.solver, options.solver_params)[1]:
         advice = "Use solver='auto', or raise max_iter, reg or tol."
     elif options.max_iter is not None and transport.n_iter >= options.max_iter:
         advice = "Raise max_iter, or leave it at None."

@@ -1,4 +1,4 @@
-"""Derivatives of a solved problem (book, 9.1).
+"""Derivatives of a solved problem (Peyré and Cuturi, 2019, §9.1).
 
 By the envelope theorem the optimal value moves with its inputs as if the plan and potentials stood still.
 """
@@ -18,7 +18,7 @@ from skot.geometry.metrics import unit_rows
 from skot.solvers.linear.coupling import Coupling
 
 INPUTS = ("a", "b", "X", "Y", "cost")
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # a constant can pass between the potentials, so their system is singular
 
 # From some rows, a weight for each of their pairs.
 Weights = Callable[[slice], Any]

@@ -19,10 +19,13 @@ from skot.geometry.spread import sample_by_weight
 from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.linear.problem import Problem, cost_spread, make_problem
 
-_LANDMARKS, _BLEND = 32, 0.1
+_LANDMARKS = 32  # targets by which the sources are first clustered
+_BLEND = 0.1  # the share of each source that starts evenly spread over the hubs
 # No entry falls below this share of its row, from where it can come back.
 _FLOOR = 1e-12
-_FIRST_STEP, _LONGEST_STEP, _PATIENCE = 3.0, 100.0, 10
+_FIRST_STEP = 3.0  # of mirror descent, over the cost's spread
+_LONGEST_STEP = 100.0
+_PATIENCE = 10  # steps over which the gain is compared with tol
 _MAX_SCALINGS, _SCALING_TOL = 50, 1e-5
 
 

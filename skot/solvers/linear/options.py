@@ -9,7 +9,7 @@ import numpy as np
 from skot._validation import check_count, check_number, check_option
 from skot.geometry.base import Geometry
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES
-from skot.solvers.linear.stochastic.driver import METHODS, read_parameters
+from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params
 
 FLOAT32_TOL = 1e-4
 _ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn", *METHODS)
@@ -40,7 +40,7 @@ class Options:
             check_option(self.solver, "With reg or epsilon above 0, solver", _ENTROPIC_SOLVERS)
         else:
             check_option(self.solver, "Without regularisation, solver", _EXACT_SOLVERS)
-        read_parameters(self.solver, self.solver_params)
+        check_solver_params(self.solver, self.solver_params)
 
     @property
     def is_entropic(self) -> bool:

@@ -13,7 +13,7 @@ from skot.solvers.linear.dispatch import solve
 
 # Up to this p, the powers of any sensible distances stay within float64.
 MAX_PLAIN_POWER = 6
-_PROHIBITIVE = 1e30
+_PROHIBITIVE = 1e30  # caps the powers of moves far beyond the bottleneck
 
 
 def power_mean_cost(ground: Geometry, a: Array, b: Array, p: float) -> float:
@@ -46,11 +46,11 @@ def _in_units(ground: Geometry, a: Array, b: Array, p: float, unit: float, cap: 
 
 
 def _moves(
-    ground: Geometry, a: Array, b: Array, function: Callable[[Array], Array] | None, sliver: float
+    ground: Geometry, a: Array, b: Array, function: Callable[[Array], Array] | None, negligible: float
 ) -> tuple[Array, Array]:
     """Return the flows and ground costs of a plan that is optimal under a function of those costs."""
     plan = solve(ground if function is None else Transformed(ground, function), a, b).plan().tocoo()
-    real = plan.data > sliver
+    real = plan.data > negligible
     return plan.data[real], ground.pair_costs(plan.row[real], plan.col[real])
 
 

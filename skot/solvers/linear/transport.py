@@ -182,7 +182,7 @@ class Transport(Versioned):
         return lower_bound(self._geometry, self._a, self._b, self.g), self._round().cost
 
     def gradient(self, name: str, *, of: str = "value") -> Any:
-        """Return the gradient of `value` or `cost` in one input (Peyré and Cuturi, section 9.1).
+        """Return the gradient of `value` or `cost` in one input (Peyré and Cuturi, 2019, §9.1).
 
         It includes how epsilon follows the inputs, if `reg` set it. An exact problem's value has kinks, at
         which this is one subgradient. In balanced problems only changes that keep the totals equal count, so

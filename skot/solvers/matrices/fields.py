@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from skot._memory import require_room
 from skot._typing import Array, ArrayLike
-from skot._validation import check_number, check_points, check_times, read_positive
+from skot._validation import check_number, check_points, check_positive_matrices, check_times
 from skot.geometry import Grid, PointCloud
 from skot.geometry.reg_unit import reg_unit
 from skot.numerics.fixed_point import Round, iterate_annealed
@@ -69,7 +69,7 @@ def interpolate_matrix_fields(
     array([[2., 0.],
            [0., 2.]])
     """
-    A, B, moments = read_positive(A, "A"), read_positive(B, "B"), check_times(times)
+    A, B, moments = check_positive_matrices(A, "A"), check_positive_matrices(B, "B"), check_times(times)
     if A.shape != B.shape or A.ndim < 3:
         raise ValueError(f"A and B must have one shape (..., k, k); got {A.shape} and {B.shape}.")
     support = Grid(A.shape[:-2]) if support is None else support

@@ -3,12 +3,13 @@
 import numpy as np
 
 from skot._typing import Array, ArrayLike
-from skot._validation import as_floats, check_count, check_finite, check_number, read_positive
+from skot._validation import as_floats, check_count, check_finite, check_number, check_positive_matrices
 from skot.numerics.spectral import covariance_root
 from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.linear.problem import have_one_total
 
-_SINGULAR, _MAX_CONDITION = 1e-14, 1e12
+_SINGULAR = 1e-14  # the least singular value, as a share of the largest
+_MAX_CONDITION = 1e12
 
 
 def scale_operator(
@@ -54,7 +55,7 @@ def scale_operator(
     if operators.ndim != 3 or not operators.size:
         raise ValueError(f"kraus must have shape (k, n, m); got {operators.shape}.")
     check_finite(operators, "kraus")
-    goals = [_read_goal(*side) for side in zip((A, B), "AB", operators.shape[1:], strict=True)]
+    goals = [_check_goal(*side) for side in zip((A, B), "AB", operators.shape[1:], strict=True)]
     if not have_one_total(*(traces := [float(np.trace(goal)) for goal in goals])):
         raise ValueError(f"A and B have different traces: {traces}.")
     goals[1] *= traces[0] / traces[1]
@@ -78,8 +79,8 @@ def scale_operator(
     return scalings[0], scalings[1]
 
 
-def _read_goal(matrix: ArrayLike, name: str, size: int) -> Array:
-    goal = np.eye(size) / size if matrix is None else read_positive(matrix, name)
+def _check_goal(matrix: ArrayLike, name: str, size: int) -> Array:
+    goal = np.eye(size) / size if matrix is None else check_positive_matrices(matrix, name)
     if goal.shape != (size, size) or np.linalg.cond(goal) > _MAX_CONDITION:
         raise ValueError(f"{name} must be a positive definite matrix of shape {(size, size)}.")
     return goal

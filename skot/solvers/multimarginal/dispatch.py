@@ -71,9 +71,9 @@ def solve_multimarginal(
     cost = {(0, 1): cost} if isinstance(cost, Geometry) or is_frame(cost) else cost
     if isinstance(cost, Mapping):
         cost, masses = _by_labels(cost, masses)
-    pairs = _read_pairs(cost) if isinstance(cost, Mapping) else {}
+    pairs = _check_pairs(cost) if isinstance(cost, Mapping) else {}
     shape = _shape_of(pairs) if pairs else np.shape(cost)
-    sides, fixed = _read_marginals(masses, free, shape)
+    sides, fixed = _check_marginals(masses, free, shape)
     is_chain = sorted(pairs) == [(k, k + 1) for k in range(len(shape) - 1)]
     if is_chain and (options.is_entropic or len(fixed) == len(shape)):
         links, shares = [detached(pairs[key]) for key in sorted(pairs)], [one / one.sum() for one in sides]
@@ -130,7 +130,7 @@ def _by_labels(costs: Mapping[Any, Any], masses: Any) -> tuple[dict[Any, Any], A
     return ordered, masses
 
 
-def _read_pairs(cost: Mapping[Any, Any]) -> dict[tuple[int, int], Geometry]:
+def _check_pairs(cost: Mapping[Any, Any]) -> dict[tuple[int, int], Geometry]:
     pairs = {}
     for key, value in cost.items():
         is_pair = isinstance(key, tuple) and len(key) == 2 and all(isinstance(k, Integral) for k in key)
@@ -151,7 +151,7 @@ def _shape_of(pairs: dict[tuple[int, int], Geometry]) -> tuple[int, ...]:
     return tuple(sizes[axis] for axis in range(len(sizes)))
 
 
-def _read_marginals(
+def _check_marginals(
     masses: Any, free: Collection[int], shape: tuple[int, ...]
 ) -> tuple[list[Array], list[int]]:
     if len(shape) < 2 or 0 in shape:

@@ -1,4 +1,4 @@
-"""Multimarginal transport on a stored cost tensor (book, 10.1)."""
+"""Multimarginal transport on a stored cost tensor (Peyré and Cuturi, 2019, §10.1)."""
 
 from functools import partial, reduce
 

@@ -9,9 +9,10 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger, smaller
 from skot.backends.compiled.jit import vectorised
-from skot.solvers.linear.stochastic.gradient_kernels import averaging_rate, share_out
+from skot.solvers.linear.stochastic.gradient_kernels import averaging_rate, softmax_row
 
-_SHARE, _ADAPTATION = 0.15, 0.15
+_SHARE = 0.15  # of a cell's mass, which defines its reach
+_ADAPTATION = 0.15  # the rate at which reaches follow the rows
 
 
 @vectorised
@@ -30,7 +31,7 @@ def adaptive_steps(
     for i in range(len(costs)):
         seen += masses[i]
         row, top = costs[i], -np.inf
-        scale, rate = share_out(row, g, offsets, epsilon, shares), averaging_rate(masses[i], seen)
+        scale, rate = softmax_row(row, g, offsets, epsilon, shares), averaging_rate(masses[i], seen)
         for j in range(len(g)):
             top = larger(top, g[j] + offsets[j] - row[j])
         length, pace = masses[i] / np.sqrt(max(seen, 1.0)), _ADAPTATION * min(masses[i], 3.0)

@@ -15,7 +15,7 @@ from skot.solvers.linear.problem import Problem
 from skot.solvers.semidiscrete.partition import assign
 from skot.solvers.semidiscrete.ties import separating_potentials, untied_potentials, whole_rows
 
-_PLAIN_STEPS = 10
+_PLAIN_STEPS = 10  # of Lloyd's algorithm; the sites need only be rough
 _MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE = 20_000, 16
 # k-means++ takes time quadratic in the number of sites.
 _MAX_CAREFUL_SITES = 512
@@ -32,7 +32,10 @@ class Clustering(NamedTuple):
 
 
 def choose_sites(points: Array, weights: Array, count: int, seed: int) -> Array:
-    """Return the centres of a rough k-means of at least `count` points with positive weights."""
+    """Return the centres of a rough k-means of at least `count` points with positive weights.
+
+    scikit-learn's `KMeans` compares every row with every centre. `assign` has a tree for many sites.
+    """
     rng, kept = np.random.default_rng(seed), max(_MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE * count)
     if len(points) > kept:
         chosen = rng.choice(len(points), kept, replace=False)

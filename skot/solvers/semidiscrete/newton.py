@@ -1,4 +1,4 @@
-"""Exact cells for a density: damped Newton on the heights of the lifted sites (book, 5.2).
+"""Exact cells for a density: damped Newton on the heights of the lifted sites (Peyré and Cuturi, 2019, §5.2).
 
 The Hessian is the Laplacian of the graph of neighbouring cells. Steps are halved until no cell comes near
 to empty and the error falls, which converges from any start without an empty cell (Kitagawa, Mérigot and
@@ -24,7 +24,8 @@ from skot.solvers.semidiscrete.starts import first_heights
 from skot.solvers.semidiscrete.tree import SiteTree
 
 _MAX_HALVINGS = 40
-_FIRST_BACKGROUND, _FADING = 0.005, 8.0
+_FIRST_BACKGROUND = 0.005  # the share of the mass that is spread uniformly at first
+_FADING = 8.0  # its fall from stage to stage
 
 
 def solve_density(

@@ -11,7 +11,7 @@ from skot.solvers.semidiscrete.tree import nearest_sites
 
 # A tree pays for its building in low dimension, with many sites and many rows.
 _MAX_TREE_DIMENSION, _MIN_TREE_SITES, _MIN_TREE_ROWS = 4, 512, 2048
-_FAR = 1e3
+_FAR = 1e3  # in widths of the sites
 
 
 class Partition(NamedTuple):

@@ -20,7 +20,10 @@ from skot.solvers.semidiscrete.sample import solve_sample
 
 # A stream starts from the exact cells of its first rows, if it has this many for each cell.
 _MIN_START_ROWS, START_ROWS = 4, 64
-_EVEN_DRAWS, _RANDOM_DRAWS, _DRAWS_PER_CELL, _DRAWS_PER_BATCH = 2**17, 2**20, 256, 2**16
+_EVEN_DRAWS = 2**17  # the least number of quasi-random points
+_RANDOM_DRAWS = 2**20  # the least number of random ones
+_DRAWS_PER_CELL = 256
+_DRAWS_PER_BATCH = 2**16
 
 
 class Progress(TypedDict):

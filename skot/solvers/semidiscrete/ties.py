@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 from skot._typing import Array
 from skot.geometry import PointCloud
 
-_RIVALS = 8
+_RIVALS = 8  # cells that are searched for a row's ties
 _ROUNDING = 1e-13
 # The potentials move by at most this share of their scale, and so stay optimal for all purposes.
 _NUDGE = 1e-9
-_MARGINS = 1e-9, 1e-12, 1e-15
-_LONGEST_CHAIN = 200
+_MARGINS = 1e-9, 1e-12, 1e-15  # relative, by which a row must prefer its cell
+_LONGEST_CHAIN = 200  # rounds of Bellman-Ford
 
 
 def whole_rows(flows: Array, rows: Array, cells: Array, a: Array) -> Array:

@@ -15,7 +15,7 @@ from skot.backends.compiled.jit import strict
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 
 _LEAF_SIZE = 8
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # for nodes whose sites lie in a plane
 _ROUNDING = 1e-14
 _ROWS_PER_TASK = 2**14
 MAX_DEPTH = 64

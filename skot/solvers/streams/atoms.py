@@ -68,8 +68,8 @@ def soft_transform(cloud: PointCloud, points: Array, atoms: Atoms, epsilon: floa
     return cloud.between(points, atoms["points"]).softmin(atoms["h"], epsilon)
 
 
-def judge(cloud: PointCloud, source: Atoms, target: Atoms, epsilon: float) -> tuple[float, float]:
-    """Return the value that two potentials give (Mensch and Peyré, equation 7), and their marginal error.
+def value_and_error(cloud: PointCloud, source: Atoms, target: Atoms, epsilon: float) -> tuple[float, float]:
+    """Return two potentials' value (Mensch and Peyré, 2020, equation 7), and their marginal error.
 
     Each potential is completed by its soft transform, and the two results are averaged.
     """

@@ -8,7 +8,7 @@ from skot.metrics.shift.space import squared_distances
 _MAX_KNOWN = 1000
 # Least bold first. Each ridge must beat the best so far by a margin, as few labels mislead easily.
 _RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1)
-_MARGIN = 0.9
+_MARGIN = 0.9  # a correction must cut the held-out error to this share
 
 
 def corrected(answers: Array, points: Array, known: Array, truth: Array) -> tuple[Array, float]:

@@ -16,8 +16,8 @@ from skot.estimators.adaptation.adapted.learner import Learner, Rows
 from skot.estimators.adaptation.adapted.originals import Originals, moved_like
 from skot.estimators.adaptation.adapted.training_set import TrainingSet
 from skot.estimators.adaptation.predictor import ClassifierWrapper, Wrapper
+from skot.estimators.common.checks import check_groups
 from skot.estimators.common.composition import selects_columns, warn_if_misused
-from skot.estimators.common.domains import read_groups
 from skot.metrics.shift.moves import Support, blended
 from skot.metrics.shift.space import squared_distances
 from skot.tables.coordinates import Coordinates
@@ -95,7 +95,7 @@ class Adapted(Wrapper):
         self
         """
         estimator = self._checked_clone()
-        y, weights = self._read_labels(y, sample_weight)
+        y, weights = self._check_labels(y, sample_weight)
         X, X_target = to_host(X, quietly=True), to_host(X_target, quietly=True)
         originals = Originals(X, X_target, estimator, self.categorical_features)
         check_consistent_length(originals.source, y)
@@ -105,8 +105,8 @@ class Adapted(Wrapper):
         if X_target is not None:
             points, target = np.split(originals.points, [len(y)])
         source = Rows(points, y, weights, np.arange(len(y)))
-        domains = self._read_domains(points, y, weights, target, y_target, target_weight)
-        codes = None if groups is None else read_groups(groups, len(y))[1]
+        domains = self._check_domains(points, y, weights, target, y_target, target_weight)
+        codes = None if groups is None else check_groups(groups, len(y))[1]
         learner = Learner(estimator, self.classes_ if is_classifier(self) else None, originals)
         training, rows = None, source
         if domains is not None:
@@ -136,7 +136,7 @@ class Adapted(Wrapper):
                 )
         return estimator
 
-    def _read_target(self, rows: Array) -> Array:
+    def _check_target(self, rows: Array) -> Array:
         return rows
 
     def _keep_target(self, rows: Any, weights: Any) -> None:
@@ -150,7 +150,7 @@ class Adapted(Wrapper):
         if training is not None and (coordinates := training.learner.originals.coordinates) is not None:
             self._moves = training.group_moves, training.moves, tuple(training.support), tuple(coordinates)
 
-    def _read_new(self, X: ArrayLike) -> Any:
+    def _check_new(self, X: ArrayLike) -> Any:
         """Leave the values to the estimator, which may take text, gaps or columns of its own choice."""
         check_is_fitted(self)
         X = to_host(X, quietly=True)

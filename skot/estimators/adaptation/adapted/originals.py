@@ -13,10 +13,10 @@ from skot.estimators.common.composition import column_roles, selects_columns
 from skot.metrics.shift.columns import corrected, sparse_pvalues
 from skot.tables.coordinates import Coordinates, learn_coordinates
 from skot.tables.reading import as_rows, read_tables, shared_labels
-from skot.tables.wide import documents, is_text, principal_points, read_wide, stays_sparse, stressing_pivots
+from skot.tables.wide import documents, is_text, principal_points, stack_wide, stays_sparse, stressing_pivots
 from skot.tables.writing import stacked
 
-_LEVEL = 0.003
+_LEVEL = 0.003  # of the test for new words
 
 
 class Originals:
@@ -56,7 +56,7 @@ class Originals:
             self.points = np.hstack([self.points, self._reduced(*np.split(texts, [self.n_source]))])
 
     def _reduced(self, X: Any, X_target: Any) -> Array:
-        rows = read_wide(X, X_target)[0]
+        rows = stack_wide(X, X_target)[0]
         self.target_words = rows[self.n_source :]
         self.has_new_words |= bool(corrected(sparse_pvalues(rows, self.n_source)).min() < _LEVEL)
         return principal_points(stressing_pivots(rows, self.n_source))

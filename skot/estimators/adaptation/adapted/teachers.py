@@ -22,17 +22,17 @@ from skot.tables.wide import principal_points
 _RIDGES = np.logspace(-8, 2, 21)
 # A teacher's say falls as this power of its held-out error on the source.
 _CLASS_POWER = 6
-_RESPONSE_POWER = 2
+_RESPONSE_POWER = 2  # the same for a regression's squared error
 # Errors below these are no reason to prefer a teacher: all are near 0 on an easy source.
 _ERROR_FLOOR = 0.03
-_SQUARED_ERROR_FLOOR = 0.01
+_SQUARED_ERROR_FLOOR = 0.01  # keeps one teacher from getting all the say
 # The classifier's say at equal errors. It is modest, since it is also the pupil.
 _OWN_SAY = 0.3
 # A regressor has something to learn from a teacher whose squared error is below this share of its own.
 _BETTER = 0.9
 # The change of the class shares, in total variation, that a drift of vocabulary can feign.
 _APPARENT_CHANGE = 0.16
-_TRUST_IN_SHARES = 0.75
+_TRUST_IN_SHARES = 0.75  # at most, for class shares that have barely changed
 
 
 class OwnAnswers(NamedTuple):

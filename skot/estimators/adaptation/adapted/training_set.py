@@ -20,11 +20,11 @@ _MOVED = {
     RESCALE: "translated and rescaled",
     RESHAPE: "given the target's covariance",
 }
-_RATIO_LIMITS = 0.05, 5.0
+_RATIO_LIMITS = 0.05, 5.0  # of a class's weight
 _LEAST_TRUST = 0.001
 # Of the rows given to each class, this share is left out as the least sure, unless they are sure enough.
 _UNSURE = 0.15
-_SURE = 0.8
+_SURE = 0.8  # a confidence that is enough in any class
 # A class shares in a row if it is this likely beside the likeliest.
 _LEAST_PROBABILITY = 0.1
 
@@ -50,9 +50,9 @@ class TrainingSet:
         self.ratios: Array | None = None  # of each class's weight
         self.target_shares: Array | None = None
         self._unit = source.weights[source.weights > 0].mean()
-        self._read_known(domains)
+        self._take_known_labels(domains)
 
-    def _read_known(self, domains: Domains) -> None:
+    def _take_known_labels(self, domains: Domains) -> None:
         y, labels, b = self.source.y, domains.y_target, domains.b
         self.is_known = np.zeros(len(b), bool)
         known = y[:0]

@@ -16,7 +16,9 @@ from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, cost_spread, make_problem
 from skot.solvers.linear.transport import Transport
 
-_FIRST_ARCS, _ARC_GROWTH, _ARC_BYTES = 16, 3, 200
+_FIRST_ARCS = 16  # for each row
+_ARC_GROWTH = 3  # arcs priced, for each that the fullest row uses
+_ARC_BYTES = 200
 
 
 def solve_quadratic(

@@ -10,7 +10,8 @@ from skot.solvers.linear.exact.dense import reduce_costs
 
 # About where the general solver, with its Newton steps, becomes the faster.
 _MAX_ITER = 600
-_REVIEW_EVERY, _MAX_RELAXATION = 8, 1.9
+_REVIEW_EVERY = 8  # iterations between estimates of the best relaxation
+_MAX_RELAXATION = 1.9  # it diverges from 2
 # Scalings within this factor of 1 cannot make a flushed kernel entry matter.
 _REACH = 1e70
 

@@ -20,7 +20,7 @@ from skot.solvers.linear.entropic.marginals import Hard, Marginal, Response
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
 _SMALL = 2**16
-_MAX_SPARSE_DENSITY = 0.15
+_MAX_SPARSE_DENSITY = 0.15  # above this, dense products are faster
 _SAMPLED_ROWS = 32
 _SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
 # The relative error of an entry stored in float32, with a margin.

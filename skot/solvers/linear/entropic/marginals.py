@@ -1,4 +1,4 @@
-"""What may be asked of a marginal, and the Sinkhorn half-step that answers it (book, 4.6).
+"""What may be asked of a marginal, and the Sinkhorn half-step that answers it (Peyré and Cuturi, 2019, §4.6).
 
 Every problem is solved for the plan's *shape*, a plan of mass 1, and rescaled afterwards. Adding a constant
 to f and taking it from g then changes nothing, so unbalanced and partial iterations converge as balanced

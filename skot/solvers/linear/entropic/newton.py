@@ -1,4 +1,4 @@
-"""Damped Newton on the semi-dual (book, Remark 5.1), for the small epsilons at which Sinkhorn crawls.
+"""Damped Newton on the semi-dual (Peyré and Cuturi, 2019, Remark 5.1), for where Sinkhorn crawls.
 
 With row masses r and column sums c, the Hessian is -1/epsilon times
 

@@ -12,7 +12,7 @@ from skot.solvers.linear.problem import Problem, Solution
 
 # Lighter points cannot affect a constrained marginal, but would underflow in a float32 kernel.
 _NEGLIGIBLE = 1e-18
-_LARGEST_EXPONENT = 700
+_LARGEST_EXPONENT = 700  # whose exponential fits float64
 _ROUNDING = 1e-16
 # Potentials this many times the cost have run away.
 _RUNAWAY = 100
@@ -93,8 +93,8 @@ def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float
     elif math.inf in problem.tau:
         log_mass = log_a if tau_a == math.inf else log_b
     else:
-        pull = sum(weight * log_total for weight, log_total, _ in divergences)
-        log_mass = (pull - dual_f - dual_g) / (epsilon + tau_a + tau_b)
+        weighted_logs = sum(weight * log_total for weight, log_total, _ in divergences)
+        log_mass = (weighted_logs - dual_f - dual_g) / (epsilon + tau_a + tau_b)
     if log_mass > _LARGEST_EXPONENT:
         raise problem.overflow()
     shift = epsilon * (log_mass - log_a - log_b)

@@ -1,4 +1,4 @@
-"""Rounding an entropic plan onto its exact marginals (book, Remark 4.6), and the bounds it gives (4.5)."""
+"""Rounding a plan onto its marginals, and the bounds it gives (Peyré and Cuturi, 2019, Remark 4.6, §4.5)."""
 
 from typing import NamedTuple
 

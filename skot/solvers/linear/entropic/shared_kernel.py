@@ -1,4 +1,4 @@
-"""Sinkhorn on many histograms at once, as products with one kernel matrix (book, Remark 4.16).
+"""Sinkhorn on many histograms at once, with one kernel matrix (Peyré and Cuturi, 2019, Remark 4.16).
 
 A shared kernel cannot absorb any one problem's potentials, so it may underflow. What it yields is therefore
 only a start, which the usual solver checks and, if need be, finishes.
@@ -16,14 +16,14 @@ from skot.numerics.fixed_point import has_not_fallen
 from skot.solvers.linear.entropic.sinkhorn import Start
 from skot.solvers.linear.problem import Problem
 
-_MIN_PROBLEMS = 8
+_MIN_PROBLEMS = 8  # fewer do not repay the kernel
 # Past this many nodes, a grid's own separable products are faster.
 _MAX_GRID_NODES = 2048
 _ANDERSON_MEMORY = 8  # Each problem has a history, so it is kept short.
 _MAX_ITER = 150
 # Kernel entries and scalings stay above exp(-350), so that no product of two is denormal.
 _LOWEST_EXPONENT = -350.0
-_GROUP_SIZE = 128
+_GROUP_SIZE = 128  # problems that iterate together
 
 
 def can_share_kernel(problems: list[Problem]) -> bool:

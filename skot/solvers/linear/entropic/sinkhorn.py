@@ -122,7 +122,7 @@ class _Run:
         return self.converge(dual, g)
 
     def cold_start(self, epsilon: float) -> Start:
-        """Solve a coarser problem where there is one (Remark 4.23); else start from 0 at a high epsilon."""
+        """Start from a coarser problem (Peyré and Cuturi, 2019, Remark 4.23), or from 0 at a high epsilon."""
         n, m = self.problem.geometry.sizes
         coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
         if coarse is None:

@@ -1,4 +1,4 @@
-"""The book's other exact solvers. The simplex finishes whatever their potentials cannot certify."""
+"""Auction, dual ascent and proximal steps. The simplex finishes whatever their potentials cannot certify."""
 
 import math
 from dataclasses import replace
@@ -21,7 +21,8 @@ _ON_MATRICES = {"auction": hold_auction, "dual_ascent": ascend_duals}
 ALTERNATIVES = (*_ON_MATRICES, "proximal")
 # The duality gap that certifies a plan, as a share of its cost; and the one at which proximal steps stop.
 _GAP, _PROXIMAL_GAP = 1e-10, 1e-4
-_PROXIMAL_STEPS, _STEP_GROWTH = 10, 3.0
+_PROXIMAL_STEPS = 10
+_STEP_GROWTH = 3.0  # each step is this many times as long as all before it
 
 
 def solve_alternative(problem: Problem, solver: str, tol: float, max_iter: int | None) -> Solution:
@@ -54,7 +55,7 @@ def _on_matrix(problem: Problem, solver: str, max_iter: float) -> Solution:
 
 
 def _proximal_point(problem: Problem, tol: float, max_iter: int | None) -> tuple[Array, int]:
-    """Take KL-proximal steps from a⊗b (book, Remark 4.9), each three times as long as all before it.
+    """Take ever longer KL-proximal steps from a⊗b (Peyré and Cuturi, 2019, Remark 4.9).
 
     After steps of lengths t_k the plan is the entropic one at epsilon `1 / Σ t_k`, so only potentials are
     kept.

@@ -1,4 +1,4 @@
-"""The auction algorithm with ε-scaling (book, 3.7), for any masses.
+"""The auction algorithm with ε-scaling (Peyré and Cuturi, 2019, §3.7), for any masses.
 
 A row with unplaced mass bids it all on the column that is cheapest at the current prices. An overfull column
 turns out its least willing rows, and raises its price past theirs. Every row so stays within about one
@@ -11,8 +11,9 @@ from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 
-_SCALING, _LAST_INCREMENT = 6.0, 1e-12
-_BURST_WORK = 2**28
+_SCALING = 6.0  # the increment's fall from round to round
+_LAST_INCREMENT = 1e-12  # as a share of the costs' range
+_BURST_WORK = 2**28  # operations between returns to Python, where Ctrl-C is heard
 
 
 def hold_auction(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Array, Array, int]:
@@ -20,27 +21,27 @@ def hold_auction(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Arr
     (n, m), n_iter = costs.shape, 0
     costs = costs - costs.min(axis=1, keepdims=True, initial=np.finfo(float).max)
     span = float(costs.max(where=costs < np.inf, initial=0)) or 1.0
-    prices, increment, held = np.zeros(m), span, np.zeros((m, n))
+    prices, increment, assigned = np.zeros(m), span, np.zeros((m, n))
     while increment > _LAST_INCREMENT * span:
         increment /= _SCALING
         prices -= prices.min()
         # No price of a feasible problem rises further than the longest path could explain.
         limits = increment, span, prices.max() + 2 * (n + m) * span, NEGLIGIBLE * a.sum()
-        held[:], unplaced, room, levels = 0, a.copy(), b.copy(), np.full(n, -np.inf)
+        assigned[:], unplaced, room, levels = 0, a.copy(), b.copy(), np.full(n, -np.inf)
         while unplaced.max() > limits[3] and room.max() > 0:
             burst = int(min(_BURST_WORK // (n + m), max_iter - n_iter))
-            done = _bid(costs, a, held, unplaced, room, levels, prices, *limits, burst)
+            done = _bid(costs, a, assigned, unplaced, room, levels, prices, *limits, burst)
             n_iter += abs(done)
             if done < 0 or n_iter >= max_iter:
-                return held.T, -prices, n_iter
-    return held.T, -prices, n_iter
+                return assigned.T, -prices, n_iter
+    return assigned.T, -prices, n_iter
 
 
 @strict
 def _bid(
     costs: Array,
     a: Array,
-    held: Array,
+    assigned: Array,
     unplaced: Array,
     room: Array,
     levels: Array,
@@ -48,14 +49,14 @@ def _bid(
     increment: float,
     span: float,
     ceiling: float,
-    sliver: float,
+    negligible: float,
     burst: int,
 ) -> int:
     """Return the number of bids, negated if prices ran away. A level is the most that a row will pay."""
     (n, m), waiting, n_waiting = costs.shape, np.empty(len(a), np.int64), 0
     for row in range(n):
         waiting[n_waiting] = row
-        n_waiting += unplaced[row] > sliver
+        n_waiting += unplaced[row] > negligible
     n_open = np.count_nonzero(room)
     for done in range(burst):
         if not n_waiting or not n_open:
@@ -74,23 +75,23 @@ def _bid(
         worth = min(second, best + span) if unplaced[row] == a[row] else best
         levels[row] = worth + increment if worth >= levels[row] else levels[row]
         excess, was_open = unplaced[row] - room[column], room[column] > 0
-        held[column, row] += unplaced[row]
+        assigned[column, row] += unplaced[row]
         unplaced[row], room[column] = 0.0, max(-excess, 0.0)
         n_open -= was_open and excess >= 0
         while excess > 0:
             weakest, offer = -1, np.inf
             for i in range(n):
-                if held[column, i] > 0 and levels[i] - costs[i, column] < offer:
+                if assigned[column, i] > 0 and levels[i] - costs[i, column] < offer:
                     weakest, offer = i, levels[i] - costs[i, column]
             if weakest < 0:
                 break
-            amount, was_waiting = min(excess, held[column, weakest]), unplaced[weakest] > sliver
-            held[column, weakest] -= amount
+            amount, was_waiting = min(excess, assigned[column, weakest]), unplaced[weakest] > negligible
+            assigned[column, weakest] -= amount
             unplaced[weakest] += amount
             excess -= amount
             if offer >= prices[column]:
                 prices[column] = offer + increment
-            if unplaced[weakest] > sliver and not was_waiting:
+            if unplaced[weakest] > negligible and not was_waiting:
                 waiting[n_waiting] = weakest
                 n_waiting += 1
     return burst

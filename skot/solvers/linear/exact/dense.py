@@ -1,7 +1,7 @@
 """The network simplex on a small dense matrix, compiled whole so that loops over problems can call it.
 
-Pricing takes whole rows, which vectorises. One toll serves all the mass, so costs that span too many orders
-of magnitude get no certificate, and are left to the general solver.
+Pricing takes whole rows, which vectorises. One big-M cost serves all the mass, so costs that span too many
+orders of magnitude get no certificate, and are left to the general solver.
 """
 
 import math
@@ -29,7 +29,7 @@ from skot.solvers.linear.problem import Problem, Solution
 
 # Past these sizes, the general solver's guesses and shortlists pay for themselves.
 _MAX_ENTRIES, _MAX_SIDE = 400**2, 1000
-_ROWS_PER_SEARCH = 2
+_ROWS_PER_SEARCH = 2  # priced before the best arc among them enters
 # The share of the plan's cost that rounding may hide.
 _RESOLUTION = 1e-9
 _MAX_PIVOTS_PER_NODE = 100
@@ -78,7 +78,7 @@ def optimal_cost(costs: Array, a: Array, b: Array) -> float:
 
 @vectorised
 def optimise_star(tree: Tree, costs: Array) -> int:
-    """Set a star's tolls and pivot to the optimum; return the pivots, or -1 without a certificate."""
+    """Set a star's big-M costs and pivot to the optimum; return the pivots, or -1 without a certificate."""
     (n, m), top, lowest, total = costs.shape, 0.0, np.inf, 0.0
     for i in range(n):
         least = np.inf
@@ -101,10 +101,10 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
     """Pivot until fresh potentials show no arc below `-floor`; return the count, or -1 if stuck."""
     n, m = costs.shape
     sources, sinks = tree.potential[:n], tree.potential[n : n + m]
-    # Neighbouring rows are often alike, so the search leaps.
-    leap = int(0.618 * n) + 1
-    while math.gcd(leap, n) != 1:
-        leap += 1
+    # Neighbouring rows are often alike, so the search strides over them.
+    stride = int(0.618 * n) + 1
+    while math.gcd(stride, n) != 1:
+        stride += 1
     row = n_clean = n_pivots = 0
     is_fresh = False
     while n_pivots < _MAX_PIVOTS_PER_NODE * (n + m):
@@ -120,7 +120,7 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
                 row_least = smaller(row_least, costs[row, j] + sinks[j])
             if row_least - sources[row] < reduced:
                 reduced, i, least = row_least - sources[row], row, row_least
-            row = (row + leap) % n
+            row = (row + stride) % n
         if i < 0:
             n_clean += _ROWS_PER_SEARCH
             continue

@@ -11,10 +11,11 @@ from skot.solvers.linear.exact.forest import solve_forest
 from skot.solvers.linear.exact.simplex import solve_simplex
 from skot.solvers.linear.problem import BALANCED, Problem, Solution
 
-_COARSENING = 4
+_COARSENING = 4  # points to a cell of the coarse problem
 # Below these sizes a guess costs more than it saves.
 _MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 200, 400
-_GUESS_REG, _GUESS_MAX_ITER = 0.03, 60
+_GUESS_REG = 0.03  # of the loose Sinkhorn
+_GUESS_MAX_ITER = 60
 
 
 def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:

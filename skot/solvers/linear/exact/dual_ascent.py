@@ -1,4 +1,4 @@
-"""Dual ascent (book, 3.6): the Hungarian method, for any masses.
+"""Dual ascent (Peyré and Cuturi, 2019, §3.6): the Hungarian method, for any masses.
 
 The potentials stay feasible and the plan stays on their tight pairs. Each step raises the potentials of all
 that a source can reach, until a tight path leads from it to a column with room, and sends mass along that.
@@ -11,7 +11,7 @@ from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.geometry.base import finite
 
-_BURST_WORK = 2**28
+_BURST_WORK = 2**28  # operations between returns to Python, where Ctrl-C is heard
 
 
 def ascend_duals(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Array, Array, int]:
@@ -30,12 +30,19 @@ def ascend_duals(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Arr
 
 @strict
 def _augment(
-    costs: Array, received: Array, supply: Array, room: Array, f: Array, g: Array, sliver: float, burst: int
+    costs: Array,
+    received: Array,
+    supply: Array,
+    room: Array,
+    f: Array,
+    g: Array,
+    negligible: float,
+    burst: int,
 ) -> int:
     n, m = costs.shape
     row_before, column_before, source = np.empty(m, np.int64), np.empty(n, np.int64), 0
     for done in range(burst):
-        while source < n and supply[source] <= sliver:
+        while source < n and supply[source] <= negligible:
             source += 1
         end = -1 if source == n else _search(costs, received, room, f, g, source, row_before, column_before)
         if end < 0:

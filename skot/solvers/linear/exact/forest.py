@@ -1,4 +1,4 @@
-"""Exact transport with KL penalties on the marginals (book, 10.2), by an active-set method.
+"""Exact transport with KL penalties on the marginals (Peyré and Cuturi, 2019, §10.2), by active sets.
 
 An optimal plan lives on a forest. On one tree, f + g = C fixes the potentials up to a constant, and that
 constant must balance the masses `a exp(-f / tau_a)` and `b exp(-g / tau_b)`, which in turn fix the flows.
@@ -19,7 +19,7 @@ from skot.solvers.linear.exact.pricing import (
     NOISE,
     complete_potentials,
     join,
-    middle,
+    rough_median,
     shortlist,
     violated_arcs,
 )
@@ -52,10 +52,10 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
         log_masses = np.log(np.concatenate([served.a, served.b]))
     rates = np.array([1 / tau for tau in problem.tau])
     tree = star(n, np.zeros(n + m), np.zeros(n + m))
-    _plant(tree, *_cover(arcs, f, g), served.a, log_masses, rates)
+    _first_forest(tree, *_cover(arcs, f, g), served.a, log_masses, rates)
     limit, n_steps, optimal = max_iter or _MAX_STEPS_PER_NODE * (n + m), 0, False
     while not optimal and n_steps < limit:
-        floor = NOISE * middle(np.abs(tree.potential))
+        floor = NOISE * rough_median(np.abs(tree.potential))
         burst = min(burst_length(10 * (n + m), len(arcs.costs)), limit - n_steps)
         done = _improve(
             tree,
@@ -70,7 +70,7 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
         n_steps += done
         f, g = tree.potential[:n].copy(), -tree.potential[n:-1]
         # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
-        if done < burst and floor <= 2 * NOISE * middle(np.abs(tree.potential)):
+        if done < burst and floor <= 2 * NOISE * rough_median(np.abs(tree.potential)):
             violated = violated_arcs(served, f, g, floor)
             arcs, optimal = join(arcs, violated), not len(violated.rows)
     used, flows = tree_arcs(tree)
@@ -103,7 +103,7 @@ def _cover(arcs: Arcs, f: Array, g: Array) -> tuple[Array, Array, Array]:
 
 
 @strict
-def _plant(
+def _first_forest(
     tree: Tree, nodes: Array, parents: Array, costs: Array, a: Array, log_masses: Array, rates: Array
 ) -> None:
     root = NODE(len(log_masses))
@@ -158,7 +158,7 @@ def _improve(
 
 @strict
 def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
-    """Move a tree's flows to their optimum, splitting it wherever one runs dry on the way."""
+    """Move a tree's flows to their optimum, splitting it wherever one falls to 0 on the way."""
     root, pending = tree.parent[top], [top]
     goal = np.empty(len(log_masses))
     while pending:
@@ -169,19 +169,19 @@ def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
         slack = 0.0
         for node in nodes:
             slack += 1e-15 * goal[node]
-        step, dry = np.inf, top
+        step, leaving = np.inf, top
         for node in nodes[:0:-1]:
             goal[tree.parent[node]] -= goal[node]
             if goal[node] < -slack and tree.flow[node] < step * (tree.flow[node] - goal[node]):
-                step, dry = tree.flow[node] / (tree.flow[node] - goal[node]), node
+                step, leaving = tree.flow[node] / (tree.flow[node] - goal[node]), node
         step = min(step, 1.0)
         for node in nodes[1:]:
             tree.flow[node] = max((1 - step) * tree.flow[node] + step * goal[node], 0.0)
-        if dry != top:
-            cut(tree, dry, root)
-            graft(tree, dry, tree.last[dry], root, root)
-            tree.flow[dry] = 0.0
-            pending.extend([top, dry])
+        if leaving != top:
+            cut(tree, leaving, root)
+            graft(tree, leaving, tree.last[leaving], root, root)
+            tree.flow[leaving] = 0.0
+            pending.extend([top, leaving])
 
 
 @strict

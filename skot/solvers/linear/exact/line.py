@@ -1,4 +1,4 @@
-"""Exact transport on a line, where a convex cost is least when mass keeps its order (book, Remark 2.28)."""
+"""Exact transport on a line, where mass keeps its order (Peyré and Cuturi, 2019, Remark 2.28)."""
 
 import numpy as np
 

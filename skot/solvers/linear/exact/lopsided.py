@@ -20,7 +20,8 @@ from skot.solvers.linear.exact.plans import exact_solution
 from skot.solvers.linear.exact.pricing import complete_potentials
 from skot.solvers.linear.problem import Problem, Solution, cost_spread
 
-_MIN_DOUBTFUL, _GROWTH = 512, 1.5
+_MIN_DOUBTFUL = 512  # rows that enter one by one
+_GROWTH = 1.5  # of their number, when the answer is not yet optimal
 _FIRST_REG, _SHARPENINGS, _MAX_PASSES = 0.01, 2, 100
 _ROUNDING = 1e-13
 
@@ -53,16 +54,19 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
     while 2 * count < len(a):
         doubtful[np.argpartition(np.where(a > 0, ranking.margins, np.inf), count)[:count]] = True
         single, sure = np.flatnonzero(doubtful & (a > 0)), np.flatnonzero(~doubtful & (a > 0))
-        homes = ranking.columns[sure]
-        merged, merged_homes = _merge(problem, single, sure, homes)
+        sure_columns = ranking.columns[sure]
+        merged, centroid_columns = _merge(problem, single, sure, sure_columns)
         part = solve_exact(merged, tol, None, ranking.g)
         (flows, rows, columns), found = part.entries, _rank(problem, part.g)
-        alone, costs = rows < len(single), problem.geometry.pair_costs(sure, homes)
-        regrets = costs - part.g[homes] - found.f[sure]
+        alone, costs = rows < len(single), problem.geometry.pair_costs(sure, sure_columns)
+        reduced_costs = costs - part.g[sure_columns] - found.f[sure]
         # Merging rounds the masses, which may leave a sliver of a centroid elsewhere.
-        strayed = flows[~alone] @ (merged_homes[rows[~alone] - len(single)] != columns[~alone])
-        if strayed <= _ROUNDING * a.sum() and (regrets <= _ROUNDING * (costs + np.abs(part.g[homes]))).all():
-            rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], homes)
+        strayed = flows[~alone] @ (centroid_columns[rows[~alone] - len(single)] != columns[~alone])
+        if (
+            strayed <= _ROUNDING * a.sum()
+            and (reduced_costs <= _ROUNDING * (costs + np.abs(part.g[sure_columns]))).all()
+        ):
+            rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], sure_columns)
             arcs = Arcs(rows, columns, problem.geometry.pair_costs(rows, columns))
             flows, (f, g) = np.append(flows[alone], a[sure]), complete_potentials(problem, found.f, part.g)
             return exact_solution(problem, arcs, flows, f, g, part.n_iter, part.optimal)
@@ -70,11 +74,11 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
     return solve_exact(problem, tol, None, ranking.g)
 
 
-def _merge(problem: Problem, single: Array, sure: Array, homes: Array) -> tuple[Problem, Array]:
+def _merge(problem: Problem, single: Array, sure: Array, sure_columns: Array) -> tuple[Problem, Array]:
     """Return the problem of the single rows and of the centroids, and each centroid's column."""
     cloud, a = problem.geometry, problem.a
     assert isinstance(cloud, PointCloud)
-    members = sparse.csr_array((a[sure], (homes, sure)), shape=cloud.sizes[::-1])
+    members = sparse.csr_array((a[sure], (sure_columns, sure)), shape=cloud.sizes[::-1])
     columns = np.flatnonzero(masses := members.sum(axis=1))
     points = np.vstack([cloud.X[single], (members @ cloud.X)[columns] / masses[columns, None]])
     masses = np.append(a[single], masses[columns])

@@ -11,7 +11,7 @@ from skot.solvers.linear.problem import Problem, Solution
 
 
 def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Return the rows, columns and flows of the n + m - 1 steps of a monotone plan (book, 3.4.2)."""
+    """Return the rows, columns and flows of a monotone plan (Peyré and Cuturi, 2019, §3.4.2)."""
     ends_a, ends_b = np.cumsum(a), np.cumsum(b)
     # Equal final sums keep rounding from leaving a sliver on a last point that has no weight.
     ends_b = ends_b / ends_b[-1] * ends_a[-1] if ends_b[-1] != ends_a[-1] else ends_b

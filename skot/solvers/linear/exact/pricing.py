@@ -10,7 +10,8 @@ from skot.solvers.linear.problem import Problem
 
 # Reduced costs within this share of the potentials are rounding.
 NOISE = 1e-13
-_FIRST_ARCS, _LATER_ARCS = 8, 8
+_FIRST_ARCS = 8  # for each point, in the shortlist
+_LATER_ARCS = 8  # for each row, in a round of pricing
 # Up to this size, rounds of pricing cost more than looking at every arc.
 MAX_COMPLETE_ENTRIES = 200**2
 
@@ -94,7 +95,7 @@ def _capped(potential: Array, masses: Array, moved: float | None) -> Array:
     return np.minimum(potential, potential[order[last]])
 
 
-def middle(values: Array) -> float:
+def rough_median(values: Array) -> float:
     """Return a typical value: the median of a few dozen."""
     sample = np.sort(values[:: len(values) // 64 * 2 + 1])
     return float(sample[len(sample) // 2])

@@ -1,7 +1,8 @@
 """Exact balanced and partial transport: a network simplex on few arcs, with all the others priced.
 
-The root takes up, for a toll, any mass that the listed arcs cannot carry. The toll starts moderate and
-rises only while mass pays it, so that huge costs do not reach the potentials and drown their digits.
+This is the big-M method: artificial arcs through the root carry, at a cost M, any mass that the listed arcs
+cannot. M starts moderate and rises only while they have flow, so that huge costs do not reach the potentials
+and drown their digits.
 """
 
 import math
@@ -17,19 +18,20 @@ from skot.solvers.linear.exact.pricing import (
     Shortlist,
     complete_potentials,
     join,
-    middle,
+    rough_median,
     shortlist,
     violated_arcs,
 )
 from skot.solvers.linear.exact.tree import NODE, burst_length, refresh_potentials, run_pivots, star, tree_arcs
 from skot.solvers.linear.problem import Problem, Solution
 
-_FIRST_TOLL, _TOLL_GROWTH = 1000.0, 32.0
+_FIRST_BIG_M = 1000.0  # in usual gaps between good arcs
+_BIG_M_GROWTH = 32.0
 # Flows up to this share of the mass are rounding.
-_SLIVER = 1e-14
+_ROUNDING = 1e-14
 # Rounds without progress after which the margin for rounding widens, in case noise keeps the pivots going.
 _PATIENT_ROUNDS = 200
-_RESOLUTION = 1e-8
+_RESOLUTION = 1e-8  # the share of the mean cost that rounding may hide
 
 
 def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | None) -> Solution:
@@ -42,15 +44,15 @@ def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | No
             network.add(violated)
             network.note_progress()
             continue
-        if network.stranded() <= _SLIVER * network.total:
+        if network.artificial_flow() <= _ROUNDING * network.total:
             break
-        # No path costs more than this bound, so mass that still pays a higher toll has no path.
+        # No path costs more than this bound, so mass that still pays a higher M has no path.
         largest_cost = problem.geometry.largest_cost() if largest_cost is None else largest_cost
-        if network.toll > len(network.base) * largest_cost + np.abs(network.base).max():
-            if network.stranded() > tol * network.total:
+        if network.big_m > len(network.base) * largest_cost + np.abs(network.base).max():
+            if network.artificial_flow() > tol * network.total:
                 raise problem.infeasible()
             break
-        network.raise_toll()
+        network.raise_big_m()
     if optimal and guess.any() and network.floor > _RESOLUTION * network.mean_cost():
         # A wild guess made the potentials too large to tell the arcs apart.
         return solve_simplex(problem, np.zeros_like(guess), tol, max_iter)
@@ -64,7 +66,7 @@ class _Network:
         self.problem, self.max_pivots, self.n_pivots = problem, max_pivots, 0
         arcs, f, g, _ = start
         a, b, (n, m) = problem.a, problem.b, problem.geometry.sizes
-        self.toll = _first_toll(problem, start)
+        self.big_m = _first_big_m(problem, start)
         if problem.moved is not None:
             rows, columns = np.flatnonzero(a), np.flatnonzero(b)
             stay = Arcs(rows, np.full_like(rows, m), np.zeros(len(rows)))
@@ -74,8 +76,8 @@ class _Network:
             f, g = np.append(f, -g.max()), np.append(g, -f.max())
         self.n, self.root, self.total = len(a), len(a) + len(b), a.sum()
         masses, self.base = np.concatenate([a, b]), np.concatenate([f, g])
-        self.tree = star(self.n, masses, self.base + self.toll)
-        refresh_potentials(self.tree, -self.toll)
+        self.tree = star(self.n, masses, self.base + self.big_m)
+        refresh_potentials(self.tree, -self.big_m)
         # The arcs to and from the root come first.
         self.active = np.flatnonzero(masses).astype(NODE)
         self.tails = np.where(self.active < self.n, self.active, NODE(self.root))
@@ -92,9 +94,9 @@ class _Network:
     def _refresh(self) -> None:
         """Recompute the potentials, centred so that they keep the most digits."""
         tree = self.tree
-        refresh_potentials(tree, tree.potential[self.root] - middle(tree.potential[self.active]))
+        refresh_potentials(tree, tree.potential[self.root] - rough_median(tree.potential[self.active]))
         widening = 2.0 ** max(self.n_stalls - _PATIENT_ROUNDS, 0)
-        size = middle(np.abs(tree.potential[self.active])) + self.toll / _FIRST_TOLL
+        size = rough_median(np.abs(tree.potential[self.active])) + self.big_m / _FIRST_BIG_M
         self.floor = widening * NOISE * size
 
     def note_progress(self) -> None:
@@ -124,25 +126,25 @@ class _Network:
     def _at_root(self) -> Array:
         return self.tree.parent[: self.root] == self.root
 
-    def stranded(self) -> float:
+    def artificial_flow(self) -> float:
         return float(self.tree.flow[: self.root] @ self._at_root())
 
     def mean_cost(self) -> float:
         arcs, flows = tree_arcs(self.tree)
         return float(flows @ np.abs(arcs.costs)) / self.total
 
-    def raise_toll(self) -> None:
-        self.toll *= _TOLL_GROWTH
-        self.costs[: len(self.active)] = self.base[self.active] + self.toll
-        np.copyto(self.tree.cost[: self.root], self.base + self.toll, where=self._at_root())
+    def raise_big_m(self) -> None:
+        self.big_m *= _BIG_M_GROWTH
+        self.costs[: len(self.active)] = self.base[self.active] + self.big_m
+        np.copyto(self.tree.cost[: self.root], self.base + self.big_m, where=self._at_root())
 
     def _entries(self, optimal: bool) -> tuple[Arcs, Array]:
-        """Return the plan's arcs and flows. A run cut short sends its stranded mass by the corner rule."""
+        """Return the plan's arcs and flows. If cut short, what is left goes by the north-west corner."""
         tree, at_root, (n, m) = self.tree, self._at_root(), self.problem.geometry.sizes
         arcs, flows = tree_arcs(tree)
-        if not optimal and self.stranded() > _SLIVER * self.total:
-            stranded = tree.flow[: self.root] * at_root
-            rows, columns, extra = north_west_corner(stranded[: self.n], stranded[self.n :])
+        if not optimal and self.artificial_flow() > _ROUNDING * self.total:
+            artificial_flow = tree.flow[: self.root] * at_root
+            rows, columns, extra = north_west_corner(artificial_flow[: self.n], artificial_flow[self.n :])
             costs = self.problem.geometry.pair_costs(np.minimum(rows, n - 1), np.minimum(columns, m - 1))
             arcs, flows = join(arcs, Arcs(rows, columns, costs)), np.concatenate([flows, extra])
         real = (arcs.rows < n) & (arcs.columns < m) & (arcs.costs < np.inf)
@@ -157,11 +159,11 @@ class _Network:
         return exact_solution(problem, arcs, flows, f, g, max(self.n_pivots, 1), optimal)
 
 
-def _first_toll(problem: Problem, start: Shortlist) -> float:
-    """Return a toll well above the usual gap between good arcs, unless only prohibitive costs show a gap."""
+def _first_big_m(problem: Problem, start: Shortlist) -> float:
+    """Return an M well above the usual gap between good arcs, unless only prohibitive costs show a gap."""
     arcs, f, g, _ = start
     rows, columns, costs = arcs.subset(np.arange(0, len(arcs.costs), len(arcs.costs) // 1000 * 2 + 1))
     gaps, size = costs - f[rows] - g[columns], np.abs(f).max() + np.abs(g).max()
     gaps = gaps[gaps > NOISE * size]
-    usual = middle(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
-    return _FIRST_TOLL * min(usual, size or 1.0)
+    usual = rough_median(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
+    return _FIRST_BIG_M * min(usual, size or 1.0)

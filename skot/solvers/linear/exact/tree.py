@@ -1,4 +1,4 @@
-"""The network simplex's basis, a spanning tree, and its pivots (book, 3.4 and 3.5).
+"""The network simplex's basis, a spanning tree, and its pivots (Peyré and Cuturi, 2019, §3.4 and 3.5).
 
 Nodes are the n sources, then the m sinks, then a root that may supply or absorb mass. Arcs run from
 sources or the root to sinks or the root, so a node's kind tells which way the arc to its parent runs:
@@ -19,7 +19,7 @@ from skot.geometry.base import Arcs
 
 # Unsigned, which spares Numba a test for negative indices at every step along the tree.
 NODE = np.uint32
-_BURST_WORK = 2**27
+_BURST_WORK = 2**27  # operations between returns to Python, where Ctrl-C is heard
 ON_GRAPH = -1  # in place of the number of sources
 
 

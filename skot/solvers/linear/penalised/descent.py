@@ -24,11 +24,11 @@ from skot.solvers.linear.penalised.penalties import Penalty, reciprocal
 from skot.solvers.linear.problem import Problem, Solution
 from skot.solvers.linear.transport import Transport
 
-_ROUGH_TOL = 1e-3
+_ROUGH_TOL = 1e-3  # of all steps but the last, under a concave penalty
 _ARRAYS_HELD = 6
 # Gaps below this share of the objective's terms are noise.
 _NOISE = 1e-9
-_PACE_WINDOW = 40
+_PACE_WINDOW = 40  # steps over which the rate of convergence is measured
 
 
 def require_room_for_descent(sizes: tuple[int, int]) -> None:

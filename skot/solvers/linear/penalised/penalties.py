@@ -99,8 +99,8 @@ class Quadratic:
         return float(self.strength * np.vdot(*summary))
 
     def add_gradient(self, summary: Array, out: Array) -> None:
-        pulls = 2 * self.strength * summary[1] * reciprocal(self.masses)[:, None]
-        out += self.destinations @ pulls.T if self.transposed else pulls @ self.destinations.T
+        gradients = 2 * self.strength * summary[1] * reciprocal(self.masses)[:, None]
+        out += self.destinations @ gradients.T if self.transposed else gradients @ self.destinations.T
 
 
 def neighbour_laplacian(points: Array, masses: Array, n_neighbors: int, classes: Array | None) -> Any:

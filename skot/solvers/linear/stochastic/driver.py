@@ -22,7 +22,7 @@ from skot.solvers.linear.stochastic.gradient import SAG, AveragedSGD
 from skot.solvers.linear.stochastic.greedy import GreedyStochastic, Greenkhorn
 from skot.solvers.linear.stochastic.online import Online
 
-_FIRST_REG = 0.3
+_FIRST_REG = 0.3  # annealing starts at this share of the cost's spread
 # Passes in which a method must halve its error.
 _PATIENCE = 200
 # The error is checked at least this often as the number of passes doubles.
@@ -43,7 +43,7 @@ METHODS: dict[str, Any] = {
 }
 
 
-def read_parameters(solver: str, parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], bool]:
+def check_solver_params(solver: str, parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], bool]:
     """Return the method's own parameters, and whether to finish what it leaves."""
     if not isinstance(parameters, Mapping | None):
         raise ValueError(f"solver_params must be a dict or None; got {parameters!r}.")
@@ -83,7 +83,7 @@ def solve_stochastic(
 
 
 def online_start(problem: Problem, epsilon: float, rng: np.random.Generator) -> Start:
-    """Return the potential after one pass of online Sinkhorn (Mensch and Peyré, section 5.2)."""
+    """Return the potential after one pass of online Sinkhorn (Mensch and Peyré, 2020, section 5.2)."""
     if epsilon == 0:
         raise ValueError("init='online' needs reg or epsilon above 0.")
     support, columns = _support(problem, "online")

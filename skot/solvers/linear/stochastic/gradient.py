@@ -9,10 +9,10 @@ from skot._typing import Array
 from skot._validation import check_count, check_number
 from skot.geometry.base import Geometry, fold_weights
 from skot.solvers.linear.problem import Problem
-from skot.solvers.linear.stochastic.gradient_kernels import averaged_steps, remembering_steps
+from skot.solvers.linear.stochastic.gradient_kernels import asgd_steps, sag_steps
 
 _TILE_ENTRIES = 2**17
-# The paper's batches are a hundredth of the columns.
+# The batches of Genevay et al. (2016) are a hundredth of the columns.
 _COLUMNS_PER_BATCH_ROW = 100
 
 
@@ -39,7 +39,7 @@ class AveragedSGD:
         while True:
             order = self.rng.permutation(n)
             for rows in (order[tile] for tile in tiles(n, m)):
-                averaged_steps(
+                asgd_steps(
                     costs_of(self.problem.geometry, rows),
                     n * a[rows],
                     b,
@@ -87,5 +87,5 @@ class SAG:
                     costs_of(self.problem.geometry, self.rows[batches].ravel()),
                     self.masses[batches].ravel(),
                 )
-                remembering_steps(costs, masses, batches, b, offsets, epsilon, step, g, memory, gradient)
+                sag_steps(costs, masses, batches, b, offsets, epsilon, step, g, memory, gradient)
             yield g.copy()

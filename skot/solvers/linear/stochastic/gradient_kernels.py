@@ -12,7 +12,7 @@ from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 
 
 @vectorised
-def share_out(costs: Array, g: Array, offsets: Array, epsilon: float, out: Array) -> float:
+def softmax_row(costs: Array, g: Array, offsets: Array, epsilon: float, out: Array) -> float:
     """Write the row's shares, up to the factor that is returned. At epsilon 0, the best columns get all."""
     top, total = -np.inf, 0.0
     for j in range(len(g)):
@@ -37,7 +37,7 @@ def averaging_rate(mass: float, seen: float) -> float:
 
 
 @vectorised
-def averaged_steps(
+def asgd_steps(
     costs: Array,
     masses: Array,
     b: Array,
@@ -53,7 +53,7 @@ def averaged_steps(
     for i in range(len(costs)):
         seen += masses[i]
         scale, rate = (
-            share_out(costs[i], g, offsets, epsilon, shares),
+            softmax_row(costs[i], g, offsets, epsilon, shares),
             averaging_rate(masses[i], seen),
         )
         length = step * masses[i] / np.sqrt(max(seen, 1.0))
@@ -63,7 +63,7 @@ def averaged_steps(
 
 
 @vectorised
-def remembering_steps(
+def sag_steps(
     costs: Array,
     masses: Array,
     batches: Array,
@@ -82,7 +82,7 @@ def remembering_steps(
         for j in range(len(g)):
             sent[j] = 0.0
         for i in range(place * size, (place + 1) * size):
-            scale = masses[i] * share_out(costs[i], g, offsets, epsilon, shares)
+            scale = masses[i] * softmax_row(costs[i], g, offsets, epsilon, shares)
             total += masses[i]
             for j in range(len(g)):
                 sent[j] += scale * shares[j]

@@ -15,8 +15,8 @@ from skot.geometry.base import fold_weights
 from skot.solvers.linear.problem import Problem
 from skot.solvers.linear.stochastic.greedy_kernels import Lines, Rule, Sampling, rescale_lines
 
-_BURST_ENTRIES = 2**24
-_LARGEST_SCALING = 1e30
+_BURST_ENTRIES = 2**24  # between returns to Python, where Ctrl-C is heard
+_LARGEST_SCALING = 1e30  # beyond this, the scalings are absorbed into the kernel
 
 
 class Scaling:

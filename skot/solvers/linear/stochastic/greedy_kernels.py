@@ -33,8 +33,8 @@ class Lines(NamedTuple):
 
 
 _GREEDY, _UNIFORM, _POWER = int(Sampling.GREEDY), int(Sampling.UNIFORM), int(Sampling.POWER)
-_SERIES_RADIUS = 0.25
-_STRIDE = 64
+_SERIES_RADIUS = 0.25  # within which the series is accurate
+_STRIDE = 64  # odds that a draw sums and passes over at once
 _TINY = 1e-100
 
 

@@ -13,7 +13,8 @@ from skot._validation import check_count, check_number
 from skot.geometry.base import Geometry, fold_weights
 from skot.solvers.linear.problem import Problem
 
-_FIRST_BATCHES, _MIN_BATCH = 16, 32
+_FIRST_BATCHES = 16  # in the first pass
+_MIN_BATCH = 32
 
 
 class Online:
