@@ -152,7 +152,8 @@ def at_most(values: Any, ceiling: float) -> Any:
 
 def quotient(top: Any, bottom: Any, otherwise: float) -> Any:
     """Divide wherever `bottom` is positive."""
-    xp, is_positive = namespace(bottom), bottom > 0
+    xp = namespace(bottom)
+    is_positive = bottom > 0
     if xp is np and is_positive.all():
         return top / bottom
     return xp.where(is_positive, top / xp.where(is_positive, bottom, 1.0), otherwise)
@@ -170,9 +171,12 @@ def log_sums_to_end(logarithms: Any) -> Any:
     """Return for each entry the logarithm of the sum of the exponentials from there on."""
     if isinstance(logarithms, np.ndarray):
         return np.logaddexp.accumulate(logarithms[::-1])[::-1]
-    xp, size, shift = namespace(logarithms), logarithms.shape[0], 1
+    xp = namespace(logarithms)
+    size = logarithms.shape[0]
+    shift = 1
     places = xp.arange(size, device=device_of(logarithms))
     while shift < size:
         ahead = xp.where(places + shift < size, xp.take(logarithms, (places + shift) % size), -math.inf)
-        logarithms, shift = xp.logaddexp(logarithms, ahead), 2 * shift
+        logarithms = xp.logaddexp(logarithms, ahead)
+        shift = 2 * shift
     return logarithms

@@ -12,7 +12,10 @@ from narwhals.exceptions import DuplicateError
 
 from skot._typing import Array, ArrayLike
 
-NUMBER, CATEGORY, TIME, OTHER = "number", "category", "time", "other"
+NUMBER = "number"
+CATEGORY = "category"
+TIME = "time"
+OTHER = "other"
 _PLAIN = np.ndarray | list | tuple | None
 _MAX_LISTED = 10
 

@@ -86,7 +86,8 @@ def aligned_columns(table: Any, names: list[str] | None, name: str) -> Any:
 def aligned_pair(a: Any, b: Any, labels: Any, owner: str) -> tuple[Any, Any]:
     """Align two distributions over the same things: with their labels, or else with each other."""
     if labels is None:
-        labels, owner = row_labels(a), "a"
+        labels = row_labels(a)
+        owner = "a"
     return aligned(a, labels, "a", owner), aligned(b, labels, "b", owner)
 
 

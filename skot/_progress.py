@@ -58,7 +58,8 @@ class ProgressMixin(CallbackSupportMixin):
 @contextmanager
 def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = None) -> Iterator[None]:
     """Open a report. With nobody to tell, loops go on reporting to the enclosing one."""
-    report, started = _Report(name, bool(verbose), estimator, context), time.monotonic()
+    report = _Report(name, bool(verbose), estimator, context)
+    started = time.monotonic()
     token = _report.set(report if verbose or context is not None else _report.get())
     try:
         yield

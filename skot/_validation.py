@@ -184,7 +184,8 @@ def check_positive_matrices(matrices: ArrayLike, name: str) -> Array:
     if stack.ndim < 2 or not stack.size or stack.shape[-1] != stack.shape[-2]:
         raise ValueError(f"{name} must end in two axes of one length; got shape {stack.shape}.")
     check_finite(stack, name)
-    slack, stack = np.sqrt(np.finfo(stack.dtype).eps) * np.abs(stack).max(), stack.astype(np.float64)
+    slack = np.sqrt(np.finfo(stack.dtype).eps) * np.abs(stack).max()
+    stack = stack.astype(np.float64)
     if np.abs(stack - stack.mT).max() > slack or np.linalg.eigvalsh(stack).min() < -slack or not slack:
         raise ValueError(f"{name} must be symmetric, positive semi-definite and not all 0.")
     return (stack + stack.mT) / 2

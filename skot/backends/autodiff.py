@@ -28,10 +28,8 @@ Gradient = Callable[[int], Array]  # from an input's position
 
 def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
     """Return the value as a 0-d array like the inputs, which their library can differentiate once."""
-    like, places = (
-        template(*inputs),
-        [k for k, one in enumerate(inputs) if wants_gradient(one)],
-    )
+    like = template(*inputs)
+    places = [k for k, one in enumerate(inputs) if wants_gradient(one)]
     number = beside(np.asarray(value), like, like.dtype)
     if not places:
         return number
@@ -57,7 +55,8 @@ def first_order_only(values: Any) -> Any:
     if compat.is_torch_array(values):
         return _torch_function().apply(values.detach(), lambda scale: (scale,), values)
     jax = sys.modules["jax"]
-    guard, identity = jax.custom_jvp(lambda x: x), jax.custom_vjp(lambda x: x)
+    guard = jax.custom_jvp(lambda x: x)
+    identity = jax.custom_vjp(lambda x: x)
     guard.defjvp(_refuse_second_derivative)
     # Only a second derivative differentiates the forward rule.
     identity.defvjp(lambda x: (guard(x), None), lambda _, scale: (scale,))
@@ -106,7 +105,8 @@ def _snapshot(values: Any) -> Any:
 
 def _compiled_by_jax(function: Callable[..., tuple[float, Gradient]], inputs: Sequence[Any]) -> Any:
     """Under `jax.jit` there are no numbers yet, so the function is called back on the host when there are."""
-    jax, like = sys.modules["jax"], template(*inputs)
+    jax = sys.modules["jax"]
+    like = template(*inputs)
     places = [k for k, one in enumerate(inputs) if is_foreign(one)]
 
     def call(arrays: Sequence[Any], wanted: Sequence[int]) -> Any:

@@ -21,7 +21,8 @@ from skot.backends.threads import row_slices, serial_blas, single_threaded
 _CHUNKS_PER_WORKER = 4  # so that uneven chunks even out
 _WATCHED_CHUNKS = 16  # at least, when progress is reported
 # Longer runs gain nothing. An entry's bytes allow for a few copies, in a few threads.
-_RUN_ENTRIES, _ENTRY_BYTES = 2**20, 64
+_RUN_ENTRIES = 2**20
+_ENTRY_BYTES = 64
 
 _Chunk = TypeVar("_Chunk")
 _Result = TypeVar("_Result")

@@ -106,7 +106,9 @@ def cheapest(rows: CostRows, g: Any, k: int, ceiling: Any) -> tuple[Any, Any]:
 
 
 def axis_softmin(lines: Any, costs: Any, epsilon: float) -> Any:
-    xp, (n, m), n_lines = namespace(lines), costs.shape, lines.shape[0]
+    xp = namespace(lines)
+    n, m = costs.shape
+    n_lines = lines.shape[0]
     step = max(_TILE_ENTRIES // (m * n_lines), 1)
     tiles = (lines - costs[start : min(start + step, n), None, :] for start in range(0, n, step))
     return xp.reshape(

@@ -125,7 +125,8 @@ class WassersteinDiscriminantAnalysis(
             raise ValueError(
                 f"The rows span {len(axes)} dimensions, too few for n_components={self.n_components}."
             )
-        points, rng = (X - mean) @ axes.T / np.sqrt(np.mean(deviations**2)), generator(self.random_state)
+        points = (X - mean) @ axes.T / np.sqrt(np.mean(deviations**2))
+        rng = generator(self.random_state)
         classes = [rng.permutation(points[codes == code])[:limit] for code in range(len(self.classes_))]
         require_room("A plan between classes", (max(map(len, classes)),) * 2, 64, "Set max_samples.")
         with serial_blas(), counting("passes"):
@@ -137,8 +138,11 @@ class WassersteinDiscriminantAnalysis(
             warn_unconverged(message)
         components = found.basis.T @ axes
         signs = np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])
-        self.components_, self.mean_, self.ratio_ = signs[:, None] * components, mean, found.ratio
-        self.n_iter_, self._n_features_out = found.n_iter, count
+        self.components_ = signs[:, None] * components
+        self.mean_ = mean
+        self.ratio_ = found.ratio
+        self.n_iter_ = found.n_iter
+        self._n_features_out = count
         return self
 
     def transform(self, X: ArrayLike) -> Array:

@@ -132,7 +132,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         check_option(self.latent, "latent", REFERENCE_MOMENTS)
         check_option(self.metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
         rows, a = self._check_input(X, sample_weight, reset=True)
-        dtype, rows = rows.dtype, rows.astype(np.float64)
+        dtype = rows.dtype
+        rows = rows.astype(np.float64)
         width = rows.shape[1] if self.latent_dim is None else check_count(self.latent_dim, "latent_dim")
         self._latent = reference_sample(
             self.latent, check_count(self.n_latent, "n_latent"), np.empty((0, width)), self.random_state
@@ -153,16 +154,12 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
             found = minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options=limits)
         if found.status == 1:
             warn_unconverged(f"The loss was still falling after max_iter={self.max_iter} steps.")
-        self.params_, self.loss_, self.n_iter_ = (
-            (start + unit * found.x.reshape(start.shape)).astype(dtype),
-            float(found.fun * spread),
-            max(found.nit, 1),
-        )
+        self.params_ = (start + unit * found.x.reshape(start.shape)).astype(dtype)
+        self.loss_ = float(found.fun * spread)
+        self.n_iter_ = max(found.nit, 1)
         if not callable(self.generator):
-            self.location_, self.scale_ = (
-                self.params_[0],
-                self.params_[1:] if self.generator == "affine" else self.params_[1],
-            )
+            self.location_ = self.params_[0]
+            self.scale_ = self.params_[1:] if self.generator == "affine" else self.params_[1]
         return self
 
     def _check_input(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
@@ -190,7 +187,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
             if given is None:
                 raise ValueError("A callable generator needs init, its first parameters.")
             return given, float(np.abs(given).max()) or 1.0
-        fit, (d, width) = fit_gaussian(rows, a, 0.0), (rows.shape[1], self._latent.shape[1])
+        fit = fit_gaussian(rows, a, 0.0)
+        d, width = rows.shape[1], self._latent.shape[1]
         mean, deviation = REFERENCE_MOMENTS[self.latent]
         if self.generator == "affine":
             axes = (
@@ -224,7 +222,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
         """Draw rows from the fitted model."""
         check_is_fitted(self)
-        host, rng = self._on_host, check_random_state(random_state)
+        host = self._on_host
+        rng = check_random_state(random_state)
         shape = check_count(n_samples, "n_samples"), host._latent.shape[1]
         noise = rng.normal(size=shape) if self.latent == "normal" else rng.uniform(size=shape)
         rows = generate(self._generator(), host.params_.astype(np.float64), noise, self._library())

@@ -29,7 +29,8 @@ class Convolution(Geometry):
         return softmins, columns, self.mean_costs(h, epsilon, softmins) if with_cost else full(mass, 0)
 
     def average(self, h: Array, epsilon: float, values: Array) -> Array:
-        xp, softmins = namespace(h), self.softmin(h, epsilon)
+        xp = namespace(h)
+        softmins = self.softmin(h, epsilon)
 
         def mean_of(part: Array) -> Array:
             if not anywhere(part > 0):

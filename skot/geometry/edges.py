@@ -47,7 +47,8 @@ def read_edges(lengths: Any) -> Edges:
         raise ValueError(f"lengths must be a square matrix; got shape {table.shape}.")
     entries = sparse.coo_array(table, copy=True)
     entries.sum_duplicates()
-    values, n = as_floats(entries.data, "lengths").astype(np.float64), table.shape[0]
+    values = as_floats(entries.data, "lengths").astype(np.float64)
+    n = table.shape[0]
     if not (values >= 0).all():
         raise ValueError("lengths must have no NaN or negative entry.")
     rows, columns = (index.astype(np.int64) for index in entries.coords)

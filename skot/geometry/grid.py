@@ -56,7 +56,8 @@ class Grid(Convolution):
         self.row_axes = self.column_axes = [
             step * np.arange(n) for n, step in zip(lengths, steps, strict=True)
         ]
-        self.sizes, self.dtype = (math.prod(lengths),) * 2, np.dtype(np.float64)
+        self.sizes = (math.prod(lengths),) * 2
+        self.dtype = np.dtype(np.float64)
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -107,7 +108,8 @@ class Grid(Convolution):
 
     def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening:
         width = max(round(factor ** (1 / len(self.shape))), 2)
-        a, b, axes = a.reshape(self.shape), b.reshape(self.shape), []
+        a, b = a.reshape(self.shape), b.reshape(self.shape)
+        axes = []
         for axis, nodes in enumerate(self.column_axes):
             starts = np.arange(0, len(nodes), width)
             a, b = np.add.reduceat(a, starts, axis), np.add.reduceat(b, starts, axis)
@@ -139,7 +141,8 @@ class Grid(Convolution):
             lines = g.reshape(-1, costs.shape[1])
             parts = in_parts(partial(self.primitives.axis_min, lines), costs, len(lines))
             minima, winners = map(np.concatenate, zip(*parts, strict=True))
-            g, columns = -minima, columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
+            g = -minima
+            columns = columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
         return -g.ravel(), columns.ravel()
 
     def c_transform(self, g: Array) -> Array:

@@ -19,7 +19,9 @@ from skot.geometry.part import RowWise
 from skot.geometry.spread import sample_by_weight
 from skot.numerics.linear_systems import factorise
 
-_SAMPLED_NODES, _SPREAD_NODES, _RUN_ENTRIES = 8, 64, 2**21
+_SAMPLED_NODES = 8
+_SPREAD_NODES = 64
+_RUN_ENTRIES = 2**21
 
 
 class HeatKernel(RowWise):
@@ -55,7 +57,8 @@ class HeatKernel(RowWise):
         self.__dict__["labels"] = (as_square(lengths, "lengths")[1],) * 2
         edges = read_edges(lengths)
         edges.require_positive("HeatKernel")
-        ends, halves = np.append(edges.tails, edges.heads), np.tile(edges.lengths / 2, 2)
+        ends = np.append(edges.tails, edges.heads)
+        halves = np.tile(edges.lengths / 2, 2)
         self._set(edges, 1 / edges.lengths, np.bincount(ends, halves, edges.n_nodes), n_steps)
 
     @classmethod
@@ -68,7 +71,8 @@ class HeatKernel(RowWise):
         faces : array-like of int, of shape (n_faces, 3)
         n_steps : int, default=32
         """
-        points, corners = check_points(vertices, "vertices").astype(np.float64), np.asarray(faces)
+        points = check_points(vertices, "vertices").astype(np.float64)
+        corners = np.asarray(faces)
         is_table = corners.dtype.kind in "iu" and corners.shape[1:] == (3,) and corners.size
         if not (is_table and 0 <= corners.min() <= corners.max() < len(points)):
             raise ValueError(f"faces must hold rows of three vertex numbers, from 0 to {len(points) - 1}.")
@@ -82,10 +86,8 @@ class HeatKernel(RowWise):
             np.minimum(second, third) * len(points) + np.maximum(second, third), return_inverse=True
         )
         tails, heads = np.divmod(keys, len(points))
-        edges, mesh = (
-            Edges(len(points), tails, heads, np.linalg.norm(points[tails] - points[heads], axis=1)),
-            cls.__new__(cls),
-        )
+        edges = Edges(len(points), tails, heads, np.linalg.norm(points[tails] - points[heads], axis=1))
+        mesh = cls.__new__(cls)
         mesh._set(
             edges,
             np.maximum(np.bincount(at, dots / (4 * areas)), 0),
@@ -97,10 +99,14 @@ class HeatKernel(RowWise):
     def _set(self, edges: Edges, conductances: Array, volumes: Array, n_steps: int) -> None:
         if edges.n_nodes < 2 or edges.components().any():
             raise ValueError("HeatKernel needs two or more nodes, all connected.")
-        differences, self.n_steps = edges.differences(), check_count(n_steps, "n_steps")
-        self.lengths, self.volumes = edges.matrix(edges.lengths), volumes / volumes.mean()
+        differences = edges.differences()
+        self.n_steps = check_count(n_steps, "n_steps")
+        self.lengths = edges.matrix(edges.lengths)
+        self.volumes = volumes / volumes.mean()
         self.laplacian = (differences.T * (conductances / volumes.mean())) @ differences
-        self.shape, self.sizes, self.dtype = (edges.n_nodes,), (edges.n_nodes,) * 2, np.dtype(np.float64)
+        self.shape = (edges.n_nodes,)
+        self.sizes = (edges.n_nodes,) * 2
+        self.dtype = np.dtype(np.float64)
 
     @property
     def longest_sparse_row(self) -> int:
@@ -120,7 +126,8 @@ class HeatKernel(RowWise):
         return dijkstra(self.lengths, directed=False, indices=nodes) ** 2
 
     def pair_costs(self, rows: Array, columns: Array) -> Array:
-        costs, (nodes, at) = np.empty(rows.shape), np.unique(rows, return_inverse=True)
+        costs = np.empty(rows.shape)
+        nodes, at = np.unique(rows, return_inverse=True)
         for run in row_slices(len(nodes), 1 + len(nodes) * self.sizes[0] // _RUN_ENTRIES):
             own = (run.start <= at) & (at < run.stop)
             costs[own] = self.costs_from(nodes[run])[at[own] - run.start, columns[own]]
@@ -159,10 +166,8 @@ class HeatKernel(RowWise):
             rows, shares = sample_by_weight(mass / mass.sum(), _SAMPLED_NODES)
             nodes = np.arange(len(h))[rows]
             paths = dijkstra(self.lengths, directed=False, indices=nodes) ** 2
-            true, found = (
-                shares @ np.sum(self._rows(nodes, h, epsilon, softmins) * paths, axis=1),
-                shares @ means[nodes],
-            )
+            true = shares @ np.sum(self._rows(nodes, h, epsilon, softmins) * paths, axis=1)
+            found = shares @ means[nodes]
             if true > 2 * found + epsilon:
                 warn(
                     f"The heat kernel is too coarse for moves this long: its cost is {found / true:.0%} of "
@@ -175,7 +180,8 @@ class HeatKernel(RowWise):
         return np.exp(np.log(heat.T) + (softmins[nodes, None] + h) / epsilon)
 
     def kernel(self, h: Array, epsilon: float, out: Array) -> Array:
-        softmins, n = self.softmin(h, epsilon), len(h)
+        softmins = self.softmin(h, epsilon)
+        n = len(h)
         for rows in row_slices(n, 1 + n * n // _RUN_ENTRIES):
             out[rows] = self._rows(np.arange(n)[rows], h, epsilon, softmins)
         return softmins
@@ -185,13 +191,17 @@ class _Diffusion:
     """The heat kernel at one epsilon, scaled so that a usual node keeps 1, as it does at cost 0."""
 
     def __init__(self, geometry: HeatKernel, epsilon: float) -> None:
-        self.volumes, self.n_steps, self.peak, n = geometry.volumes, geometry.n_steps, 1.0, geometry.sizes[0]
+        self.volumes = geometry.volumes
+        self.n_steps = geometry.n_steps
+        self.peak = 1.0
+        n = geometry.sizes[0]
         # No entry off the diagonal is positive, so even the faintest heat keeps its digits.
         self.factor = factorise(
             sparse.diags_array(self.volumes) + epsilon / (4 * self.n_steps) * geometry.laplacian
         )
         nodes = np.arange(n)[sample_by_weight(self.volumes / n, _SAMPLED_NODES)[0]]
-        heat, own = self.spread(1.0 * (np.arange(n)[:, None] == nodes)), (nodes, np.arange(len(nodes)))
+        heat = self.spread(1.0 * (np.arange(n)[:, None] == nodes))
+        own = nodes, np.arange(len(nodes))
         self.peak, self.cooling = np.median(heat[own]), np.median(self.step(heat)[own] / heat[own])
 
     def step(self, heat: Array) -> Array:

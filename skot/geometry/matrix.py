@@ -34,13 +34,15 @@ class CostMatrix(Geometry):
         self.costs = as_floats(self._note_given(cost=cost)[0], "cost")
         check_cost_shape(self.costs.shape)
         self.forbids = check_cost_values(self.costs)
-        self.sizes, self.dtype = (len(self.costs), self.costs.shape[1]), self.costs.dtype
+        self.sizes = len(self.costs), self.costs.shape[1]
+        self.dtype = self.costs.dtype
 
     @classmethod
     def standing_for(cls, geometry: Geometry, costs: Array) -> "CostMatrix":
         """Wrap `costs` that come from `geometry`, and so need no check."""
         new = cls.__new__(cls)
-        new.costs, new.sizes = costs, (len(costs), costs.shape[1])
+        new.costs = costs
+        new.sizes = len(costs), costs.shape[1]
         new.dtype, new.backend, new.forbids = geometry.dtype, geometry.backend, geometry.forbids
         return new
 

@@ -18,7 +18,8 @@ from skot.geometry.matrix import CostMatrix
 from skot.geometry.point_cloud import PointCloud
 
 # Whole-array operations want large tiles, and hold about this many bytes for each entry.
-_MAX_TILE_ENTRIES, _TILE_BYTES = 2**22, 64
+_MAX_TILE_ENTRIES = 2**22
+_TILE_BYTES = 64
 
 
 class OnDevice(Geometry):
@@ -30,7 +31,9 @@ class OnDevice(Geometry):
     backend, threadable = "numpy", False
 
     def __init__(self, operands: CostRows, host: Any = None) -> None:
-        self.operands, self.host, self.dtype = operands, host, np.dtype(np.float64)
+        self.operands = operands
+        self.host = host
+        self.dtype = np.dtype(np.float64)
         formula, left, right = operands
         self.sizes = left.shape[0], (left if formula == Formula.STORED else right).shape[1]
         self.forbids = host is not None and host.forbids
@@ -80,12 +83,14 @@ class OnDevice(Geometry):
     def spread(self, a: Array, b: Array) -> float:
         if self.host is not None:
             return float(self.host.spread(to_host(a), to_host(b)))
-        costs, a, b = self.operands.left, self.put(a), self.put(b)
+        costs = self.operands.left
+        a, b = self.put(a), self.put(b)
         costs = costs - a @ costs
         return float(a @ (costs - (costs @ b)[:, None]) ** 2 @ b) ** 0.5
 
     def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening | None:
-        coarse, like = self.host and self.host.coarsen(a, b, factor), self.operands.left
+        coarse = self.host and self.host.coarsen(a, b, factor)
+        like = self.operands.left
         return coarse and coarse._replace(
             geometry=self.of(coarse.geometry, like), bridge=self.of(coarse.bridge, like)
         )

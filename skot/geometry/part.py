@@ -36,7 +36,9 @@ class RowWise(Convolution):
 class Part(Geometry):
     def __init__(self, whole: RowWise, rows: Array, columns: Array) -> None:
         self.whole, self.rows, self.columns = whole, rows, columns
-        self.sizes, self.dtype, self.backend = (len(rows), len(columns)), whole.dtype, whole.backend
+        self.sizes = len(rows), len(columns)
+        self.dtype = whole.dtype
+        self.backend = whole.backend
 
     @cached_property
     def T(self) -> "Part":

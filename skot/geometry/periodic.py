@@ -48,13 +48,11 @@ class PeriodicGrid(RowWise):
     ) -> None:
         check_option(metric, "metric", ("sqeuclidean", "euclidean", "cityblock"))
         grid = Grid(shape, spacing)
-        self.shape, self.steps, self.metric, self.sizes, self.dtype = (
-            grid.shape,
-            grid.steps,
-            metric,
-            grid.sizes,
-            grid.dtype,
-        )
+        self.shape = grid.shape
+        self.steps = grid.steps
+        self.metric = metric
+        self.sizes = grid.sizes
+        self.dtype = grid.dtype
 
     @cached_property
     def _gaps(self) -> list[Array]:
@@ -128,7 +126,8 @@ class PeriodicGrid(RowWise):
     def mean_costs(self, h: Array, epsilon: float, softmins: Array) -> Array:
         kernel = self.offsets / epsilon * np.exp(self.offsets / -epsilon)
         sums, doubtful = self._convolve(kernel, h, epsilon)
-        sums[doubtful], exponents = 0, (softmins + h.max()) / epsilon
+        sums[doubtful] = 0
+        exponents = (softmins + h.max()) / epsilon
         exponents[doubtful] = 0
         means = epsilon * sums * np.exp(exponents)
         if len(doubtful):

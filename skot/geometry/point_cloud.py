@@ -75,7 +75,8 @@ class PointCloud(Geometry):
         self.__dict__["labels"] = row_labels(X), row_labels(Y)
         X, Y = self._note_given(X=X, Y=aligned_columns(Y, column_names(X), "Y"))
         if isinstance(metric, str) and metric == "mixed" and not metric_params:
-            (X, Y), metric = mixed_points(X, Y), "sqeuclidean"
+            X, Y = mixed_points(X, Y)
+            metric = "sqeuclidean"
         check = check_sparse_points if _stay_sparse(X, Y, metric, metric_params) else check_points
         self.X: Any = check(X, "X")
         self.Y: Any = check(Y, "Y")
@@ -93,7 +94,8 @@ class PointCloud(Geometry):
     def between(self, X: Array, Y: Array) -> "PointCloud":
         """Return the same metric between other, already checked, points."""
         twin = copy(self)
-        twin.X, twin.Y, twin.sizes = X, Y, (X.shape[0], Y.shape[0])
+        twin.X, twin.Y = X, Y
+        twin.sizes = X.shape[0], Y.shape[0]
         return twin
 
     @property
@@ -127,7 +129,8 @@ class PointCloud(Geometry):
 
     @cached_property
     def T(self) -> "PointCloud":
-        twin, metric = self.between(self.Y, self.X), self.metric
+        twin = self.between(self.Y, self.X)
+        metric = self.metric
         twin.__dict__["given"] = {"Y" if name == "X" else "X": array for name, array in self.given.items()}
         if callable(metric):
             twin.metric = lambda y, x, **params: metric(x, y, **params)
@@ -168,7 +171,8 @@ class PointCloud(Geometry):
             X, Y = unit_rows(X), unit_rows(Y)
             if X.any(axis=1).all() and Y.any(axis=1).all():
                 # As a squared distance, the cost between nearly parallel rows keeps its digits.
-                formula, X, Y = Formula.SQEUCLIDEAN, X * 0.5**0.5, Y * 0.5**0.5
+                formula = Formula.SQEUCLIDEAN
+                X, Y = X * 0.5**0.5, Y * 0.5**0.5
         if formula != Formula.COSINE and (dtype == np.float32 or not self.is_low_dimensional):
             # Rounding to float32 and expanding |x - y|² both lose digits far from the origin.
             centre = Y.mean(axis=0, dtype=np.float64)

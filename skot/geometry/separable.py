@@ -59,7 +59,8 @@ class AxisKernel:
 
 def softmax_along(kernels: Sequence[AxisKernel], h: Array) -> Array:
     """Return minus the soft-mins of each row of h under the sum of the axes' costs, one column for each."""
-    xp, n_vectors = namespace(h), h.shape[0]
+    xp = namespace(h)
+    n_vectors = h.shape[0]
     # Each step consumes the last axis and puts its result first, so the axes end in their order.
     for kernel in reversed(kernels):
         h = kernel.softmax(xp.reshape(h, (-1, kernel.costs.shape[1])))

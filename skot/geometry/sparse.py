@@ -50,7 +50,8 @@ class SparseCost(Geometry):
 
     def _holding(self, costs: Any) -> "SparseCost":
         twin = copy(self)
-        twin.costs, twin.sizes = sparse.csr_array(costs), costs.shape
+        twin.costs = sparse.csr_array(costs)
+        twin.sizes = costs.shape
         return twin
 
     @cached_property

@@ -45,7 +45,8 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     sample = geometry.take(rows, columns)
     a, b = without_negligible(a), without_negligible(b)
     if not (a.all() and b.all()):  # Without weight, the largest costs could still overflow.
-        sample, a, b = sample.take(np.flatnonzero(a), np.flatnonzero(b)), a[a > 0], b[b > 0]
+        sample = sample.take(np.flatnonzero(a), np.flatnonzero(b))
+        a, b = a[a > 0], b[b > 0]
     if geometry.forbids:
         costs = sample.matrix()
         i, j = np.nonzero(np.isfinite(costs))
@@ -54,7 +55,8 @@ def sampled_spread(geometry: Geometry, a: Array, b: Array) -> float:
     def mean_over_rows(function: Callable[[Array], Array]) -> Array:
         return sample.map_tiles(lambda tile: (None, a[tile] @ function(sample.block(tile))))[1]
 
-    size, column_means = mean_over_rows(np.abs) @ b, mean_over_rows(np.asarray)
+    size = mean_over_rows(np.abs) @ b
+    column_means = mean_over_rows(np.asarray)
 
     def squares(costs: Array) -> Array:
         centred = (costs - column_means) / size

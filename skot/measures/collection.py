@@ -67,7 +67,8 @@ class Collection:
 
     def take(self, samples: Array | slice) -> "Collection":
         """Return some of the samples, over the same points."""
-        firsts, sizes = self.starts[:-1][samples], self.starts[1:][samples] - self.starts[:-1][samples]
+        firsts = self.starts[:-1][samples]
+        sizes = self.starts[1:][samples] - self.starts[:-1][samples]
         starts = np.append(0, np.cumsum(sizes))
         kept = np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1])
         spaces, summaries = (

@@ -10,7 +10,8 @@ def merge_equal_rows(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
 
     A row without weight counts as part of the first.
     """
-    kept, places = np.flatnonzero(weights), np.zeros(len(rows), np.int64)
+    kept = np.flatnonzero(weights)
+    places = np.zeros(len(rows), np.int64)
     kept = kept[np.argsort(rows[kept, 0])]
     distinct = rows[kept] + 0.0
     if (distinct[1:, 0] > distinct[:-1, 0]).all():  # Far faster than comparing whole rows.

@@ -76,7 +76,8 @@ class Graph(Versioned):
         positions = {node: i for i, node in enumerate(graph)}
         shortest: dict[tuple[int, int], float] = {}
         for source, target, attributes in graph.to_directed(as_view=True).edges(data=True):
-            edge, length = (positions[source], positions[target]), attributes.get(weight, 1)
+            edge = positions[source], positions[target]
+            length = attributes.get(weight, 1)
             shortest[edge] = min(length, shortest.get(edge, np.inf))
         if isinstance(features, str):
             if lacking := [node for node in graph if features not in graph.nodes[node]]:

@@ -14,7 +14,9 @@ from skot.measures.collection import Collection
 
 _STORED, _COSINE = int(Formula.STORED), int(Formula.COSINE)
 # Work is counted in entries of cost matrices. In this dimension one takes as long to compute as to solve.
-_MIN_PARALLEL_WORK, _MAX_RUN_WORK, _DIMENSIONS_PER_SOLVE = 2**14, 2**22, 128
+_MIN_PARALLEL_WORK = 2**14
+_MAX_RUN_WORK = 2**22
+_DIMENSIONS_PER_SOLVE = 128
 
 
 class Side(NamedTuple):
@@ -103,7 +105,9 @@ def _fill_from_points(formula: int, points: Array, atoms: Array, right: Array, c
         return
     squares = np.empty(right.shape[1])
     for i in range(len(atoms)):
-        x, row, square = points[atoms[i]], costs[i], 0.0
+        x = points[atoms[i]]
+        row = costs[i]
+        square = 0.0
         for j in range(len(row)):
             row[j] = squares[j] = 0.0
         for axis in range(len(x)):

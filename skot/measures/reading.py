@@ -67,7 +67,8 @@ def read_collection(
         bins = read_support(aligned_support(support, metric, labels), metric, table.shape[1])
         names = names_of_bins(labels, support)
     else:
-        bins, names = _bins_of(like), like.names
+        bins = _bins_of(like)
+        names = like.names
     if table.shape[1] != len(bins["points"]):
         shapes = (
             f" Its shape is {table.shape}, and the grid's {grid.shape}." if isinstance(grid, Grid) else ""
@@ -113,8 +114,11 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
     if isinstance(cloud, Measure):
         if weights is not None:
             raise ValueError(f"{name} is a Measure, which has its own weights: leave {weights_name} out.")
-        cloud, weights, weights_name = cloud.points, cloud.weights, f"{name}.weights"
-    points, weights = as_points(cloud, name), aligned(weights, row_labels(cloud), weights_name, name)
+        weights_name = f"{name}.weights"
+        weights = cloud.weights
+        cloud = cloud.points
+    points = as_points(cloud, name)
+    weights = aligned(weights, row_labels(cloud), weights_name, name)
     return points, check_masses(
         weights, weights_name, len(points), f"{name} has {len(points)} points", is_exact=True
     )
@@ -161,7 +165,8 @@ def _read_clouds(X: Any, name: str, like: Collection | None, is_exact: bool) -> 
     for i, sample in enumerate(X):
         if np.isscalar(sample):
             raise ValueError(f"Sample {i} of {name} must be a point cloud; got {sample!r}.")
-        names, label = names or _coordinate_names(sample), f"Sample {i} of {name}"
+        names = names or _coordinate_names(sample)
+        label = f"Sample {i} of {name}"
         clouds.append(read_cloud(_aligned(sample, names, label), None, label, ""))
         found = clouds[-1][0].shape[1]
         if found != (dimension := dimension or found):
@@ -202,7 +207,8 @@ def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Arra
         warn(message)
         places = np.repeat(np.cumsum(sizes)[empty], n_bins)
         atoms = np.insert(atoms, places, np.tile(np.arange(n_bins), len(empty)))
-        weights, sizes[empty] = np.insert(weights, places, 1.0), n_bins
+        weights = np.insert(weights, places, 1.0)
+        sizes[empty] = n_bins
     starts = np.append(0, np.cumsum(sizes))
     weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
     if weights.min() <= (least := 0 if is_exact else NEGLIGIBLE):
@@ -226,7 +232,8 @@ def _check_weights(sizes: Array, atoms: Array, weights: Array, name: str) -> Non
     bad = np.flatnonzero(~((weights > 0) & (weights < np.inf)))
     if not len(bad):
         return
-    value, sample = weights[bad[0]], np.searchsorted(np.cumsum(sizes), bad[0], side="right")
+    value = weights[bad[0]]
+    sample = np.searchsorted(np.cumsum(sizes), bad[0], side="right")
     if not np.isfinite(value):
         raise ValueError(f"Sample {sample} of {name} contains {'NaN' if np.isnan(value) else 'infinity'}.")
     raise ValueError(

@@ -19,7 +19,8 @@ def read_spaces(X: Any, name: str, is_precomputed: bool, like: Collection | None
     """Read a list of graphs and clouds. With `is_precomputed`, plain arrays are structures."""
     if sparse.issparse(X) or is_frame(X) or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"{name} must be a list of at least one Graph or cloud; got {type(X).__name__}.")
-    samples, width = [], None if like is None else like.dimension
+    samples = []
+    width = None if like is None else like.dimension
     for i, sample in enumerate(X):
         samples.append(read_space(sample, None, f"Sample {i} of {name}", "", is_precomputed))
         found = samples[-1][1].shape[1]

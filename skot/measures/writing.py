@@ -30,12 +30,11 @@ def _to_nearest(points: Array, weights: Array, bins: Array) -> Array:
 
 def _to_corners(points: Array, weights: Array, axes: tuple[Array, ...]) -> Array:
     """Share each point among the corners of its cell, which keeps the mean."""
-    nodes, masses = np.zeros((1, len(points)), np.int64), weights[None]
+    nodes = np.zeros((1, len(points)), np.int64)
+    masses = weights[None]
     for coordinates, axis in zip(points.T, axes, strict=True):
         places = np.interp(coordinates, axis, np.arange(len(axis))).round(9)
         below, above = (len(axis) * nodes + side(places).astype(np.int64) for side in (np.floor, np.ceil))
-        nodes, masses = (
-            np.vstack([below, above]),
-            np.vstack([masses * (1 - places % 1), masses * (places % 1)]),
-        )
+        nodes = np.vstack([below, above])
+        masses = np.vstack([masses * (1 - places % 1), masses * (places % 1)])
     return np.bincount(nodes.ravel(), masses.ravel(), math.prod(map(len, axes)))

@@ -24,11 +24,15 @@ def least_norms(
     f = np.zeros(G.shape[1])
     # The flow of least squares sets the scale of the multipliers.
     s = G @ _inverse(G.T @ G).solve(excess)
-    multipliers, centring, n_iter = np.full(sums.shape[0], np.sqrt(sums @ s**2).mean()), 1.0, 0
+    multipliers = np.full(sums.shape[0], np.sqrt(sums @ s**2).mean())
+    centring = 1.0
+    n_iter = 0
     while n_iter < min(max_iter, _MAX_STEPS) and (1 - tol) * np.sqrt(sums @ s**2).sum() > excess @ f:
-        slopes, n_iter = G @ f, n_iter + 1
+        slopes = G @ f
+        n_iter = n_iter + 1
         slack = 1 - sums @ slopes**2
-        barrier, normals = centring * np.mean(multipliers * slack), 2 * (sums * slopes) @ G
+        barrier = centring * np.mean(multipliers * slack)
+        normals = 2 * (sums * slopes) @ G
         hessian = (G.T * (2 * multipliers[groups])) @ G + (normals.T * (multipliers / slack)) @ normals
         step = _inverse(hessian).solve(excess - (barrier / slack) @ normals)
         slope_step, outward = G @ step, normals @ step

@@ -25,7 +25,8 @@ def solve_laplacian(tails: Array, heads: Array, weights: Array, sources: Array, 
     rank[order] = np.arange(n)
     low, high = np.minimum(rank[tails], rank[heads]), np.maximum(rank[tails], rank[heads])
     upper = sparse.coo_array((weights, (low, high)), shape=(n, n))
-    diagonal, lower = np.bincount(low, weights, n) + np.bincount(high, weights, n), upper.T
+    diagonal = np.bincount(low, weights, n) + np.bincount(high, weights, n)
+    lower = upper.T
     factor = _factorise(low, high, weights, n)
 
     def precondition(residual: Array) -> Array:
@@ -55,12 +56,18 @@ def _eliminate(
 ) -> bool:
     """Fill the factor, or return False if it has no room. Each edge is in the list of its earlier end."""
     n = len(pivots)
-    first, following = np.full(n, -1), np.empty(len(low), np.int64)
+    first = np.full(n, -1)
+    following = np.empty(len(low), np.int64)
     for edge in range(len(low)):
-        following[edge], first[low[edge]] = first[low[edge]], edge
-    edge_to, edges, tail_sums, draw = np.full(n, -1), np.empty(n, np.int64), np.empty(n + 1), 0.5
+        following[edge] = first[low[edge]]
+        first[low[edge]] = edge
+    edge_to = np.full(n, -1)
+    edges = np.empty(n, np.int64)
+    tail_sums = np.empty(n + 1)
+    draw = 0.5
     for node in range(n):
-        degree, edge = 0, first[node]
+        degree = 0
+        edge = first[node]
         while edge >= 0:
             if edge_to[high[edge]] >= 0:
                 weights[edge_to[high[edge]]] += weights[edge]
@@ -78,23 +85,30 @@ def _eliminate(
         pivots[node] = tail_sums[0]
         for k in range(degree):
             edge = edges[k]
-            neighbour, share = high[edge], weights[edge] / tail_sums[0]
-            columns[starts[node] + k], shares[starts[node] + k], edge_to[neighbour] = neighbour, share, -1
+            neighbour = high[edge]
+            share = weights[edge] / tail_sums[0]
+            columns[starts[node] + k] = neighbour
+            shares[starts[node] + k] = share
+            edge_to[neighbour] = -1
             if k < degree - 1:
-                draw, other = (draw + GOLDEN_STEP) % 1, degree - 1
+                draw = (draw + GOLDEN_STEP) % 1
+                other = degree - 1
                 while other > k + 1 and tail_sums[other] < draw * tail_sums[k + 1]:
                     other -= 1
                 # The old edge's slot holds the new one.
-                earlier, high[edge] = min(neighbour, high[edges[other]]), max(neighbour, high[edges[other]])
+                earlier = min(neighbour, high[edges[other]])
+                high[edge] = max(neighbour, high[edges[other]])
                 weights[edge] = share * tail_sums[k + 1]
-                following[edge], first[earlier] = first[earlier], edge
+                following[edge] = first[earlier]
+                first[earlier] = edge
     return True
 
 
 @strict
 def _sort_by_weight(edges: Array, count: int, weights: Array) -> None:
     for k in range(1, count):
-        edge, place = edges[k], k
+        edge = edges[k]
+        place = k
         while place and weights[edges[place - 1]] > weights[edge]:
             edges[place] = edges[place - 1]
             place -= 1

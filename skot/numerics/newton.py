@@ -40,7 +40,8 @@ def solve_regularised(
     budget: Budget,
 ) -> Optimum:
     """Maximise the dual by Newton steps, damped the more for each that had to be shortened."""
-    A, totals = sparse.csr_array(program.constraints), program.totals
+    A = sparse.csr_array(program.constraints)
+    totals = program.totals
     scales = np.maximum(A.power(2) @ reference, np.abs(totals))
     scales[scales == 0] = 1
 

@@ -40,7 +40,8 @@ def multilevel_inverse(diagonal: Array, starts: Array, columns: Array, values: A
     if m <= _MAX_FACTORISED_COLUMNS:
         factor = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, m))
         return dense_inverse(diagonal, (factor.T @ factor).toarray())
-    partners, squares = np.full(m, -1), np.zeros(m)
+    partners = np.full(m, -1)
+    squares = np.zeros(m)
     _find_links(starts, columns, values, partners, squares)
     pivots = np.maximum(diagonal - squares, _NOISE * diagonal)
     # Columns with no link need no correction; pooling them keeps the levels shrinking.
@@ -62,7 +63,9 @@ def _find_links(starts: Array, columns: Array, values: Array, partners: Array, s
         row, where = values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
         top = np.argmax(row) if len(row) else 0
         for k in range(len(row)):
-            j, hub, strength = np.uint32(where[k]), np.uint32(where[top]), row[k] * row[top]
+            j = np.uint32(where[k])
+            hub = np.uint32(where[top])
+            strength = row[k] * row[top]
             squares[j] += row[k] ** 2
             if k != top and strength > strengths[j]:
                 partners[j], strengths[j] = hub, strength
@@ -80,7 +83,8 @@ def _merge_columns(
     new_columns: Array,
     new_values: Array,
 ) -> None:
-    sums, count = np.zeros(len(groups)), 0
+    sums = np.zeros(len(groups))
+    count = 0
     for i in range(len(starts) - 1):
         first = count
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
@@ -89,5 +93,6 @@ def _merge_columns(
             count += (sums[group] == 0) & (values[k] > 0)
             sums[group] += values[k]
         for place in range(first, count):
-            new_values[place], sums[new_columns[place]] = sums[new_columns[place]], 0.0
+            new_values[place] = sums[new_columns[place]]
+            sums[new_columns[place]] = 0.0
         new_starts[i + 1] = count

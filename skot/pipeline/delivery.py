@@ -59,7 +59,8 @@ def address(pipeline: Pipeline, method: str, params: dict[str, Any]) -> Deliveri
     params = {key: value for key, value in params.items() if value is not None}
     leaves = dict(_leaves(pipeline, ()))
     last = list(leaves)[-1]
-    deliveries, taken = {}, set()
+    deliveries = {}
+    taken = set()
     for path, step in leaves.items():
         if not is_idle(step):
             own_method = method if path == last else "fit_transform"
@@ -128,7 +129,8 @@ def _in_scope(path: Path, params: dict[str, Any]) -> tuple[dict[Any, str], dict[
 
 def _routing(step: Any) -> tuple[Any, Any]:
     """Return a step's own requests, and a router to the estimators inside it."""
-    own, inner = MetadataRequest(owner=step), MetadataRouter(owner=step)
+    own = MetadataRequest(owner=step)
+    inner = MetadataRouter(owner=step)
     try:
         routing = get_routing_for_object(step)
     except NotImplementedError:  # AdaBoost
@@ -169,7 +171,8 @@ def _refuse_leftovers(keys: set[str], pipeline: Pipeline) -> None:
 
 
 def _check_delivery(step: Any, delivery: Delivery, last: Any, params: dict[str, Any]) -> None:
-    name, gets_target = type(step).__name__, "X_target" in delivery.for_fit
+    name = type(step).__name__
+    gets_target = "X_target" in delivery.for_fit
     if isinstance(step, Mapping) and gets_target and hasattr(last, "predict"):
         warn(
             f"{name} also moves the rows that the pipeline predicts, so target rows would be moved a second "

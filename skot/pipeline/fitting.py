@@ -30,9 +30,11 @@ def fit_pipeline(pipeline: Pipeline, method: str, X: ArrayLike, y: ArrayLike, de
     context = pipeline._init_callback_context(method.replace("_", "-"), max_subtasks=len(steps))
     context.call_on_fit_task_begin(estimator=pipeline, X=X, y=y)
     for position, (name, step) in enumerate(steps):
-        is_last, started = position == len(steps) - 1, time.monotonic()
+        is_last = position == len(steps) - 1
+        started = time.monotonic()
         task = context.subcontext(task_name=name).call_on_fit_task_begin(estimator=pipeline, X=X, y=y)
-        own, later = within(deliveries, name), steps[position + 1 :]
+        own = within(deliveries, name)
+        later = steps[position + 1 :]
         if is_last and not is_idle(step):
             X = _fit_in_context(step, method, X, y, own, None, task)[0]
         elif not is_idle(step):

@@ -60,10 +60,8 @@ class BarycenterDisplay(Display):
         """Draw a fitted barycenter, or the centres of a Wasserstein k-means or nearest-centroid model."""
         model = fitted_with(estimator, *_CENTRES)
         found = next(getattr(model, name) for name in _CENTRES if hasattr(model, name))
-        centres, grid = (
-            [found] if isinstance(found, Measure | Graph) else list(found),
-            getattr(model, "support", None),
-        )
+        centres = [found] if isinstance(found, Measure | Graph) else list(found)
+        grid = getattr(model, "support", None)
         if not isinstance(centres[0], Measure | Graph):
             raise ValueError(f"The centres of {estimator!r} are not distributions.")
         if hasattr(model, "channel_totals_"):
@@ -96,7 +94,8 @@ class BarycenterDisplay(Display):
             ax.yaxis.set_inverted(True)
         if points.shape[1] > 1:
             return ax.scatter(*points.T, s=30 * one.weights / one.weights.max(), label=label)
-        order, gaps = np.argsort(points[:, 0]), np.diff(np.sort(points[:, 0]))
+        order = np.argsort(points[:, 0])
+        gaps = np.diff(np.sort(points[:, 0]))
         ax.set_ylabel("Mass")
         is_even = np.allclose(gaps, gaps[:1], atol=0)
         if is_even or len(points) <= _FEW_POINTS:

@@ -37,11 +37,9 @@ class CellDisplay(Display):
     """
 
     def __init__(self, cells: Sequence[Array], sites: ArrayLike, X: ArrayLike = None) -> None:
-        self.cells, self.sites, self.X = (
-            cells,
-            as_points(sites, "sites"),
-            None if X is None else as_points(X, "X"),
-        )
+        self.cells = cells
+        self.sites = as_points(sites, "sites")
+        self.X = None if X is None else as_points(X, "X")
         if any(points is not None and points.shape[1] != 2 for points in (self.sites, self.X)):
             raise ValueError("Cells can be drawn only with two features.")
 

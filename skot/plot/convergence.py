@@ -38,7 +38,8 @@ class ConvergenceDisplay(Display):
     """
 
     def __init__(self, errors: ArrayLike, name: str | None = None) -> None:
-        self.errors, self.name = as_floats(errors, "errors"), name
+        self.errors = as_floats(errors, "errors")
+        self.name = name
         if not self.errors.size:
             raise ValueError(
                 "There are no errors to draw. They come from entropic solves, so set reg above 0; "

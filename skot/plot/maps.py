@@ -45,10 +45,8 @@ class MapDisplay(Display):
         self._names = column_names(X)
         if self.X.shape != self.images.shape:
             raise ValueError(f"X and images must have one shape; got {self.X.shape} and {self.images.shape}.")
-        self.X_target, self.features = (
-            None if X_target is None else two_features(X_target, features, "X_target"),
-            features,
-        )
+        self.X_target = None if X_target is None else two_features(X_target, features, "X_target")
+        self.features = features
 
     @classmethod
     def from_estimator(
@@ -59,10 +57,8 @@ class MapDisplay(Display):
         for step in flat_steps(estimator):
             if not hasattr(step, "transform"):
                 break
-            images, mapping = (
-                (step.transform_source if is_adapter(step) else step.transform)(X),
-                getattr(step, "mapping_", step),
-            )
+            images = (step.transform_source if is_adapter(step) else step.transform)(X)
+            mapping = getattr(step, "mapping_", step)
             if hasattr(mapping, "X_target_"):
                 target = mapping.X_target_ if getattr(step, "_target", None) is None else step._target
                 return cls(X, images, target, features).plot(ax, **style)

@@ -46,7 +46,9 @@ class RegPathDisplay(Display):
         names: Sequence[str] | None = None,
     ) -> None:
         self.names = names
-        self.regs, self.scores, self.chosen = as_floats(regs, "regs"), as_floats(scores, "scores"), chosen
+        self.regs = as_floats(regs, "regs")
+        self.scores = as_floats(scores, "scores")
+        self.chosen = chosen
         if not self.scores.size or self.scores.shape[1:2] != self.regs.shape:
             raise ValueError(
                 f"scores must have a column for each reg, and a split; got shape {self.scores.shape}."
@@ -67,10 +69,13 @@ class RegPathDisplay(Display):
         return cls(search.regs_, search.scores_, search.reg_, names).plot(ax, **style)
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
-        order, lines = np.argsort(self.regs), []
-        regs, tables = self.regs[order], np.atleast_3d(self.scores)[:, order].T
+        order = np.argsort(self.regs)
+        lines = []
+        regs = self.regs[order]
+        tables = np.atleast_3d(self.scores)[:, order].T
         for k, table in enumerate(tables):
-            mean, deviation = table.mean(axis=1), table.std(axis=1)
+            mean = table.mean(axis=1)
+            deviation = table.std(axis=1)
             label = self.names[k] if self.names else "Mean"
             lines.append(styled(ax.plot(regs, mean, marker="o", label=label)[0], style))
             ax.fill_between(

@@ -56,7 +56,8 @@ class PlanDisplay(Display):
             if isinstance(transport, LowRankTransport)
             else (transport.f, transport.g)
         )
-        limit, shape = check_count(max_size, "max_size"), (sides[0].shape[0], sides[1].shape[0])
+        limit = check_count(max_size, "max_size")
+        shape = sides[0].shape[0], sides[1].shape[0]
         rows, columns = (
             sparse.eye_array(min(n, limit), format="csr")[np.arange(n) * min(n, limit) // n] for n in shape
         )

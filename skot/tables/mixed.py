@@ -40,7 +40,8 @@ class MixedCost(NamedTuple):
 
     def block(self, column: int, values: Array) -> Array:
         """Return the coordinates of one column's values."""
-        is_missing, levels = np.isnan(values), self.levels[column]
+        is_missing = np.isnan(values)
+        levels = self.levels[column]
         if levels is None:
             deviations = np.where(is_missing, 0, values - self.centres[column]) / self.scales[column]
             parts = [_REACH * np.tanh(deviations / _REACH)]

@@ -79,7 +79,8 @@ def _have_one_dtype(top: Any, bottom: Any) -> bool:
 
 def _extended(top: Any, values: list[Any]) -> Any:
     """Build a column anew. narwhals cannot name all of a library's dtypes, so this speaks to each."""
-    native, library = top.to_native(), nw.get_native_namespace(top)
+    native = top.to_native()
+    library = nw.get_native_namespace(top)
     dtype = native.type if top.implementation.is_pyarrow() else native.dtype
     if top.dtype.is_integer() or top.dtype == nw.Boolean:
         is_numpy = isinstance(dtype, np.dtype)

@@ -15,7 +15,8 @@ def axis_softmin(lines: Array, costs: Array, epsilon: float) -> Array:
 
 
 def axis_min(lines: Array, costs: Array) -> tuple[Array, Array]:
-    minima, winners = np.full((len(costs), len(lines)), np.inf), np.zeros((len(costs), len(lines)), np.int64)
+    minima = np.full((len(costs), len(lines)), np.inf)
+    winners = np.zeros((len(costs), len(lines)), np.int64)
     _min(np.ascontiguousarray(lines.T), costs, minima, winners)
     return minima, winners
 
@@ -27,7 +28,8 @@ def _softmin(across: Array, costs: Array, epsilon: float, out: Array) -> None:
     rate = LOG2_E / epsilon
     for i in range(len(costs)):
         for line in range(n_lines):
-            top[line], total[line] = -np.inf, 0.0
+            top[line] = -np.inf
+            total[line] = 0.0
         for j in range(len(across)):
             values, cost = across[j], costs[i, j]
             for line in range(n_lines):
@@ -47,6 +49,7 @@ def _min(across: Array, costs: Array, minima: Array, winners: Array) -> None:
         for j in range(len(across)):
             values, cost = across[j], costs[i, j]
             for line in range(len(least)):
-                reduced, before = cost - values[line], least[line]
+                reduced = cost - values[line]
+                before = least[line]
                 winner[line] += (j - winner[line]) * (reduced < before)
                 least[line] = smaller(before, reduced)

@@ -33,7 +33,8 @@ def unpack(rows: CostRows) -> tuple[int, Array, Array]:
     """Return the leading arguments of `cost_row`, typed alike for every formula so it compiles once."""
     formula, left, right = rows
     if not _is_direct(rows):
-        formula, left = Formula.STORED, block(rows)
+        formula = Formula.STORED
+        left = block(rows)
         right = np.empty((0, left.shape[1]), left.dtype)
     return int(formula), frozen(left), right
 
@@ -73,8 +74,14 @@ def _cityblock_row(x: Array, right: Array, out: Array) -> None:
 def _squared_row(x: Array, right: Array, out: Array) -> None:
     # Two or three coordinates a pass: the loop is bound by its loads and stores.
     done = min(len(x), 2 + len(x) % 2)
-    second, third = min(1, done - 1), done - 1
-    x0, x1, x2, y0, y1, y2 = x[0], x[second], x[third], right[0], right[second], right[third]
+    second = min(1, done - 1)
+    third = done - 1
+    x0 = x[0]
+    x1 = x[second]
+    x2 = x[third]
+    y0 = right[0]
+    y1 = right[second]
+    y2 = right[third]
     if done == 1:
         for j in range(len(out)):
             out[j] = (x0 - y0[j]) ** 2
@@ -85,7 +92,10 @@ def _squared_row(x: Array, right: Array, out: Array) -> None:
         for j in range(len(out)):
             out[j] = (x0 - y0[j]) ** 2 + (x1 - y1[j]) ** 2 + (x2 - y2[j]) ** 2
     for k in range(done, len(x), 2):
-        x0, x1, y0, y1 = x[k], x[k + 1], right[k], right[k + 1]
+        x0 = x[k]
+        x1 = x[k + 1]
+        y0 = right[k]
+        y1 = right[k + 1]
         for j in range(len(out)):
             out[j] += (x0 - y0[j]) ** 2 + (x1 - y1[j]) ** 2
 

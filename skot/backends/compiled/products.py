@@ -20,7 +20,8 @@ def transposed_product(kernel: Any, u: Array) -> Array:
 
 def round_trip(kernel: Any, v: Array, w: Array, divide: bool) -> tuple[Array, Array]:
     """As the protocol says; besides, an empty `v` makes z all ones, and an empty `w` skips the way back."""
-    z, back = np.ones(kernel.shape[0]), np.zeros(kernel.shape[1])
+    z = np.ones(kernel.shape[0])
+    back = np.zeros(kernel.shape[1])
     if isinstance(kernel, np.ndarray):
         _dense_round_trip(kernel, v, w, divide, z, back)
     else:
@@ -41,7 +42,10 @@ def _dense_round_trip(kernel: Array, v: Array, w: Array, divide: bool, z: Array,
     # Four rows at a time share the loads of v and the stores to back. The last row pads the last group.
     for i0 in range(0, n, 4):
         i1, i2, i3 = min(i0 + 1, n - 1), min(i0 + 2, n - 1), min(i0 + 3, n - 1)
-        row0, row1, row2, row3 = kernel[i0], kernel[i1], kernel[i2], kernel[i3]
+        row0 = kernel[i0]
+        row1 = kernel[i1]
+        row2 = kernel[i2]
+        row3 = kernel[i3]
         if len(v):
             z0 = z1 = z2 = z3 = 0.0
             for j in range(m):
@@ -49,7 +53,10 @@ def _dense_round_trip(kernel: Array, v: Array, w: Array, divide: bool, z: Array,
                 z1 += row1[j] * v[j]
                 z2 += row2[j] * v[j]
                 z3 += row3[j] * v[j]
-            z[i0], z[i1], z[i2], z[i3] = z0, z1, z2, z3
+            z[i0] = z0
+            z[i1] = z1
+            z[i2] = z2
+            z[i3] = z3
         if len(w):
             u0 = _returning(w[i0], z[i0], divide)
             u1 = _returning(w[i1], z[i1], divide) if i1 > i0 else 0.0

@@ -42,14 +42,20 @@ def _cheapest(
     formula: int, left: Array, right: Array, g: Array, ceiling: Array, columns: Array, found_costs: Array
 ) -> None:
     """Find the k best lanes in a vectorised pass; the k best columns all lie in those."""
-    (n, k), m = columns.shape, len(g)
+    n, k = columns.shape
+    m = len(g)
     n_lanes = min(m, 64 * (1 + int(np.sqrt(k * m) / 64)))
-    buffer, minima, best, lanes = np.empty(m), np.empty(n_lanes), np.empty(k), np.empty(k, np.int64)
+    buffer = np.empty(m)
+    minima = np.empty(n_lanes)
+    best = np.empty(k)
+    lanes = np.empty(k, np.int64)
     for i in range(n):
-        costs, chosen = cost_row(formula, left, right, i, buffer), columns[i]
+        costs = cost_row(formula, left, right, i, buffer)
+        chosen = columns[i]
         _lane_minima(costs, g, minima)
         for place in range(k):
-            best[place], lanes[place] = ceiling[i], -1
+            best[place] = ceiling[i]
+            lanes[place] = -1
         # Each row starts elsewhere, so that tied rows do not all pick the same columns.
         lane = int(i * GOLDEN_STEP % 1 * n_lanes)
         for _ in range(n_lanes):
@@ -58,7 +64,8 @@ def _cheapest(
             lane = lane + 1 if lane + 1 < n_lanes else 0
         bound = best[k - 1]
         for place in range(k):
-            best[place], chosen[place] = ceiling[i], -1
+            best[place] = ceiling[i]
+            chosen[place] = -1
         for first in lanes:
             for j in range(first, m if first >= 0 else first, n_lanes):
                 reduced = costs[j] - g[j]

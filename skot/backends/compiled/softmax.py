@@ -30,7 +30,9 @@ def kernel(rows: CostRows, h: Array, epsilon: float, out: Array) -> Array:
 def sweep(
     rows: CostRows, h: Array, epsilon: float, mass: Array, with_cost: bool
 ) -> tuple[Array, Array, Array]:
-    softmins, columns, means = np.empty(len(mass)), np.zeros(len(h)), np.zeros(len(mass))
+    softmins = np.empty(len(mass))
+    columns = np.zeros(len(h))
+    means = np.zeros(len(mass))
     no_kernel = np.empty((0, 0), h.dtype)
     _soften(*unpack(rows), h, epsilon, mass, softmins, columns, means if with_cost else _SKIP, no_kernel)
     return softmins, columns, means
@@ -81,7 +83,8 @@ def _soften(
     Exponents have the precision of `h`, and exponentials that of `out`.
     """
     n, m = len(left), len(h)
-    buffer, weights = np.empty_like(h), np.empty(m, out.dtype)
+    buffer = np.empty_like(h)
+    weights = np.empty(m, out.dtype)
     rate = h.dtype.type(LOG2_E / epsilon)
     floor = out.dtype.type(FLOOR_32 if out.itemsize == 4 else FLOOR_64)
     for i in range(n):
@@ -148,6 +151,7 @@ def _truncate(
         share = 1 / max(total, 1.0)
         for k in range(len(row)):
             row[k] *= share
-        softmins[i], counts[i] = epsilon * np.log(share) - top, len(row)
+        softmins[i] = epsilon * np.log(share) - top
+        counts[i] = len(row)
         start += len(row)
     return start

@@ -157,11 +157,10 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             self.mappings_ = {None: self._fit_clone(X, y, sample_weight=sample_weight, **target)}
         else:
             names, domains = check_groups(groups, len(rows))
-            labels, weights = (
-                check_labels(y, "y", len(rows)),
-                check_shares(sample_weight, "sample_weight", rows, "X"),
-            )
-            self.mappings_, self._source_domains = {}, (rows.copy(), domains)
+            labels = check_labels(y, "y", len(rows))
+            weights = check_shares(sample_weight, "sample_weight", rows, "X")
+            self.mappings_ = {}
+            self._source_domains = rows.copy(), domains
             for index, name in enumerate(names):
                 own = domains == index
                 source = _some_rows(X, rows, own), None if labels is None else labels[own]
@@ -215,7 +214,8 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         """Compare some images with the target. Scorers need to know how to undo any shrinking."""
         if (target := getattr(self.mapping_, "X_target_", None)) is None:
             return
-        target, b = to_host(target), getattr(self.mapping_, "target_weight_", None)
+        target = to_host(target)
+        b = getattr(self.mapping_, "target_weight_", None)
         a = check_shares(sample_weight, "sample_weight", rows, "X")
         if not changes_features(self.mapping_):
             self._looks_alike = look_alike(rows, a, target, b)
@@ -266,7 +266,8 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
             return self._unchanged(X)
         if self._coordinates is None:
             return self._images(X, check_rows(self, X, reset=False))
-        coordinates, X = Coordinates(*self._coordinates), self._checked(X)
+        coordinates = Coordinates(*self._coordinates)
+        X = self._checked(X)
         values = coordinates.read(X)
         points = coordinates.embed(values)
         X = X if self._keeps_container else self._unchanged(X)

@@ -87,7 +87,9 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
 
     def _alternate(self, domains: Domains, y: Array, options: Options) -> bool:
         """The joint cost is a squared distance between rows with their scaled labels beside them."""
-        X, Y, a, b, labels = domains.X, domains.Y, domains.a, domains.b, self._vectors(y)
+        X, Y = domains.X, domains.Y
+        a, b = domains.a, domains.b
+        labels = self._vectors(y)
         known = (
             np.full((len(Y), labels.shape[1]), np.nan)
             if domains.y_target is None
@@ -95,8 +97,11 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
         )
         spread = reg_unit(PointCloud(X, Y), a, b)
         scale = np.sqrt(self.label_weight * spread / (points_spread(labels, labels, a, a) or np.inf))
-        epsilon, source = options.resolve_epsilon(lambda: spread), np.hstack([X, scale * labels])
-        predicted, found, previous = np.tile(a @ labels, (len(Y), 1)), None, np.inf
+        epsilon = options.resolve_epsilon(lambda: spread)
+        source = np.hstack([X, scale * labels])
+        predicted = np.tile(a @ labels, (len(Y), 1))
+        found = None
+        previous = np.inf
         for n_iter in steps(range(1, self.max_iter + 1), "rounds", self.max_iter):
             target = np.hstack([Y, scale * np.where(np.isnan(known), predicted, known)])
             found = solve(PointCloud(source, target), a, b, epsilon=epsilon, init=found)
@@ -196,7 +201,8 @@ class JDOTClassifier(ClassifierMixin, ClassifierWrapper, _JDOT):
         return np.where(labels[:, None] < 0, np.nan, labels[:, None] == np.arange(len(self.classes_)))
 
     def _learn(self, rows: Array, vectors: Array, weights: Array, y: Array) -> Array:
-        chosen, classes = np.arange(len(rows)), vectors.argmax(axis=1)
+        chosen = np.arange(len(rows))
+        classes = vectors.argmax(axis=1)
         if hasattr(self._template(), "predict_proba") and has_fit_parameter(
             self._template(), "sample_weight"
         ):

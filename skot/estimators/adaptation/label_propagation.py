@@ -82,7 +82,9 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
         """
         X, y, weights = self._check_source(X, y, sample_weight)
         domains = self._check_domains(X, y, weights, X_target, y_target, target_weight)
-        rows, shares, transport = X, np.eye(len(self.classes_))[y], None
+        rows = X
+        shares = np.eye(len(self.classes_))[y]
+        transport = None
         if domains is not None:
             known = (
                 None if domains.y_target is None else np.where(domains.y_target < 0, np.nan, domains.y_target)
@@ -91,18 +93,18 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
             mapping.fit(
                 X, y, X_target=domains.Y, y_target=known, sample_weight=weights, target_weight=domains.b
             )
-            rows, weights, shares, transport = (
-                domains.Y,
-                domains.b,
-                mapping.propagate(shares),
-                mapping.transport_,
-            )
+            rows = domains.Y
+            weights = domains.b
+            shares = mapping.propagate(shares)
+            transport = mapping.transport_
             weights = weights * (transport.marginals[1] > 0)
         self._knots = mean_images(rows.astype(np.float64), weights, weights[:, None] * shares)[:2]
         if not weights.all():  # The plan says nothing of a row that receives nothing.
             shares[weights == 0] = interpolate(rows[weights == 0], *self._knots, "auto")
-        self.label_distributions_, self.transduction_ = shares, self.classes_[shares.argmax(axis=1)]
-        self.transport_, self.n_iter_ = transport, 1 if transport is None else transport.n_iter
+        self.label_distributions_ = shares
+        self.transduction_ = self.classes_[shares.argmax(axis=1)]
+        self.transport_ = transport
+        self.n_iter_ = 1 if transport is None else transport.n_iter
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:

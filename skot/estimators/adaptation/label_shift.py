@@ -122,7 +122,8 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         X, y, weights = self._check_source(X, y, sample_weight)
         domains = self._check_domains(X, y, weights, X_target, None, target_weight)
         self.source_proportions_ = np.bincount(y, weights) / weights.sum()
-        self.target_proportions_, n_iter = self.source_proportions_.copy(), 1
+        self.target_proportions_ = self.source_proportions_.copy()
+        n_iter = 1
         if domains is not None:
             sources = np.zeros(len(X), int) if groups is None else check_groups(groups, len(X))[1]
             self.target_proportions_, n_iter = self._estimate(domains, y, sources, options)
@@ -130,7 +131,8 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
                 weights
                 * np.maximum(self.target_proportions_ * reciprocal(self.source_proportions_), _LEAST_RATIO)[y]
             )
-        self.estimator_, self.n_iter_ = self._fit_clone(X, self.classes_[y], weights), n_iter
+        self.estimator_ = self._fit_clone(X, self.classes_[y], weights)
+        self.n_iter_ = n_iter
         return self
 
     def _projects(self, X: Array, y: Array) -> bool:
@@ -150,7 +152,8 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
 
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
         limit = check_limit(self.max_samples, "max_samples")
-        rng, present = generator(self.random_state), np.flatnonzero(self.source_proportions_)
+        rng = generator(self.random_state)
+        present = np.flatnonzero(self.source_proportions_)
         X, Y, a, b = self._without_outliers(domains, y)
         columns, b = draw_by_weight(b, limit, rng)
         Y = Y[columns]

@@ -50,7 +50,8 @@ class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
         return rows, y, weights
 
     def _check_labels(self, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Array, Array]:
-        classifies, y = is_classifier(self), to_host(y, quietly=True)
+        classifies = is_classifier(self)
+        y = to_host(y, quietly=True)
         if classifies and (labels := np.asarray(y, dtype=object)).ndim and None in labels.ravel().tolist():
             raise ValueError(f"y has unlabelled rows, which {type(self).__name__} cannot use: drop them.")
         y = dense(validate_data(self, y=y, multi_output=not classifies, y_numeric=not classifies), "y")

@@ -149,15 +149,18 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         shares = np.array(
             [weights[at].sum() if self.group_weights == "size" else 1 for at in members.values()]
         )
-        shares, is_line = shares / shares.sum(), rows.shape[1] == 1
+        shares = shares / shares.sum()
+        is_line = rows.shape[1] == 1
         reg = _DEFAULT_REG * (not is_line) if self.reg is None else self.reg
         # With fewer points than a group, the barycenter would merge rows that its own map keeps apart.
         size = self.n_support or (None if is_line else max(len(points) for points, _ in clouds))
         method = Method(size, reg, self.epsilon, tol=_TOL, n_jobs=self.n_jobs, random_state=self.random_state)
         method = method.settled(samples := stack_clouds(clouds), shares)
         found = method.average(samples, shares)
-        self.barycenter_, self.epsilon_ = Measure(found.points, found.weights), method.epsilon
-        self._scales, self.n_iter_ = shares @ [feature_scales(cloud) for cloud in clouds], found.n_iter
+        self.barycenter_ = Measure(found.points, found.weights)
+        self.epsilon_ = method.epsilon
+        self._scales = shares @ [feature_scales(cloud) for cloud in clouds]
+        self.n_iter_ = found.n_iter
         maps = map_chunks(self._map_fitter(), clouds, self.n_jobs, "groups", nogil=True)
         self._maps = dict(zip(members, list(maps), strict=True))
         self._warn_of_ties(members, rows, weights)
@@ -220,7 +223,8 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         return thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)
 
     def _group_position(self) -> int:
-        column, names = self.group_column, list(getattr(self, "feature_names_in_", []))
+        column = self.group_column
+        names = list(getattr(self, "feature_names_in_", []))
         if isinstance(column, Integral) and -self.n_features_in_ <= int(column) < self.n_features_in_:
             return int(column) % self.n_features_in_
         if column not in names:
@@ -242,7 +246,8 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         position = self._group_position()
         others = np.delete(np.arange(X.shape[1]), position).tolist()
         if is_frame(X):
-            features, groups = take_columns(X, others), as_frame(X)[:, position].to_numpy()
+            features = take_columns(X, others)
+            groups = as_frame(X)[:, position].to_numpy()
         else:
             features, groups = np.asarray(X)[:, others], np.asarray(X)[:, position]
         return check_columns(features, "X", None, None), groups

@@ -80,7 +80,8 @@ class CentresEstimator(CollectionEstimator):
         return distance_matrix(unpack(self._packed_distance), samples, centres, self.n_jobs, samples.dtype)
 
     def _nearest(self, samples: Collection) -> tuple[Array, Array]:
-        distance, (samples, centres) = unpack(self._packed_distance), self._beside_centres(samples)
+        distance = unpack(self._packed_distance)
+        samples, centres = self._beside_centres(samples)
         return nearest_centres(distance, samples, centres, self.n_jobs)
 
     def _total_cost(self, X: Any, sample_weight: ArrayLike) -> float:
@@ -103,7 +104,9 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         method = self._method(samples, weights)
         found = method.average(samples, weights)
         self.barycenter_ = self._keep_centres([found], method, samples)[0]
-        self.converged_, self._n_features_out, self.n_iter_ = bool(found.error <= method.tol), 1, found.n_iter
+        self.converged_ = bool(found.error <= method.tol)
+        self._n_features_out = 1
+        self.n_iter_ = found.n_iter
         return self
 
     def _fit_channels(self, channels: list[Array], sample_weight: ArrayLike) -> Self:
@@ -128,7 +131,8 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         self.barycenter_ = Measure(centres[0].points, np.column_stack([one.weights for one in centres]))
         self.channel_totals_ = totals @ weights / weights.sum()
         self.converged_ = all(one.converged_ for one in fitted)
-        self.epsilon_, self.solver_ = max(one.epsilon_ for one in fitted), fitted[0].solver_
+        self.epsilon_ = max(one.epsilon_ for one in fitted)
+        self.solver_ = fitted[0].solver_
         return self
 
     @returns_arrays

@@ -86,8 +86,10 @@ class WassersteinDictionaryLearning(CollectionTransformer):
     @reports_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the atoms. `y` is ignored."""
-        k, samples = check_count(self.n_components, "n_components"), self._check_training(X)
-        tol, max_iter = check_number(self.tol, "tol", positive=True), check_count(self.max_iter, "max_iter")
+        k = check_count(self.n_components, "n_components")
+        samples = self._check_training(X)
+        tol = check_number(self.tol, "tol", positive=True)
+        max_iter = check_count(self.max_iter, "max_iter")
         if k > len(samples):
             raise ValueError(f"n_components={k} exceeds n_samples={len(samples)}.")
         tangent, _ = tangent_at_barycenter(
@@ -123,7 +125,8 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         """Return the barycenter of the atoms under each row of weights, in the form of `components_`."""
         codes = self._check_features(X)
         rows = [check_masses(row, f"Row {i} of X", len(row), "") for i, row in enumerate(codes)]
-        atoms, size = self._atoms, self._atom_points.shape[1]
+        atoms = self._atoms
+        size = self._atom_points.shape[1]
         method = Method(size).settled(atoms, np.full(len(atoms), 1 / len(atoms)))
         weights = np.full(size, 1 / size)
         starts = [Barycenter(np.tensordot(row / row.sum(), self._atom_points, 1), weights) for row in rows]

@@ -39,7 +39,8 @@ class GromovMethod:
 
     def average(self, X: Collection, weights: Array, start: Barycenter | None = None) -> Barycenter:
         samples = self.distance.samples(X, np.flatnonzero(weights))
-        shares, settings = weights[weights > 0] / weights.sum(), (self.tol, self.max_iter or _MAX_ROUNDS)
+        shares = weights[weights > 0] / weights.sum()
+        settings = self.tol, self.max_iter or _MAX_ROUNDS
         start = start or starting_centre(samples, shares, self.n_support)
         found = gromov_barycenter(self.distance.matcher, samples, shares, start, *settings, self.n_jobs)
         if found.error > self.tol:

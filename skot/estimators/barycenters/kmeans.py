@@ -150,7 +150,9 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         self.labels_[order] = best.labels
         if not weights.all():
             self.labels_[weights == 0] = self._nearest(samples.take(np.flatnonzero(weights == 0)))[1]
-        self.inertia_, self._n_features_out, self.n_iter_ = float(lloyd.weights @ best.costs), k, best.n_iter
+        self.inertia_ = float(lloyd.weights @ best.costs)
+        self._n_features_out = k
+        self.n_iter_ = best.n_iter
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> Array:

@@ -84,7 +84,8 @@ class WassersteinPCA(CollectionTransformer):
         return self._scores(self._fit(X))
 
     def _fit(self, X: Any) -> Collection:
-        k, samples = check_count(self.n_components, "n_components"), self._check_training(X)
+        k = check_count(self.n_components, "n_components")
+        samples = self._check_training(X)
         tangent, n_iter = tangent_at_barycenter(
             samples, self.n_support, self.n_jobs, check_random_state(self.random_state)
         )
@@ -119,7 +120,8 @@ class WassersteinPCA(CollectionTransformer):
 
     def inverse_transform(self, X: ArrayLike) -> Any:
         """Move the barycenter by each row of scores. Returns what `LinearWassersteinEmbedding`'s does."""
-        scores, tangent = self._check_features(X), self._tangent
+        scores = self._check_features(X)
+        tangent = self._tangent
         return write_clouds(
             tangent.images(self._mean + scores @ self._axes), tangent.weights, self._kept, scores.dtype
         )

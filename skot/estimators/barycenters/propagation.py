@@ -126,15 +126,14 @@ class HistogramPropagation(
             self.metric,
             tol=check_number(self.tol, "tol", positive=True),
         )
-        method, budget = (
-            method.settled(samples, np.full(len(known), 1 / len(known))),
-            budget_of(self.max_iter),
-        )
+        method = method.settled(samples, np.full(len(known), 1 / len(known)))
+        budget = budget_of(self.max_iter)
         if method.solver == "lp" or not (method.debias or method.solver == "quantile"):
             raise ValueError("Off a line, propagation needs reg or epsilon above 0, and a symmetric cost.")
         weights = self._graph(rows, affinity)
         parts = connected_components(weights)[1]
-        is_reached, histograms = np.isin(parts, parts[known]), np.zeros((len(rows), table.shape[1]))
+        is_reached = np.isin(parts, parts[known])
+        histograms = np.zeros((len(rows), table.shape[1]))
         histograms[known] = samples.matrix().toarray()
         problem = weights[is_reached][:, is_reached], np.cumsum(is_reached)[known] - 1, histograms[known]
         if len(free := np.setdiff1d(np.flatnonzero(is_reached), known)) and method.epsilon:
@@ -150,13 +149,12 @@ class HistogramPropagation(
             histograms[~is_reached] = histograms[is_reached][
                 _nearest(rows[~is_reached], rows[is_reached], 1)[0][:, 0]
             ]
-        self.histograms_, self.support_, self.epsilon_, self._rows = (
-            histograms,
-            samples.points,
-            method.epsilon,
-            rows.copy(),
-        )
-        self.n_iter_, self._n_features_out = max(budget.used, 1), histograms.shape[1]
+        self.histograms_ = histograms
+        self.support_ = samples.points
+        self.epsilon_ = method.epsilon
+        self._rows = rows.copy()
+        self.n_iter_ = max(budget.used, 1)
+        self._n_features_out = histograms.shape[1]
         return self
 
     def _check_labels(self, y: ArrayLike, n_rows: int) -> tuple[Array, Any, Any]:
@@ -180,7 +178,8 @@ class HistogramPropagation(
         return known, sparse.eye_array(len(values), format="csr")[bins], values
 
     def _graph(self, rows: Array, affinity: Any) -> Any:
-        n, count = len(rows), check_count(self.n_neighbors, "n_neighbors")
+        n = len(rows)
+        count = check_count(self.n_neighbors, "n_neighbors")
         if affinity is None:
             near = _nearest(rows, rows, count + 1)[0]
             affinity = sparse.csr_array(
@@ -205,10 +204,8 @@ class HistogramPropagation(
         rows = check_rows(self, X, reset=False)
         near, squares = _nearest(rows, self._rows, self.n_neighbors)
         closeness = np.divide(squares[:, :1], squares, out=np.ones_like(squares), where=squares > 0)
-        samples, found = (
-            read_collection(self.histograms_, "y", self._support, self.metric),
-            self.histograms_[near[:, 0]],
-        )
+        samples = read_collection(self.histograms_, "y", self._support, self.metric)
+        found = self.histograms_[near[:, 0]]
         method = Method(epsilon=self.epsilon_, metric=self.metric).settled(
             samples, np.full(len(samples), 1 / len(samples))
         )

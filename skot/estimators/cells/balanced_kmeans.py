@@ -92,15 +92,15 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
         """Cluster the rows. `y` is ignored."""
-        rows, k = self._check_input(X, reset=True), check_count(self.n_clusters, "n_clusters")
-        max_iter, tol = check_count(self.max_iter, "max_iter"), check_number(self.tol, "tol")
+        rows = self._check_input(X, reset=True)
+        k = check_count(self.n_clusters, "n_clusters")
+        max_iter = check_count(self.max_iter, "max_iter")
+        tol = check_number(self.tol, "tol")
         sizes = whole_sizes(check_capacities(self.capacities, k), len(rows))
         if not sizes.all():
             raise ValueError(f"With n_samples={len(rows)}, cluster {sizes.argmin()} of {k} would be empty.")
-        centres, seeds = (
-            self._given_centres(k),
-            generator(self.random_state).integers(2**31, size=check_count(self.n_init, "n_init")),
-        )
+        centres = self._given_centres(k)
+        seeds = generator(self.random_state).integers(2**31, size=check_count(self.n_init, "n_init"))
         task = partial(_cluster, rows.astype(np.float64), centres, sizes, max_iter, tol)
         seeds = seeds[: None if centres is None else 1].tolist()
         runs = map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)

@@ -137,7 +137,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         """Find the cells that share out the rows of `X`, or their `sample_weight`. `y` is ignored."""
         rows = self._check_input(X, reset=True)
         weights = check_sample_weight(sample_weight, rows)
-        cells, a = self._place_sites(rows, weights), weights / weights.sum()
+        cells = self._place_sites(rows, weights)
+        a = weights / weights.sum()
         with counting("passes"):
             transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
         warn_if_short(transport, cells.options)
@@ -186,17 +187,13 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self._take_columns_from_sites(rows.shape[1])
         cells = self._place_sites(rows, np.ones(len(rows)))
         if known is not None and known.has_exact_cells and not cells.options.is_entropic:
-            tol, advice = (
-                self.tol or _DENSITY_TOL,
-                "Raise max_iter or tol; sites that nearly coincide or lie far off limit the precision.",
-            )
+            tol = self.tol or _DENSITY_TOL
+            advice = "Raise max_iter or tol; sites that nearly coincide or lie far off limit the precision."
             found = solve_density(known, cells.sites, cells.capacities, tol, self.max_iter)
             progress = cells.resume(found, 0.0, rows, np.ones(len(rows)), START_ROWS * len(cells.sites))
         else:
-            tol, advice = (
-                self.tol or _DRAWN_TOL,
-                "These cells were fitted to drawn points: raise n_draws or tol.",
-            )
+            tol = self.tol or _DRAWN_TOL
+            advice = "These cells were fitted to drawn points: raise n_draws or tol."
             n_draws = check_limit(self.n_draws, "n_draws")
             progress = cells.from_draws(draw, n_draws, evenly_spread=known is not None)
         self._store(progress if box is None else {**progress, "bounds": box})
@@ -236,20 +233,22 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         return self._cells()
 
     def _cells(self) -> Cells:
-        options, is_open = (
-            Options(self.reg, self.epsilon, "auto", self.tol, self.max_iter),
-            self.capacities_ > 0,
-        )
+        options = Options(self.reg, self.epsilon, "auto", self.tol, self.max_iter)
+        is_open = self.capacities_ > 0
         step = check_number(self.step, "step", positive=True)
         return Cells(self.sites_[is_open], self.capacities_[is_open], options, step, self._seed)
 
     def _store(self, progress: Progress, transport: Transport | None = None) -> None:
         """Keep what was found for the cells with capacity, and give the others potentials that empty them."""
-        self._progress, self.transport_, self.bounds_ = progress, transport, progress["bounds"]
+        self._progress = progress
+        self.transport_ = transport
+        self.bounds_ = progress["bounds"]
         self.cost_, self.epsilon_, self.n_iter_ = progress["cost"], progress["epsilon"], progress["n_iter"]
-        is_open, g = self.capacities_ > 0, progress["potentials"]
+        is_open = self.capacities_ > 0
+        g = progress["potentials"]
         self.potentials_, self.cell_masses_ = np.zeros((2, len(self.sites_)))
-        self.potentials_[is_open], self.cell_masses_[is_open] = g, progress["masses"]
+        self.potentials_[is_open] = g
+        self.cell_masses_[is_open] = progress["masses"]
         if not is_open.all():
             self.potentials_[~is_open] = emptying_potentials(
                 self.sites_[~is_open], self.sites_[is_open], g, self.bounds_

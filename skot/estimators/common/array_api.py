@@ -50,7 +50,8 @@ def _call(estimator: Any, method: Callable[..., Any], arguments: Any, named: Any
     """Return the result on the host, and an array like those to be given back, if any are."""
     first = arguments[0] if arguments else named.get("X")
     like = first_foreign(*first[:1]) if isinstance(first, list | tuple) else first_foreign(first)
-    backend, dispatches = estimator._backend, get_config()["array_api_dispatch"]
+    backend = estimator._backend
+    dispatches = get_config()["array_api_dispatch"]
     with computing_on(backend, like), config_context(array_api_dispatch=False):
         bare = partial(to_host, quietly=True)
         result = method(estimator, *map(bare, arguments), **{name: bare(one) for name, one in named.items()})
@@ -75,7 +76,8 @@ def fits_arrays(method: _Method) -> _Method:
         if estimator._host_state is not None:
             vars(estimator).update(estimator._host_state, _like=None, _host_state=None)
         if (like := _call(estimator, method, arguments, named)[1]) is not None:
-            backend, params = estimator._backend, estimator.get_params(deep=False)
+            backend = estimator._backend
+            params = estimator.get_params(deep=False)
             fitted = {name: value for name, value in vars(estimator).items() if name not in params}
             changed = {
                 name: new

@@ -40,7 +40,8 @@ def check_columns(
 
 def _checked(rows: ArrayLike, name: str) -> Array:
     if is_frame(rows):
-        given, rows = rows, as_floats(rows, name)
+        given = rows
+        rows = as_floats(rows, name)
         check_finite(rows, name, given)
     return dense(check_array(rows, accept_sparse="csr", dtype=FLOATS, input_name=name), name)
 

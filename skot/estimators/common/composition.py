@@ -52,7 +52,8 @@ class Roles(NamedTuple):
 
 
 def column_roles(estimator: Any, X: Any) -> Roles:
-    first, width = first_step(estimator), X.shape[1]
+    first = first_step(estimator)
+    width = X.shape[1]
     roles = Roles(
         np.ones(width, bool), np.full(width, _begins_with(estimator, _ENCODERS)), np.zeros(width, bool)
     )
@@ -60,7 +61,8 @@ def column_roles(estimator: Any, X: Any) -> Roles:
         branches = {"remainder": first.remainder} | {name: branch for name, branch, _ in first.transformers}
         roles.is_used[:] = False
         for name, columns in branch_columns(first, X).items():
-            positions, branch = column_positions(columns, X), branches[name]
+            positions = column_positions(columns, X)
+            branch = branches[name]
             roles.is_used[positions] |= branch != "drop"
             roles.is_category[positions] |= _begins_with(branch, _ENCODERS)
             roles.is_text[positions] |= _begins_with(branch, _VECTORISERS)
@@ -81,7 +83,8 @@ def _begins_with(branch: Any, kinds: tuple[type, ...]) -> bool:
 
 def column_positions(columns: Any, X: Any) -> Array:
     """Resolve a selection of columns. One that is not valid is left for its owner to refuse."""
-    names, everything = column_names(X) or [], np.arange(np.shape(X)[1])
+    names = column_names(X) or []
+    everything = np.arange(np.shape(X)[1])
     if isinstance(columns, slice):
         start = names.index(columns.start) if isinstance(columns.start, str) else columns.start
         stop = names.index(columns.stop) + 1 if isinstance(columns.stop, str) else columns.stop

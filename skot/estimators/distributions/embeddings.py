@@ -81,12 +81,14 @@ class SlicedWassersteinEmbedding(CollectionTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the directions, and find the origin. `y` is ignored."""
         sliced = Sliced(n_projections=self.n_projections, random_state=self.random_state)
-        n_quantiles, samples = check_count(self.n_quantiles, "n_quantiles"), self._check_training(X)
+        n_quantiles = check_count(self.n_quantiles, "n_quantiles")
+        samples = self._check_training(X)
         self._keep(samples.layout())
         self.directions_ = sliced.calibrated(samples, samples).directions
         some = samples.take(samples.representatives(_ORIGIN_SAMPLES))
         self.origin_ = quantile_means(some, self.directions_, n_quantiles).mean(axis=0)
-        self._n_features_out, self.n_iter_ = self.origin_.size, 1
+        self._n_features_out = self.origin_.size
+        self.n_iter_ = 1
         return self
 
     @reports_progress
@@ -166,7 +168,8 @@ class LinearWassersteinEmbedding(CollectionTransformer):
         tangent = Linear(self.reference, self.n_support, self.random_state).calibrated(samples, samples)
         self._keep(samples.layout())
         self.reference_ = Measure(tangent.points, tangent.weights)
-        self._n_features_out, self.n_iter_ = tangent.points.size, 1
+        self._n_features_out = tangent.points.size
+        self.n_iter_ = 1
         return self
 
     @property
@@ -189,5 +192,6 @@ class LinearWassersteinEmbedding(CollectionTransformer):
             There, a point is shared among the nodes around it if the bins form a lattice, and else goes
             to the nearest.
         """
-        vectors, tangent = self._check_features(X), self._tangent
+        vectors = self._check_features(X)
+        tangent = self._tangent
         return write_clouds(tangent.images(vectors), tangent.weights, self._kept, vectors.dtype)

@@ -134,5 +134,6 @@ class WassersteinKNeighborsTransformer(CollectionTransformer, DistanceEstimator)
         distances, positions = self._nearest(samples, k)
         values = distances if self.mode == "distance" else np.ones_like(distances)
         container = sparse.csr_array if get_config()["sparse_interface"] == "sparray" else sparse.csr_matrix
-        positions, starts = positions.astype(np.int32), k * np.arange(len(samples) + 1, dtype=np.int32)
+        positions = positions.astype(np.int32)
+        starts = k * np.arange(len(samples) + 1, dtype=np.int32)
         return container((values.ravel(), positions.ravel(), starts), (len(samples), self.n_samples_fit_))

@@ -52,7 +52,8 @@ class AcrossSpaces(Mapping):
         check_is_fitted(self)
         if self.X_target_ is None:
             return super().score(X, y, sample_weight)
-        rows, b = check_rows(self, X, reset=False), self.target_weight_
+        rows = check_rows(self, X, reset=False)
+        b = self.target_weight_
         rows = rows[:: -(-len(rows) // _SCORED_ROWS)]
         before, after = pdist(rows), pdist(self._apply(rows))
         is_defined = len(before) > 1 and np.ptp(before) > 0 and np.ptp(after) > 0

@@ -227,7 +227,10 @@ class BarycentricMapping(PropagationMixin, Mapping):
         geometry, a = within_classes(cloud, domains, self.tau is None and self.mass is None)
         problem = make_problem(geometry, a, domains.b, self.tau, self.mass, self.backend)
         available = Penalties(self, domains, problem, cloud)
-        self._cloud, self.X_target_, self.target_weight_, self.source_weight_ = cloud, cloud.Y, domains.b, a
+        self._cloud = cloud
+        self.X_target_ = cloud.Y
+        self.target_weight_ = domains.b
+        self.source_weight_ = a
         for options, strengths, plain in zip(path, class_regs, solve_path(problem, path, init), strict=True):
             for class_reg in strengths:
                 transport = plain
@@ -235,12 +238,10 @@ class BarycentricMapping(PropagationMixin, Mapping):
                     transport = ConditionalGradient(
                         problem, penalties, options, self.outer_tol, self.max_outer_iter
                     ).solve(plain)
-                self.transport_, self.n_iter_, self._knots, self._corrections = (
-                    transport,
-                    transport.n_iter,
-                    None,
-                    None,
-                )
+                self.transport_ = transport
+                self.n_iter_ = transport.n_iter
+                self._knots = None
+                self._corrections = None
                 # Potentials alone cannot tell a new row's class, nor an exact plan's split of a row.
                 if transport is not plain and plain.epsilon > 0:
                     self._corrections = [self._correct(plain, inverse) for inverse in (False, True)]
@@ -250,7 +251,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
 
     def _moments(self, inverse: bool) -> tuple[Array, Array, Array]:
         """Return one side's training rows, the mass that each sends, and that mass times its mean image."""
-        X, Y, transport = self._as_vectors(self._cloud.X), self._as_vectors(self._cloud.Y), self.transport_
+        X, Y = self._as_vectors(self._cloud.X), self._as_vectors(self._cloud.Y)
+        transport = self.transport_
         require_moved_mass(transport)
         if inverse:
             return Y, transport.marginals[1], transport.apply_transpose(X.astype(np.float64))
@@ -258,7 +260,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
 
     def _correct(self, plain: Transport, inverse: bool) -> tuple[Array, Array, Array]:
         """Return the potential without penalties, and by how much its map misses the training images."""
-        potential, (knots, images, _) = plain.f if inverse else plain.g, mean_images(*self._moments(inverse))
+        potential = plain.f if inverse else plain.g
+        knots, images, _ = mean_images(*self._moments(inverse))
         rows = self._as_rows(knots, self._cloud.X)
         return potential, knots, images - self._entropic(rows, potential, inverse)
 
@@ -276,7 +279,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
             is_shown = encode_both(domains.y, domains.y_target)[1] != UNLABELLED
             is_shown = is_shown[np.arange(len(domains.X)) * len(is_shown) // len(domains.X)]
             labels = np.where(is_shown, domains.y.ravel().astype(object), np.array(None))
-        twin, a = self._twin(), self.source_weight_
+        twin = self._twin()
+        a = self.source_weight_
         twin._fit_plan(replace(domains, a=a, Y=domains.X, b=a, y_target=labels))
         return twin
 
@@ -351,8 +355,11 @@ class BarycentricMapping(PropagationMixin, Mapping):
         -------
         ndarray of shape (n_times, n_samples, n_features), or the shape of X for a single time
         """
-        transport, rng = self._fitted_transport(), generator(random_state)
-        rows, moments, epsilon = check_rows(self, X, reset=False), check_times(times), transport.epsilon
+        transport = self._fitted_transport()
+        rng = generator(random_state)
+        rows = check_rows(self, X, reset=False)
+        moments = check_times(times)
+        epsilon = transport.epsilon
         epsilon *= self._caution is None and self._self_map is None  # A corrected map has no bridge.
         if epsilon and (self._knots or self._corrections or self._cloud.formula != Formula.SQEUCLIDEAN):
             raise ValueError(

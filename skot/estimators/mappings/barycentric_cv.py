@@ -152,7 +152,8 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "reg_" in state and "regs_" not in state:  # Format 1
-            self.regs_, self.class_reg_ = np.array(self.regs, float), 0.0
+            self.regs_ = np.array(self.regs, float)
+            self.class_reg_ = 0.0
 
     @fits_arrays
     @reports_fit
@@ -199,7 +200,8 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
                 self.scoring or (consistency_score if has_classes else None),
             )
         row, column = _best(scores.sum(axis=0), is_frugal=has_classes and self.scoring is None)
-        self.reg_, self.class_reg_ = path[row].reg, float(class_regs[row, column])
+        self.reg_ = path[row].reg
+        self.class_reg_ = float(class_regs[row, column])
         self.scores_ = scores[:, np.argsort(descending)][
             ..., 0 if isinstance(self.class_reg, Real) else slice(None)
         ]
@@ -236,9 +238,11 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
     ) -> Array:
         if isinstance(self.class_reg, str) and isinstance(self.cv, Integral) and scoring in TARGET_SCORERS:
             everything = np.arange(len(domains.X))
-            splits, parts = [(everything, everything)], row_slices(len(path), effective_n_jobs(self.n_jobs))
+            splits = [(everything, everything)]
+            parts = row_slices(len(path), effective_n_jobs(self.n_jobs))
         else:
-            splits, parts = self._splits(domains, groups), [slice(None)]
+            splits = self._splits(domains, groups)
+            parts = [slice(None)]
         distance = EnergyDistanceTo(self._as_vectors(domains.Y), domains.b)
         task = partial(_score_path, self._candidate(), domains, path, class_regs, scoring, distance)
         found = map_chunks(task, list(product(splits, parts)), self.n_jobs, "searches", nogil=False)
@@ -296,12 +300,14 @@ def _score_path(
     chunk: tuple[tuple[Array, Array], slice],
 ) -> list[float]:
     """Score one part of the path on one split."""
-    mapping, (train, test) = copy(mapping), map(domains.source_rows, chunk[0])
+    mapping = copy(mapping)
+    train, test = map(domains.source_rows, chunk[0])
     path, class_regs = path[chunk[1]], class_regs[chunk[1]]
     settings = [
         (options.reg, value) for options, row in zip(path, class_regs.tolist(), strict=True) for value in row
     ]
-    weights, scores = {"sample_weight": test.a} if scoring in TARGET_SCORERS else {}, []
+    weights = {"sample_weight": test.a} if scoring in TARGET_SCORERS else {}
+    scores = []
     fits = mapping._fit_along(train, path, class_regs.tolist(), None)
     for setting, _ in zip(steps(settings, "settings", len(settings)), fits, strict=True):
         mapping.reg, mapping.class_reg = setting

@@ -170,7 +170,8 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def interpolate(self, X: ArrayLike, t: float) -> Array:
         """Move rows the fraction `t` of the way, from 0 to 1, by the shortest path to their images."""
         check_is_fitted(self)
-        t, rows = check_number(t, "t", at_most=1), check_rows(self, X, reset=False)
+        t = check_number(t, "t", at_most=1)
+        rows = check_rows(self, X, reset=False)
         if self._on_sphere:
             return along_great_circles(rows, self._apply(rows), t).astype(rows.dtype, copy=False)
         return (1 - t) * rows + t * self._apply(rows)

@@ -66,7 +66,8 @@ class Caution:
         self._domains = domains
         self._moved = blended(self._diagnosis.moves, domains.X.astype(np.float64))
         space = self._diagnosis.space
-        X, Y, a = space.embed(self._moved), space.embed(domains.Y), domains.a
+        X, Y = space.embed(self._moved), space.embed(domains.Y)
+        a = domains.a
         self.strength = float(domains.b @ (known != UNLABELLED))
         if self._diagnosis.is_shifted:
             X, Y, a = self._with_classes(X, Y, classes, is_regression)
@@ -78,9 +79,11 @@ class Caution:
         self, X: Array, Y: Array, classes: Array, is_regression: bool
     ) -> tuple[Array, Array, Array]:
         """Set the strength, give the source the target's shares, and add the classes as coordinates."""
-        diagnosis, b = self._diagnosis, self._domains.b
+        diagnosis = self._diagnosis
+        b = self._domains.b
         source, target = diagnosis.source, diagnosis.target
-        shares, probabilities = diagnosis.shares, None
+        shares = diagnosis.shares
+        probabilities = None
         if len(shares) > 1 and not is_regression:
             probabilities = label_target(diagnosis) ** _SHARPENING
             probabilities /= probabilities.sum(axis=1, keepdims=True)
@@ -97,8 +100,10 @@ class Caution:
 
     def refined_by(self, transport: Transport, itself: Transport | None) -> CautiousMap:
         """`itself` is the plan from the source to itself, or None if that would leave each row in place."""
-        X, Y, a, b = self._domains.X, self._domains.Y.astype(np.float64), self.problem.a, self._domains.b
-        space, moved = self._diagnosis.space, self._moved
+        X, Y = self._domains.X, self._domains.Y.astype(np.float64)
+        a, b = self.problem.a, self._domains.b
+        space = self._diagnosis.space
+        moved = self._moved
         support = tuple(Support.of(X, Y))
         affine = CautiousMap(self._diagnosis.plain_moves, support, tuple(space))
         if not self.strength:
@@ -140,10 +145,12 @@ def _source_classes(domains: Domains) -> tuple[Array, Array, bool]:
 
     A step in a pipeline cannot know what is predicted after it, so it goes by `y`.
     """
-    y, unknown = domains.y, np.full(len(domains.Y), UNLABELLED)
+    y = domains.y
+    unknown = np.full(len(domains.Y), UNLABELLED)
     classes: Array | None
     if y is not None and domains.y_target is not None:
-        (classes, unknown), is_regression = encode_both(y, domains.y_target), False
+        classes, unknown = encode_both(y, domains.y_target)
+        is_regression = False
     else:
         classes, is_regression = (None, False) if y is None else classes_or_bins(y)
     if classes is None or not domains.a[classes != UNLABELLED].any():

@@ -51,12 +51,11 @@ class GaussianGromovMapping(AcrossSpaces):
         signs = (
             skew_signs(source, domains.X, domains.a)[:rank] * skew_signs(target, domains.Y, domains.b)[:rank]
         )
-        self.matrix_, self.inverse_matrix_ = (
-            gromov_map(source, target, signs),
-            gromov_map(target, source, signs),
-        )
+        self.matrix_ = gromov_map(source, target, signs)
+        self.inverse_matrix_ = gromov_map(target, source, signs)
         self.source_mean_, self.target_mean_ = source.mean, target.mean
-        self.X_target_, self.target_weight_ = domains.Y.copy(), domains.b
+        self.X_target_ = domains.Y.copy()
+        self.target_weight_ = domains.b
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         return move_affinely(self, rows, inverse)

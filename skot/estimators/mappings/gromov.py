@@ -148,8 +148,11 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
             fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64))),
         ]
         found = split_points(found, rows, domains.a, columns, domains.b) if can_merge else found
-        self.transport_, self.matching_, self.n_iter_ = found, found.matching(), found.n_iter
-        self.X_target_, self.target_weight_ = domains.Y.copy(), domains.b
+        self.transport_ = found
+        self.matching_ = found.matching()
+        self.n_iter_ = found.n_iter
+        self.X_target_ = domains.Y.copy()
+        self.target_weight_ = domains.b
 
     def _structure(self, rows: Array, name: str) -> Any:
         params = self.metric_params or {}

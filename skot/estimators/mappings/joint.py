@@ -102,10 +102,8 @@ class JointMapping(PropagationMixin, Mapping):
             if self.ridge is None
             else check_number(self.ridge, "ridge", positive=True)
         )
-        weight, width = (
-            check_number(self.map_weight, "map_weight"),
-            check_number(self.bandwidth, "bandwidth", positive=True),
-        )
+        weight = check_number(self.map_weight, "map_weight")
+        width = check_number(self.bandwidth, "bandwidth", positive=True)
         outer_tol = (1e-4 if options.is_entropic else 0.01) if self.outer_tol is None else self.outer_tol
         limits = (
             check_number(outer_tol, "outer_tol", positive=True),
@@ -114,16 +112,15 @@ class JointMapping(PropagationMixin, Mapping):
         if domains is None:
             self._become_identity()
             return
-        cloud, a, b = PointCloud(domains.X, domains.Y), domains.a, domains.b
-        X, Y, bandwidth = (
-            cloud.X.astype(np.float64),
-            cloud.Y.astype(np.float64),
-            width if self.kernel == "rbf" else None,
-        )
+        cloud = PointCloud(domains.X, domains.Y)
+        a, b = domains.a, domains.b
+        X, Y = cloud.X.astype(np.float64), cloud.Y.astype(np.float64)
+        bandwidth = width if self.kernel == "rbf" else None
         require_room(
             "A joint map's loss", (max(cloud.sizes),) * 2, 64, "SlicedMapping takes any number of rows."
         )
-        problem, forward = make_problem(cloud, a, b), Smoother(X, a, bandwidth, ridge)
+        problem = make_problem(cloud, a, b)
+        forward = Smoother(X, a, bandwidth, ridge)
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
@@ -136,7 +133,10 @@ class JointMapping(PropagationMixin, Mapping):
                 _mean_images(found.apply_transpose(X), found.marginals[1]) - Y
             ),
         ]
-        self.transport_, self.n_iter_, self.X_target_, self.target_weight_ = found, found.n_iter, cloud.Y, b
+        self.transport_ = found
+        self.n_iter_ = found.n_iter
+        self.X_target_ = cloud.Y
+        self.target_weight_ = b
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         return rows + displacements_at(self._ridges[inverse], rows)

@@ -118,14 +118,16 @@ class KernelSGDTransport(StreamMapping):
     def _start(self, problem: Problem, rng: np.random.Generator) -> None:
         samples = [(seen["points"], seen["masses"]) for seen in self._seen]
         gaussians = [fit_gaussian(*sample, 0.0) for sample in samples]
-        self._expansions, self._clock = [], 0.0
+        self._expansions = []
+        self._clock = 0.0
         for own, other in (gaussians, gaussians[::-1]):
             slopes = entropic_slopes(own, other, self.epsilon_) if self.init else np.eye(len(own.mean))
             self._expansions.append(
                 start_expansion(own, other, slopes, self.bandwidth, self.n_components, rng)
             )
         self._gains = [mean_kernel(self._expansions[side], *samples[side]) for side in SIDES]
-        (points, masses), target = samples[SOURCE], self._seen_with_potential(TARGET)
+        points, masses = samples[SOURCE]
+        target = self._seen_with_potential(TARGET)
         answer = soft_transform(self._cloud, points, target, self.epsilon_)
         self._expansions[SOURCE]["level"] = masses @ (answer - self._potential(SOURCE, points))
 
@@ -133,14 +135,13 @@ class KernelSGDTransport(StreamMapping):
         self._expansions = [with_room_for(self._expansions[side], samples[side]) for side in SIDES]
 
     def _step(self, batches: list[Batch], rng: np.random.Generator) -> None:
-        epsilon, size = self.epsilon_, max(len(batch.points) for batch in batches)
+        epsilon = self.epsilon_
+        size = max(len(batch.points) for batch in batches)
         # A short batch makes that part of a step, unless it is all the rows there are.
         part = min(size / min(self.batch_size, max(len(seen["masses"]) for seen in self._seen)), 1.0)
         self._clock += part
-        step, averaging = (
-            part * self.step / np.sqrt(1 + self._clock / _HEAD_START),
-            4 * part / (self._clock + 3 * part),
-        )
+        step = part * self.step / np.sqrt(1 + self._clock / _HEAD_START)
+        averaging = 4 * part / (self._clock + 3 * part)
         potentials = [evaluate(self._expansions[side], batches[side].points, False) for side in SIDES]
         atoms = [make_atoms(*batches[side][:2], potentials[side], epsilon) for side in SIDES]
         for side, (points, masses, slots) in enumerate(batches):

@@ -44,7 +44,8 @@ class Penalties:
     def _on_classes(self, class_reg: float) -> Penalty:
         if self.domains.y is None or (codes := encode(self.domains.y, "y", {})).max() < 0:
             raise ValueError("class_reg needs the source's classes: pass y to fit.")
-        strength, a = class_reg * self._spread, self.problem.a
+        strength = class_reg * self._spread
+        a = self.problem.a
         if self.mapping.class_penalty == "lpl1":
             return LpL1(strength, indicators(codes), a, self.problem.b)
         return GroupLasso(strength, indicators(codes), a)

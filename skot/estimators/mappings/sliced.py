@@ -82,17 +82,20 @@ class SlicedMapping(Mapping):
 
     def _fit(self, domains: Domains | None) -> None:
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
-        step, rng = check_number(self.step, "step", positive=True, at_most=1), generator(self.random_state)
+        step = check_number(self.step, "step", positive=True, at_most=1)
+        rng = generator(self.random_state)
         width = check_limit(self.n_projections, "n_projections") or _MAX_DIRECTIONS
         limit = check_limit(self.max_samples, "max_samples")
-        self.n_iter_, self.X_target_, self.target_weight_ = n_steps, None, None
+        self.n_iter_ = n_steps
+        self.X_target_ = None
+        self.target_weight_ = None
         if domains is not None:
-            (X, a), (Y, b) = (
-                _sample(domains.X, domains.a, "X", limit, rng),
-                _sample(domains.Y, domains.b, "X_target", limit, rng),
-            )
+            X, a = _sample(domains.X, domains.a, "X", limit, rng)
+            Y, b = _sample(domains.Y, domains.b, "X_target", limit, rng)
             shape = n_steps, min(width, X.shape[1]), count
-            self._flow, self.X_target_, self.target_weight_ = fit_flow(X, a, Y, b, shape, step, rng), Y, b
+            self._flow = fit_flow(X, a, Y, b, shape, step, rng)
+            self.X_target_ = Y
+            self.target_weight_ = b
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         return follow(self._flow, rows, inverse)

@@ -127,7 +127,9 @@ class StreamMapping(Mapping):
         return self
 
     def _reset(self) -> None:
-        self.n_iter_, self.n_samples_seen_, self._seed = 1, 0, draw_seed(self.random_state)
+        self.n_iter_ = 1
+        self.n_samples_seen_ = 0
+        self._seed = draw_seed(self.random_state)
         self.X_target_ = self.target_weight_ = None
         self._seen: list[Atoms] = []
         self._counts, self._start_counts = np.zeros(
@@ -164,8 +166,10 @@ class StreamMapping(Mapping):
         cloud = self._make_cloud(source["points"], target["points"])
         problem = Problem(cloud, source["masses"], target["masses"])
         options = Options(self.reg, self.epsilon, "auto", None, None)
-        self._cloud, self._start_counts = cloud.between(cloud.X[:1], cloud.Y[:1]), self._counts
-        self.epsilon_, self.n_iter_ = options.resolve_epsilon(lambda: cost_spread(cloud, problem)), 1
+        self._cloud = cloud.between(cloud.X[:1], cloud.Y[:1])
+        self._start_counts = self._counts
+        self.epsilon_ = options.resolve_epsilon(lambda: cost_spread(cloud, problem))
+        self.n_iter_ = 1
         self._start(problem, rng)
 
     def _walk(
@@ -196,13 +200,13 @@ class StreamMapping(Mapping):
 
     def _remember(self, samples: list[Sample], start: int, size: int, rng: np.random.Generator) -> None:
         """Add a run of each side's rows to those seen. A side that has run out adds none."""
-        limit, seen, counts = self.max_atoms, self._seen, self._counts.copy()
+        limit = self.max_atoms
+        seen = self._seen
+        counts = self._counts.copy()
         for side, (points, weights, n_rows) in enumerate(samples):
             if len(run := weights[start : start + size]):
-                fresh, added = (
-                    make_atoms(points[start : start + size].astype(np.float64), run / run.sum()),
-                    n_rows * run.sum(),
-                )
+                fresh = make_atoms(points[start : start + size].astype(np.float64), run / run.sum())
+                added = n_rows * run.sum()
                 counts[side] += added
                 seen[side : side + 1] = [
                     thin(

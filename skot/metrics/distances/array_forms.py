@@ -31,7 +31,8 @@ def in_callers_library(
     on_host: Callable[..., float], form: Callable[..., Any], backend: str, *given: Any
 ) -> Any:
     """Evaluate a distance between two samples. Compiled code serves unless a device or a gradient calls."""
-    like, library = first_foreign(*given), choose_library(backend, *given)
+    like = first_foreign(*given)
+    library = choose_library(backend, *given)
     if any(map(wants_gradient, given)):
         library = like
     if library is None:
@@ -71,8 +72,10 @@ def _root(power: Any, p: float) -> Any:
 
 
 def sliced(directions: Callable[[int], Any], p: float, X: Any, Y: Any, a: Any, b: Any) -> Any:
-    xp, n = namespace(X), X.shape[0]
-    lines, centre = beside(directions(X.shape[1]), X, X.dtype), without_gradient(a @ X)
+    xp = namespace(X)
+    n = X.shape[0]
+    lines = beside(directions(X.shape[1]), X, X.dtype)
+    centre = without_gradient(a @ X)
     values, levels = [], []
     for points, weights in ((X, a), (Y, b)):
         projected = lines @ (points - centre).T
@@ -110,7 +113,8 @@ def sliced(directions: Callable[[int], Any], p: float, X: Any, Y: Any, a: Any, b
 
 def gaussian(X: Any, Y: Any, a: Any, b: Any) -> Any:
     """With `x.T @ x` a covariance, the Bures distance is what the best rotation of y leaves between them."""
-    xp, (x_mean, y_mean) = namespace(X), (a @ X, b @ Y)
+    xp = namespace(X)
+    x_mean, y_mean = a @ X, b @ Y
     x, y = _root(a, 2)[:, None] * (X - x_mean), _root(b, 2)[:, None] * (Y - y_mean)
     # Rotations are optimal, so they pass no gradient, and need none of their own.
     x_basis, y_basis = (xp.linalg.qr(without_gradient(side))[0] for side in (x, y))

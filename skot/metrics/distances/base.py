@@ -109,5 +109,6 @@ class Distance(ABC):
 
     def of_pair(self, X: Collection, Y: Collection) -> float:
         warn_if_too_small(X.points, Y.points)
-        distance, first = self.calibrated(X, Y), np.zeros(1, np.int64)
+        distance = self.calibrated(X, Y)
+        first = np.zeros(1, np.int64)
         return float(distance.between(distance.prepared_here(X), distance.prepared_here(Y), first, first)[0])

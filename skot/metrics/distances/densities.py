@@ -14,10 +14,13 @@ from skot.backends.jobs import bounded_slices
 
 def neighbour_log_density(at: Array, points: Array, weights: Array, n_neighbors: float) -> Array:
     """Divide the mass of the nearest points by the volume of the ball that holds them."""
-    tree, k, out = KDTree(points), int(n_neighbors), np.empty(len(at))
+    tree = KDTree(points)
+    k = int(n_neighbors)
+    out = np.empty(len(at))
     for run in bounded_slices(len(at), k + 1):
         radii, nearest = tree.query(at[run], k + 1)
-        masses, is_own = weights[nearest], radii[:, 0] == 0
+        masses = weights[nearest]
+        is_own = radii[:, 0] == 0
         shares = np.where(is_own, masses[:, 1:].sum(axis=1) / (1 - masses[:, 0]), masses[:, :k].sum(axis=1))
         out[run] = np.log(shares) - at.shape[1] * np.log(np.where(is_own, radii[:, k], radii[:, k - 1]))
     return out

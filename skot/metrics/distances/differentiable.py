@@ -43,10 +43,8 @@ def divergence(
     distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
 ) -> tuple[float, Gradient]:
     """Return the Sinkhorn divergence with the parameters of `distance`. Y's plan to itself may be known."""
-    given, (cloud, *masses) = (
-        (X, Y, a, b),
-        _cloud_and_shares(X, Y, a, b, distance.metric, distance.metric_params),
-    )
+    given = X, Y, a, b
+    cloud, *masses = _cloud_and_shares(X, Y, a, b, distance.metric, distance.metric_params)
     run = partial(solve, tol=distance.tol, backend="numpy" if backend == "numpy" else "auto")
     with computing_on(backend, *given):
         cross = run(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon)
@@ -73,7 +71,8 @@ def divergence(
 
 def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, Gradient]:
     """Return the exact distance with the parameters of `distance`. At 0 its gradient is taken as 0."""
-    given, p = (X, Y, a, b), distance.p
+    given = X, Y, a, b
+    p = distance.p
     value = distance.of_samples(*given)
     solved: list[Any] = []
 

@@ -138,7 +138,8 @@ class Divergence(Distance):
             raise ValueError("A density estimate needs two distinct points in each sample. Set density=None.")
         log_density: Callable[[Array, Array, Array, float], Array]
         if self.density == "kde":
-            log_density, setting = kernel_log_density, self.bandwidth or scott_bandwidth(x, a, y, b)
+            log_density = kernel_log_density
+            setting = self.bandwidth or scott_bandwidth(x, a, y, b)
         else:
             # The noise of log-densities averages out, but not through the other kinds' curved functions.
             usual = round(size ** (0.25 if isinstance(self, KullbackLeibler) else 0.5))

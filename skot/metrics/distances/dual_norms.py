@@ -71,7 +71,9 @@ def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
     a, b = aligned_pair(a, b, as_square(domain, "domain")[1], "the graph")
     excess = check_excess(a, b, domain.shape if is_grid else (edges.n_nodes,), edges, balanced=True)
     weights = math.prod(domain.steps) / edges.lengths**2 if is_grid else 1 / edges.lengths
-    real, differences, energy = edges.tails != edges.heads, edges.differences(), 0.0
+    real = edges.tails != edges.heads
+    differences = edges.differences()
+    energy = 0.0
     for sources in filter(np.any, excess.reshape(edges.n_nodes, -1).T):
         potential = solve_laplacian(edges.tails[real], edges.heads[real], weights[real], sources, _TOL / 100)
         flow = weights * (differences @ potential)

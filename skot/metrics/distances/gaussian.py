@@ -148,7 +148,8 @@ class Mixture(Distance):
 
 def _squared_gaps(first: Array, second: Array, rows: Array, columns: Array) -> Array:
     """Compare Gaussians, each held in one row: its mean, then its covariance's square root."""
-    d, out = math.isqrt(first.shape[1]), np.empty(len(rows))
+    d = math.isqrt(first.shape[1])
+    out = np.empty(len(rows))
     for run in bounded_slices(len(rows), 8 * first.shape[1]):
         x, y = first[rows[run]], second[columns[run]]
         roots = x[:, d:].reshape(-1, d, d), y[:, d:].reshape(-1, d, d)
@@ -159,7 +160,8 @@ def _squared_gaps(first: Array, second: Array, rows: Array, columns: Array) -> A
 def _components(mixture: Any, name: str) -> tuple[Array, Array]:
     if not (isinstance(mixture, GaussianMixture | BayesianGaussianMixture) and hasattr(mixture, "means_")):
         raise ValueError(f"{name} must be a fitted GaussianMixture; got {type(mixture).__name__}.")
-    (k, d), covariances = mixture.means_.shape, np.asarray(mixture.covariances_, np.float64)
+    k, d = mixture.means_.shape
+    covariances = np.asarray(mixture.covariances_, np.float64)
     if mixture.covariance_type in ("diag", "spherical"):
         covariances = covariances.reshape(k, -1, 1) * np.eye(d)
     roots = np.broadcast_to(covariance_root(covariances), (k, d, d))

@@ -149,7 +149,8 @@ class Gromov(Distance):
         return [self._sample(X, i) for i in (range(len(X)) if positions is None else positions)]
 
     def _sample(self, X: Collection, i: int) -> Sample:
-        atoms, weights = X.atoms[X.span(i)], X.weights_of(i)
+        atoms = X.atoms[X.span(i)]
+        weights = X.weights_of(i)
         if not X.is_histograms:
             return Sample(self._distances(X.spaces[i]), X.points[atoms], weights)
         space = (
@@ -164,11 +165,13 @@ class Gromov(Distance):
 
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         (in_x, i), (in_y, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
-        samples, j = self.samples(X, in_x) + self.samples(Y, in_y), j + len(in_x)
+        samples = self.samples(X, in_x) + self.samples(Y, in_y)
+        j = j + len(in_x)
         # A fixed order makes the local search symmetric, and shows which samples are equal.
         marks = np.array([_fingerprint(sample) for sample in samples])
         i, j = np.where(marks[i] <= marks[j], [i, j], [j, i])
-        costs, wanted = np.zeros(len(i)), (marks[i] != marks[j]) | bool(self.epsilon)
+        costs = np.zeros(len(i))
+        wanted = (marks[i] != marks[j]) | bool(self.epsilon)
         costs[wanted] = self.matcher.costs(samples, i[wanted], j[wanted])
         return np.sqrt(costs)
 

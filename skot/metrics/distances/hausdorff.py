@@ -67,7 +67,8 @@ class Hausdorff(GroundDistance):
 def _hausdorff_loop(pairs: Pairs, run: Array, out: Array) -> None:
     for k in run:
         costs = load_pair(pairs, k)[0]
-        nearest, furthest = np.full(costs.shape[1], np.inf), 0.0
+        nearest = np.full(costs.shape[1], np.inf)
+        furthest = 0.0
         for i in range(len(costs)):
             least = np.inf
             for j in range(len(nearest)):

@@ -20,7 +20,8 @@ MAX_COMPILED_POINTS = 600  # in both samples together
 
 def ascend_direction(X: Collection, i: int, Y: Collection, j: int, direction: Array, p: float) -> float:
     pair = X, Y, np.array([i]), np.array([j])
-    x, y, a, b = X.points_of(i), Y.points_of(j), X.weights_of(i), Y.weights_of(j)
+    x, y = X.points_of(i), Y.points_of(j)
+    a, b = X.weights_of(i), Y.weights_of(j)
     value = projected_distances(*pair, direction[None], p).item()
     for _ in range(_MAX_STEPS if value else 0):
         flows, sources, targets = monotone_plan(x @ direction, y @ direction, a, b)
@@ -35,7 +36,8 @@ def ascend_direction(X: Collection, i: int, Y: Collection, j: int, direction: Ar
         values = projected_distances(*pair, trials, p)[0]
         if values.max() <= value * (1 + _MIN_GAIN):
             return max(value, values.max())
-        direction, value = trials[values.argmax()], values.max()
+        direction = trials[values.argmax()]
+        value = values.max()
     return value
 
 
@@ -63,7 +65,9 @@ def _ascend(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) 
     for _ in range(_MAX_STEPS if value else 0):
         slope = _slope(x, a, y, b, direction, p)
         tangential = slope - _dot(slope, direction) * direction
-        length, best, chosen = np.sqrt(_dot(tangential, tangential)), 0.0, direction
+        length = np.sqrt(_dot(tangential, tangential))
+        best = 0.0
+        chosen = direction
         if length <= _MIN_GAIN * np.sqrt(_dot(slope, slope)):
             break
         for tangent in _TANGENTS:
@@ -73,7 +77,8 @@ def _ascend(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) 
                 best, chosen = found, trial
         if best <= value * (1 + _MIN_GAIN):
             return max(value, best)
-        direction, value = chosen / np.sqrt(_dot(chosen, chosen)), best
+        direction = chosen / np.sqrt(_dot(chosen, chosen))
+        value = best
     return value
 
 
@@ -88,14 +93,17 @@ def _distance_along(x: Array, a: Array, y: Array, b: Array, direction: Array, p:
 def _slope(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) -> Array:
     x_order, x_values, x_levels = _sorted_along(x, a, direction)
     y_order, y_values, y_levels = _sorted_along(y, b, direction)
-    largest, slope = line_distance(x_values, x_levels, y_values, y_levels, np.inf), np.zeros(len(direction))
+    largest = line_distance(x_values, x_levels, y_values, y_levels, np.inf)
+    slope = np.zeros(len(direction))
     i, j, reached = 0, 0, 0.0
     while i < len(x) and j < len(y):
-        level, gap = min(x_levels[i], y_levels[j]), x_values[i] - y_values[j]
+        level = min(x_levels[i], y_levels[j])
+        gap = x_values[i] - y_values[j]
         weight = (level - reached) * np.sign(gap) * min(abs(gap) / largest, 1.0) ** (p - 1)
         for axis in range(len(slope)):
             slope[axis] += weight * (x[x_order[i], axis] - y[y_order[j], axis])
-        i, j, reached = i + (x_levels[i] <= level), j + (y_levels[j] <= level), level
+        i, j = i + (x_levels[i] <= level), j + (y_levels[j] <= level)
+        reached = level
     return slope
 
 

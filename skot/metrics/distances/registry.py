@@ -47,7 +47,8 @@ SHARED: dict[str, Any] = {
 def make_distance(name: str, params: Mapping[str, Any]) -> Distance:
     """Build a distance. A shared parameter that it lacks is ignored, with a warning if it was set."""
     check_option(name, "distance", DISTANCES)
-    known, kept = DISTANCES[name].parameters(), {}
+    known = DISTANCES[name].parameters()
+    kept = {}
     for key, value in params.items():
         if key in SHARED and np.array_equal(value, SHARED[key]):
             continue

@@ -143,7 +143,8 @@ class MaxSliced(Sliced):
         lengths = np.linalg.norm(shifts, axis=1, keepdims=True)
         starts = self.directions[np.argsort(-found, kind="stable")[:, :_N_STARTS]]
         starts = np.hstack([starts, (shifts / np.where(lengths > 0, lengths, 1))[:, None]])
-        reached, pairs = np.full(len(rows), np.nan), pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN)
+        reached = np.full(len(rows), np.nan)
+        pairs = pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN)
         loop_over_pairs(
             ascent_loop,
             pairs,

@@ -132,9 +132,11 @@ def _exact_loop(pairs: Pairs, run: Array, ceilings: Array, p: float, out: Array)
 @vectorised
 def _raise_shares(costs: Array, p: float) -> float:
     """Raise the costs' shares of a unit to the power p. Return that unit, or NaN if some power underflows."""
-    largest, least = 0.0, np.inf
+    largest = 0.0
+    least = np.inf
     for cost in costs.flat:
-        largest, least = max(largest, cost), min(least, cost if cost > 0 else np.inf)
+        largest = max(largest, cost)
+        least = min(least, cost if cost > 0 else np.inf)
     unit = math.ldexp(1.0, math.frexp(largest)[1]) if largest > _SAFE or largest < 1 / _SAFE else 1.0
     if largest == np.inf or (least / unit) ** p < 1e-290:
         return np.nan

@@ -63,9 +63,13 @@ def _sketch_bounds(x: Array, y: Array, order: float) -> Array:
     """Projecting and averaging only shorten moves, and squared moves add up over orthogonal directions."""
     n_quantiles = x.shape[-1]
     if order >= 2 or n_quantiles == 1:
-        metric, unit, width = "euclidean", np.sqrt(n_quantiles), x.shape[2] * n_quantiles
+        metric = "euclidean"
+        unit = np.sqrt(n_quantiles)
+        width = x.shape[2] * n_quantiles
     else:
-        metric, unit, width = "cityblock", n_quantiles, n_quantiles
+        metric = "cityblock"
+        unit = n_quantiles
+        width = n_quantiles
     x, y = x.reshape(len(x), -1, width), y.reshape(len(y), -1, width)
     bounds = np.zeros((len(x), len(y)))
     for k in range(x.shape[1]):
@@ -75,8 +79,11 @@ def _sketch_bounds(x: Array, y: Array, order: float) -> Array:
 
 def _relaxed_bounds(distance: Wasserstein, X: Collection, Y: Collection) -> Array:
     """Let each bin of Y's samples be served by the nearest bin of X's, whatever that can spare."""
-    p, weights, out = min(distance.p, MAX_PLAIN_POWER), Y.matrix(), np.empty((len(X), len(Y)))
-    bins, nearest = np.flatnonzero(np.bincount(Y.atoms)), np.zeros(len(Y.points))
+    p = min(distance.p, MAX_PLAIN_POWER)
+    weights = Y.matrix()
+    out = np.empty((len(X), len(Y)))
+    bins = np.flatnonzero(np.bincount(Y.atoms))
+    nearest = np.zeros(len(Y.points))
     for i in range(len(X)):
         atoms = X.atoms[X.span(i)]
         nearest[bins] = distance.ground(X, atoms, Y, bins).T.c_transform(np.zeros(len(atoms)))

@@ -97,7 +97,8 @@ def distance_matrix(
     is_mirrored = X is Y and distance.is_symmetric(X)
     tiles = _tiles(distance, X, Y, wanted_chunks(n_jobs))
     tiles = [(rows, columns) for rows, columns in tiles if not is_mirrored or rows.start <= columns.start]
-    out, task = np.empty(shape, dtype), partial(_tile, distance, X, Y, is_mirrored)
+    out = np.empty(shape, dtype)
+    task = partial(_tile, distance, X, Y, is_mirrored)
     blocks = map_chunks(task, tiles, n_jobs, "tiles of pairs", nogil=distance.nogil)
     for block, (rows, columns) in zip(blocks, tiles, strict=True):
         out[rows, columns] = block

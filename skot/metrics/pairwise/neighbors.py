@@ -46,14 +46,17 @@ def _search(
 
 def _pruned_distances(distance: Wasserstein, X: Collection, Y: Collection, bounds: Array, k: int) -> Array:
     """Solve pairs in the order of their bounds, while those are below the k-th distance. The rest get inf."""
-    order, found = np.argsort(bounds, axis=1), np.full(bounds.shape, np.inf)
-    ceilings, done = np.full(len(X), np.inf), 0
+    order = np.argsort(bounds, axis=1)
+    found = np.full(bounds.shape, np.inf)
+    ceilings = np.full(len(X), np.inf)
+    done = 0
     while done < len(Y):
         candidates = order[:, done : done + max(k, done // 2)]
         rows, places = np.nonzero(np.take_along_axis(bounds, candidates, axis=1) <= ceilings[:, None])
         if not len(rows):
             break
-        columns, done = candidates[rows, places], done + candidates.shape[1]
+        columns = candidates[rows, places]
+        done = done + candidates.shape[1]
         found[rows, columns] = distance.below(ceilings[rows], X, Y, rows, columns)
         ceilings = np.partition(found, k - 1, axis=1)[:, k - 1] * (1 + _TIE)
     return found

@@ -48,12 +48,16 @@ def _judge(estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike)
                 "transported_source_score, or make the adapter a step of the pipeline."
             )
         X = first.transform(X) if steps else X
-    given, like = steps, first_foreign(X)
-    steps, X, y = [getattr(step, "_on_host", step) for step in steps], to_host(X), to_host(y)
+    given = steps
+    like = first_foreign(X)
+    steps = [getattr(step, "_on_host", step) for step in steps]
+    X = to_host(X)
+    y = to_host(y)
     holder = getattr(steps[0], "mapping_", steps[0]) if steps else None
     if holder is None or getattr(holder, "X_target_", None) is None or y is None:
         raise ValueError("This scorer needs y, and an estimator or a step that was fitted with X_target.")
-    target, a = holder.X_target_, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
+    target = holder.X_target_
+    a = check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
     points = holder._as_vectors(target) if _is_on_sphere(holder) else target
     if getattr(steps[0], "_target", None) is not None:
         target = steps[0]._target
@@ -79,7 +83,8 @@ def _predict(steps: list[Any], source: Any, labels: Any, weights: Array, target:
     """Predict the target rows. Without a predictor, each takes the label of the nearest moved source row."""
     if hasattr(steps[-1], "predict"):
         return to_host(steps[-1].predict(_prepared(steps, target)))
-    moved, kept = getattr(steps[0], "transform_source", steps[0].transform)(source), np.flatnonzero(weights)
+    moved = getattr(steps[0], "transform_source", steps[0].transform)(source)
+    kept = np.flatnonzero(weights)
     metric = "mixed" if getattr(steps[0], "_keeps_container", False) else "sqeuclidean"
     metric = "haversine" if _is_on_sphere(steps[0]) else metric
     return labels[kept][PointCloud(target, take_rows(moved, kept), metric).nearest(1).columns]
@@ -95,7 +100,8 @@ def _neighborhood(judged: _Judged) -> float:
     if is_regressor(judged.steps[-1]):
         raise ValueError("This scorer needs classes. For a regression, use circular_validation_score.")
     kept = np.flatnonzero(judged.target_weights)
-    points, b = np.asarray(judged.points)[kept], judged.target_weights[kept]
+    points = np.asarray(judged.points)[kept]
+    b = judged.target_weights[kept]
     classes, codes = np.unique(judged.predictions[kept], return_inverse=True)
     rows, neighbours, _ = PointCloud(points, points).cheapest(
         np.zeros(len(points)), min(_NEIGHBOURS, len(points) // 4 + 1) + 1

@@ -76,7 +76,8 @@ def corrected(pvalues: Array) -> Array:
 
 
 def _rank_pvalue(values: Array, in_source: Array) -> float:
-    n, n_source = len(values), int(in_source.sum())
+    n = len(values)
+    n_source = int(in_source.sum())
     levels, codes, totals = np.unique(values, return_inverse=True, return_counts=True)
     smaller = min(n_source, n - n_source)
     if len(levels) < 2 or not smaller:

@@ -58,7 +58,8 @@ def compare(
         (category_pvalue if kind == CATEGORY else number_pvalue)(column[tested], tested_sizes[0])
         for column, kind in zip(table.values.T, table.kinds, strict=True)
     ]
-    cost, sample = MixedCost.of(table), table.take(chosen)
+    cost = MixedCost.of(table)
+    sample = table.take(chosen)
     blocks = [cost.block(column, values) for column, values in enumerate(sample.values.T)]
     points = np.hstack(blocks)
     owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])

@@ -100,7 +100,8 @@ class Examiner:
 
     def examine(self, kind: str, new_shares: Array | None = None) -> Hypothesis:
         shares = self.source.shares if new_shares is None else new_shares
-        source, b = self.source.with_shares(shares), self.target.weights
+        source = self.source.with_shares(shares)
+        b = self.target.weights
         move, back = self._moved_back(kind, shares)
         distances = squared_distances(back, self.points)
         kernel = self.probes.ridge.kernel(distances)
@@ -133,7 +134,8 @@ class Examiner:
 
     def _misfit(self, source: Sample, back: Array, kernel: Array, is_rigid: bool) -> float:
         """Return the squared maximum mean discrepancy, over its expectation between samples of one source."""
-        a, b, ridge = source.weights, self.target.weights, self.probes.ridge
+        a, b = source.weights, self.target.weights
+        ridge = self.probes.ridge
         within_source = a @ ridge.gram @ a
         within_target = self._rigid_mean_kernel if is_rigid else self._mean_kernel(back)
         noise = (1 - within_source) / source.size + (1 - within_target) / self.target.size

@@ -19,7 +19,8 @@ _SHARPNESS = 6
 def label_target(diagnosis: Diagnosis) -> Array:
     """Refine the posteriors by the target's clusters, as far as classes form clusters in the source."""
     source, target, space = diagnosis.source, diagnosis.target, diagnosis.space
-    points, b = space.embed(target.rows), target.weights
+    points = space.embed(target.rows)
+    b = target.weights
     clustering = class_agreement(space.embed(source.rows), source.classes)
     links = sparse.csr_array(
         neighbour_weights(points, min(_NEIGHBOURS, len(points) // (4 * len(source.shares)) + 1))
@@ -54,7 +55,8 @@ def _smoothed(probabilities: Array, graph: sparse.csr_array, strength: float) ->
 
 def balanced(probabilities: Array, weights: Array, shares: Array) -> Array:
     """Scale towards the entropic plan from the rows to the classes' shares, by Sinkhorn's iteration."""
-    kernel, scaling = probabilities + 1e-9, np.ones(len(shares))
+    kernel = probabilities + 1e-9
+    scaling = np.ones(len(shares))
     for _ in range(_SINKHORN_STEPS):
         scaling = shares / (weights / (kernel @ scaling) @ kernel)
     return kernel * scaling / (kernel @ scaling)[:, None]

@@ -11,7 +11,10 @@ from skot.metrics.shift.significance import log_variance_ratios, unshifted_colum
 from skot.metrics.shift.space import Space
 from skot.solvers.closed_form.gaussian import fit_gaussian, gaussian_map
 
-STAY, TRANSLATE, RESCALE, RESHAPE = "stay", "translate", "rescale", "reshape"
+STAY = "stay"
+TRANSLATE = "translate"
+RESCALE = "rescale"
+RESHAPE = "reshape"
 # Covariances are drawn halfway to a sphere, so that directions of little variance are only translated.
 _SHRINKAGE = 0.5
 

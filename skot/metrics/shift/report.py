@@ -77,7 +77,8 @@ def shift_report(
     >>> report.pvalue < 0.01, report.shifted_features
     (True, ['x1'])
     """
-    alpha, rng = check_number(alpha, "alpha", positive=True, at_most=1), generator(random_state)
+    alpha = check_number(alpha, "alpha", positive=True, at_most=1)
+    rng = generator(random_state)
     comparison = compare(X, X_target, categorical_features, check_limit(max_samples, "max_samples"), rng)
     n_source = len(comparison.source_sample)
     sample_sizes = n_source, len(comparison.points) - n_source
@@ -140,7 +141,8 @@ def _explained(
     source, target = np.split(comparison.coordinates(), [len(comparison.source_sample)])
     classes = codes[comparison.source_sample]
     before = np.bincount(codes[codes != UNLABELLED]) / np.sum(codes != UNLABELLED)
-    after, drift = before, 0.0
+    after = before
+    drift = 0.0
     if is_shifted:
         sides = (
             Side(source, 1.0 * (classes != UNLABELLED), np.maximum(classes, 0)),
@@ -148,7 +150,8 @@ def _explained(
         )
         found = diagnose(*sides, None, rng, is_regression=is_regression, use_units=False, is_shifted=True)
         shares = found.shares if is_regression else found.target.weights @ label_target(found)
-        after, drift = np.bincount(found.present, shares, len(before)), found.drift
+        after = np.bincount(found.present, shares, len(before))
+        drift = found.drift
     fields: dict[str, Any] = {"drift": float(drift), "share_change": float(np.abs(after - before).sum() / 2)}
     if is_regression:
         return fields

@@ -88,7 +88,8 @@ class ShiftReport(Versioned):
         return np.lexsort([self.feature_pvalues, -self.feature_shares])
 
     def _sentences(self) -> list[str]:
-        has_shifted, new = self.pvalue <= self.alpha, self.new_rows
+        has_shifted = self.pvalue <= self.alpha
+        new = self.new_rows
         found = [
             f"{'The data has shifted' if has_shifted else 'No shift was found'} (p {_p(self.pvalue)}).",
             f"The domains are {self.distance:.3g} apart, where sampling alone gives {self.noise:.3g}.",

@@ -27,7 +27,8 @@ def shares_from_means(source: Sample, points: Array, target_mean: Array, target_
     What no shares can explain tells how far rows drift in any one direction, and so how much of the rest to
     put down to drift too: an empirical Bayes estimate.
     """
-    shares, centre = source.shares, source.weights @ points
+    shares = source.shares
+    centre = source.weights @ points
     means = _within_classes(source).T @ points
     residuals = points - means[source.classes]
     variances, axes = np.linalg.eigh(residuals.T * source.weights @ residuals)

@@ -77,7 +77,8 @@ def t_statistics(source: Sample, target: Sample) -> Array:
 def log_variance_ratios(source: Sample, target: Sample) -> tuple[Array, Array]:
     """Return the log of each column's variance ratio, target over source, and that log's variance."""
     varies = (source.variances > 0) & (target.variances > 0)
-    logs, noise = [], np.full(len(varies), 1e-9)
+    logs = []
+    noise = np.full(len(varies), 1e-9)
     for one in (source, target):
         variances = np.where(varies, one.variances, 1)
         logs.append(np.log(variances))

@@ -43,7 +43,8 @@ class TwoSampleResult(Versioned):
     """
 
     def __init__(self, statistic: float, null_distribution: Array) -> None:
-        self.statistic, self.null_distribution = float(statistic), null_distribution
+        self.statistic = float(statistic)
+        self.null_distribution = null_distribution
         # A statistic of 0 comes out as the root of a rounding error.
         noise = 1e-7 * null_distribution.max(initial=0, where=np.isfinite(null_distribution))
         as_large = (null_distribution >= statistic) | np.isclose(null_distribution, statistic, _TIE, noise)
@@ -131,7 +132,8 @@ def _statistics(
 
 
 def _parts(distance: Distance, pool: Collection, members: Array) -> Collection:
-    atoms, size = np.nonzero(members)[1].copy(), members[0].sum()
+    atoms = np.nonzero(members)[1].copy()
+    size = members[0].sum()
     starts = size * np.arange(len(members) + 1)
     return distance.prepared_here(
         replace(pool, starts=starts, atoms=atoms, weights=np.full(len(atoms), 1 / size))

@@ -47,7 +47,8 @@ def feature_scales(cloud: tuple[Array, Array]) -> Array:
 
 def variance_lost_to_ties(cloud: tuple[Array, Array], barycenter: Measure) -> float:
     """Return the share of the barycenter's variance that only splitting runs of equal rows could reach."""
-    (points, weights), masses = cloud, barycenter.weights
+    points, weights = cloud
+    masses = barycenter.weights
     distinct, shares, places = merge_equal_rows(points, weights)
     is_tied = (np.bincount(places) > 1) & (shares >= _HEAVY_TIE)
     targets = barycenter.points - masses @ barycenter.points
@@ -62,13 +63,16 @@ def variance_lost_to_ties(cloud: tuple[Array, Array], barycenter: Measure) -> fl
 
 def fit_map(barycenter: Measure, scales: Array, epsilon: float, cloud: tuple[Array, Array]) -> dict[str, Any]:
     """`scales` are those that the features should come to have."""
-    (points, weights), targets, masses = cloud, barycenter.points, barycenter.weights
+    points, weights = cloud
+    targets = barycenter.points
+    masses = barycenter.weights
     across = solve(PointCloud(points, targets), weights, masses, epsilon=epsilon)
     if epsilon == 0:
         knots, moves = displacement_knots(points, across.marginals[0], across.apply(targets))
         return {"knots": knots, "moves": moves}
     own = solve(PointCloud(points, points), weights, weights, epsilon=epsilon)
-    present, centre = feature_scales(cloud), weights @ points
+    present = feature_scales(cloud)
+    centre = weights @ points
     gains = np.divide(scales, present, out=np.ones_like(scales), where=present > 0)
     # Entropy draws images together. Measuring from the sample's images in itself undoes that.
     images, blurred = (

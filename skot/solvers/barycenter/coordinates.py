@@ -18,7 +18,8 @@ def least_mixture(vectors: Array) -> Array:
     if len(columns) > len(vectors):
         columns = np.linalg.qr(columns, mode="r")
     # The best non-negative solution of this system is a multiple of the answer.
-    system, wanted = np.vstack([columns, np.ones(len(vectors))]), np.append(np.zeros(len(columns)), 1)
+    system = np.vstack([columns, np.ones(len(vectors))])
+    wanted = np.append(np.zeros(len(columns)), 1)
     weights = nnls(system, wanted, maxiter=30 * len(vectors))[0]
     return weights / weights.sum()
 
@@ -43,13 +44,15 @@ def archetypes(vectors: Array, count: int, tol: float, max_iter: int) -> tuple[A
     """
     left, lengths, _ = np.linalg.svd(vectors - vectors.mean(axis=0), full_matrices=False)
     rows = (left * lengths)[:, : count + _SPARE_DIRECTIONS]
-    mixtures, error = np.zeros((count, len(rows))), np.inf
+    mixtures = np.zeros((count, len(rows)))
+    error = np.inf
     mixtures[np.arange(count), _extreme_rows(rows, count)] = 1
     for n_iter in steps(range(1, max_iter + 1), "iterations", max_iter):
         atoms = mixtures @ rows
         codes = np.array([least_mixture(atoms - row) for row in rows])
         residuals = rows - codes @ atoms
-        previous, error = error, np.sum(residuals**2)
+        previous = error
+        error = np.sum(residuals**2)
         if previous - error <= tol * np.sum(rows**2):
             return mixtures, n_iter, True
         for k in np.flatnonzero(codes.any(axis=0)):

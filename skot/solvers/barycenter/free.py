@@ -114,8 +114,12 @@ class FreeSupport:
 
     def _learn_weights(self, found: Barycenter) -> Barycenter:
         """Add mirror descent on the weights, with a step that shrinks whenever the objective would rise."""
-        points, weights, n_iter, error = found.points, found.weights, found.n_iter, np.inf
-        at, rate = self._gradient(points, weights, False), 0.5 / self.unit
+        points = found.points
+        weights = found.weights
+        n_iter = found.n_iter
+        error = np.inf
+        at = self._gradient(points, weights, False)
+        rate = 0.5 / self.unit
         for n_iter in self._rounds(found.n_iter):  # noqa: B007
             factors = np.exp(np.clip(rate * (weights @ at.potential - at.potential), -1, 1))
             reweighted = np.maximum(weights * factors / (weights @ factors), _MIN_WEIGHT)
@@ -124,7 +128,10 @@ class FreeSupport:
             change = np.abs(reweighted - weights).sum() ** 2
             if trial.objective < at.objective or change <= self.tol:
                 error = max(change, self._size(at.moves, weights))
-                points, weights, at, rate = points + at.moves, reweighted, trial, 1.2 * rate
+                points = points + at.moves
+                weights = reweighted
+                at = trial
+                rate = 1.2 * rate
             else:
                 rate /= 2
             if error <= self.tol:
@@ -132,7 +139,8 @@ class FreeSupport:
         return Barycenter(points, weights, n_iter, error)
 
     def _gradient(self, points: Array, weights: Array, is_compiled: bool) -> Gradient:
-        X, tol = self.X, max(np.sqrt(self.tol) / 30, 1e-9) if self.epsilon else None
+        X = self.X
+        tol = max(np.sqrt(self.tol) / 30, 1e-9) if self.epsilon else None
         inner: dict[str, Any] = {"epsilon": self.epsilon, "tol": tol}
         runs = chunk_slices(len(X), affordable(points.size), self.n_jobs)
         if is_compiled:
@@ -167,7 +175,8 @@ def _solve_run(
     inner: dict[str, Any],
     chunk: tuple[slice, list[Any]],
 ) -> tuple[Array, list[Any]]:
-    moves, transports = np.zeros(points.shape), []
+    moves = np.zeros(points.shape)
+    transports = []
     for i, last in enumerate(chunk[1], chunk[0].start):
         transports.append(
             solve(PointCloud(points, X.points_of(i)), weights, X.weights_of(i), init=last, **inner)

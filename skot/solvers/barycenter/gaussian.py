@@ -46,7 +46,8 @@ def gaussian_barycenter(
     if isinstance(covariances, list | tuple):
         names = column_names(means) or (column_names(covariances[0]) if covariances else None)
         covariances = [aligned_table(one, names, names, "covariances", "means") for one in covariances]
-    centres, matrices = as_points(means, "means"), as_floats(covariances, "covariances")
+    centres = as_points(means, "means")
+    matrices = as_floats(covariances, "covariances")
     k, d = centres.shape
     if matrices.shape != (k, d, d) and (d, matrices.shape) != (1, (k,)):
         raise ValueError(f"covariances must have shape {(k, d, d)} to match means; got {matrices.shape}.")
@@ -67,7 +68,8 @@ def mean_root(roots: Array, shares: Array, tol: float, max_iter: int) -> tuple[A
     roots = roots / (unit := safe_unit(roots))
     mean = np.tensordot(shares, roots, 1)
     for n_iter in range(1, max_iter + 1):  # noqa: B007
-        previous, mean = mean @ mean.T, np.tensordot(shares, roots @ nearest_rotation(roots.mT @ mean), 1)
+        previous = mean @ mean.T
+        mean = np.tensordot(shares, roots @ nearest_rotation(roots.mT @ mean), 1)
         error = float(np.linalg.norm(mean @ mean.T - previous) / (np.linalg.norm(previous) or 1))
         if error <= tol:
             break

@@ -40,6 +40,7 @@ def displacement_interpolation(
     moments = [check_number(t, "Each of times", at_most=1) for t in np.ravel(times).tolist()]
     first, second = read_samples(X, Y, a, b)
     plan = solve(PointCloud(first.points, second.points), first.weights, second.weights).plan().tocoo()
-    real, dtype = plan.data > NEGLIGIBLE, np.result_type(first.dtype, second.dtype)
+    real = plan.data > NEGLIGIBLE
+    dtype = np.result_type(first.dtype, second.dtype)
     starts, ends, flows = first.points[plan.row[real]], second.points[plan.col[real]], plan.data[real]
     return [Measure(((1 - t) * starts + t * ends).astype(dtype), flows.astype(dtype)) for t in moments]

@@ -27,8 +27,10 @@ class BinCosts:
     """
 
     def __init__(self, geometry: Geometry) -> None:
-        self.geometry, n = geometry, geometry.sizes[0]
-        self.positions, self.axes = np.arange(n), []
+        self.geometry = geometry
+        n = geometry.sizes[0]
+        self.positions = np.arange(n)
+        self.axes = []
         is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
         lattice = lattice_of(geometry.X) if isinstance(geometry, PointCloud) and is_squared else None
         longest = n if lattice is None else max(map(len, lattice.axes))
@@ -45,7 +47,8 @@ class LogKernel:
     """`log(exp(-C / epsilon) @ exp(h))` for each row h of a table."""
 
     def __init__(self, costs: BinCosts, epsilon: float, transposed: bool = False) -> None:
-        self.geometry, self.epsilon = costs.geometry.T if transposed else costs.geometry, epsilon
+        self.geometry = costs.geometry.T if transposed else costs.geometry
+        self.epsilon = epsilon
         axes = [
             beside(np.ascontiguousarray(axis.T if transposed else axis), current_device())
             for axis in costs.axes
@@ -61,7 +64,8 @@ class LogKernel:
             return namespace(table).stack(softmins) / -self.epsilon
         if is_foreign(table):
             return softmax_along(self.kernels, table).T
-        out, n = np.empty_like(table), table.shape[1]
+        out = np.empty_like(table)
+        n = table.shape[1]
         longest = max(_RUN_ENTRIES // n, min(_MIN_DENSE_RUN, affordable(n)) if len(self.kernels) == 1 else 1)
         runs = row_slices(len(table), -(-len(table) // longest))
 

@@ -37,9 +37,11 @@ class Lloyd:
 
     def run(self, n_clusters: int, max_iter: int, rng: Any) -> Clustering:
         current = self._assign([self.method.as_centre(self.X, i) for i in self._seeds(n_clusters, rng)])
-        seen, members = {current.labels.tobytes()}, np.zeros((n_clusters, len(self.X)), bool)
+        seen = {current.labels.tobytes()}
+        members = np.zeros((n_clusters, len(self.X)), bool)
         for n_iter in steps(range(1, max_iter + 1), "iterations", max_iter):
-            previous, members = members, current.labels == np.arange(n_clusters)[:, None]
+            previous = members
+            members = current.labels == np.arange(n_clusters)[:, None]
             centres = [
                 centre if centre.n_iter and np.array_equal(now, before) else self._average(now, centre)
                 for centre, now, before in zip(current.centres, members, previous, strict=True)
@@ -64,7 +66,8 @@ class Lloyd:
             drawn = np.searchsorted(np.cumsum(odds), levels * odds.sum()).clip(max=len(odds) - 1)
             trials = np.minimum(self.costs_to(self.X.take(drawn)), costs[:, None])
             best = (self.weights @ trials).argmin()
-            seeds, costs = [*seeds, drawn[best]], trials[:, best]
+            seeds = [*seeds, drawn[best]]
+            costs = trials[:, best]
         return seeds
 
     def _assign(self, centres: list[Barycenter]) -> Clustering:
@@ -77,5 +80,6 @@ class Lloyd:
             centres[empty[0]] = self.method.as_centre(self.X, int(costs.argmax()))
         for cluster in empty:  # Samples repeat, so one of a crowd is just as near to a copy of its centre.
             crowd = np.bincount(labels).argmax()
-            centres[cluster], labels[np.argmax(labels == crowd)] = centres[crowd], cluster
+            centres[cluster] = centres[crowd]
+            labels[np.argmax(labels == crowd)] = cluster
         return Clustering(centres, labels, costs)

@@ -78,7 +78,8 @@ class Method:
         is_entropic = (reg if self.epsilon is None else self.epsilon) > 0
         solver = self._automatic(on_bins, on_line, is_entropic) if self.solver == "auto" else self.solver
         self._check(solver, on_bins, on_line, is_entropic, is_relaxed)
-        bins, epsilon = _bin_costs(X, self.metric) if on_bins else None, 0.0
+        bins = _bin_costs(X, self.metric) if on_bins else None
+        epsilon = 0.0
         if is_entropic and solver in ("bregman", "free"):
             epsilon = self.epsilon or reg * _reg_unit(X, shares, bins)
         can_debias = not is_relaxed and (bins is None or _is_symmetric(X, bins))
@@ -88,7 +89,8 @@ class Method:
         tol = self.tol or (_DEBIASED_TOL if debias and solver == "bregman" else _TOL)
         is_default = (self.reg, self.epsilon, self.debias, self.metric) == (None, None, "auto", "sqeuclidean")
         if is_default and debias and solver == "bregman" and (sharper := photograph_epsilon(X, epsilon)):
-            epsilon, debias = sharper, False
+            epsilon = sharper
+            debias = False
         return replace(
             self,
             solver=solver,

@@ -40,7 +40,8 @@ class State(NamedTuple):
 def _own_plan_step(log_a: Array, log_d: Array, log_kd: Array) -> tuple[Array, float]:
     """Return the next `log d`, and the error of the barycenter's plan to itself."""
     xp = namespace(log_a)
-    excess, blurred = log_a - log_d - log_kd, xp.exp(2 * (log_kd - highest(log_kd)))
+    excess = log_a - log_d - log_kd
+    blurred = xp.exp(2 * (log_kd - highest(log_kd)))
     mismatch = total(abs(xp.exp(log_a) - xp.exp(log_d + log_kd)))
     # A bin that has been emptied by mistake leaves no mismatch, but still asks for mass.
     demand = float(blurred @ at_least(excess, 0.0)) / total(blurred)
@@ -69,23 +70,25 @@ class Projections:
         self.shares, self.atom_shares, b, self.places, self.sources, self.empty = (
             beside(one, current_device()) for one in arrays
         )
-        self.xp, self.n_samples, self.n_atoms, self.n_bins, self.debias = (
-            namespace(b),
-            len(X),
-            len(places),
-            n,
-            debias,
-        )
-        self.log_b, self.masses = self.xp.log(b), self.atom_shares * b
-        self.is_balanced, self.softness = tau == BALANCED, (epsilon / tau[0], epsilon / tau[1])
+        self.xp = namespace(b)
+        self.n_samples = len(X)
+        self.n_atoms = len(places)
+        self.n_bins = n
+        self.debias = debias
+        self.log_b = self.xp.log(b)
+        self.masses = self.atom_shares * b
+        self.is_balanced = tau == BALANCED
+        self.softness = epsilon / tau[0], epsilon / tau[1]
 
     def __call__(self, x: Array) -> State:
-        xp, log_v = self.xp, x[: self.n_atoms]
+        xp = self.xp
+        log_v = x[: self.n_atoms]
         log_d = x[self.n_atoms :] if self.debias else 0.0
         products = self.forward(
             xp.reshape(xp.take(xp.concat([x, self.empty]), self.sources), (-1, self.n_bins))
         )
-        sent, soft_a = products[: self.n_samples, :], self.softness[0]
+        sent = products[: self.n_samples, :]
+        soft_a = self.softness[0]
         log_a = self._mean(sent, soft_a / (1 + soft_a)) + log_d
         top = highest(log_a)
         log_mass = top + math.log(total(xp.exp(log_a - top)))
@@ -96,12 +99,15 @@ class Projections:
         )
         if not self.is_balanced:
             return self._relaxed_state(log_v, back, log_a, log_mass)
-        update, received = self.log_b - back, self.atom_shares * xp.exp(log_v + back)
+        update = self.log_b - back
+        received = self.atom_shares * xp.exp(log_v + back)
         gradient = self.masses - received
-        error, objective = total(abs(gradient)), float(self.masses @ log_v) - log_mass
+        error = total(abs(gradient))
+        objective = float(self.masses @ log_v) - log_mass
         if self.debias:
             next_d, own_error = _own_plan_step(log_a, x[self.n_atoms :], products[-1, :])
-            update, error = xp.concat([update, next_d]), error + own_error
+            update = xp.concat([update, next_d])
+            error = error + own_error
         return State(x, update, log_a, error, objective, gradient, self.masses + received)
 
     def _mean(self, logs: Array, order: float) -> Array:
@@ -113,11 +119,13 @@ class Projections:
 
     def _relaxed_state(self, log_v: Array, back: Array, log_a: Array, log_mass: float) -> State:
         """Nearly all the mass may be destroyed, so the error and the objective must not underflow with it."""
-        xp, soft = self.xp, self.softness[1]
+        xp = self.xp
+        soft = self.softness[1]
         with np.errstate(over="ignore", invalid="ignore"):
             wanted = self.atom_shares * xp.exp(self.log_b - soft * log_v - log_mass)
             received = self.atom_shares * xp.exp(log_v + back - log_mass)
-            gradient, mass = wanted - received, float(np.exp(log_mass))
+            gradient = wanted - received
+            mass = float(np.exp(log_mass))
             if soft < _NEARLY_HARD:
                 objective = float(self.masses @ (xp.expm1(-soft * log_v) / -soft if soft else log_v)) - mass
             else:  # An increasing function of the same.

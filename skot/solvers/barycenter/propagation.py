@@ -24,17 +24,19 @@ _ENTRY_BYTES = 500  # with Anderson's history
 
 def propagate_on_line(weights: Any, known: Array, samples: Array, bins: Array) -> Array:
     """Each quantile is harmonic (Solomon et al., 2014)."""
-    free, order = np.setdiff1d(np.arange(weights.shape[0]), known), np.argsort(bins)
+    free = np.setdiff1d(np.arange(weights.shape[0]), known)
+    order = np.argsort(bins)
     laplacian = sparse.diags_array(weights.sum(axis=1)) - weights
-    factor, boundary = factorise(laplacian[free][:, free]), weights[free][:, known]
-    sums, values = np.cumsum(samples[:, order], axis=1), bins[order]
+    factor = factorise(laplacian[free][:, free])
+    boundary = weights[free][:, known]
+    sums = np.cumsum(samples[:, order], axis=1)
+    values = bins[order]
     levels = np.unique(np.append(sums, 0))
     shares = np.diff(levels)
-    middles, shares = (
-        (levels[:-1] + shares / 2)[shares > NEGLIGIBLE_FLOW],
-        shares[shares > NEGLIGIBLE_FLOW],
-    )
-    found, runs = np.zeros((len(free), len(bins))), bounded_slices(len(shares), weights.shape[0])
+    middles = (levels[:-1] + shares / 2)[shares > NEGLIGIBLE_FLOW]
+    shares = shares[shares > NEGLIGIBLE_FLOW]
+    found = np.zeros((len(free), len(bins)))
+    runs = bounded_slices(len(shares), weights.shape[0])
     for run in steps(runs, "quantiles", len(runs)):
         quantiles = values[[np.searchsorted(row[:-1], middles[run]) for row in sums]]
         found += split_between_bins(factor.solve(boundary @ quantiles), shares[run], bins)
@@ -43,7 +45,8 @@ def propagate_on_line(weights: Any, known: Array, samples: Array, bins: Array) -
 
 def split_between_bins(points: Array, weights: Array, bins: Array) -> Array:
     """Make a histogram of each row of points on a line. Each is split between two bins, keeping its mean."""
-    order, size = np.argsort(bins), len(points) * len(bins)
+    order = np.argsort(bins)
+    size = len(points) * len(bins)
     fractions, below = np.modf(np.interp(points, bins[order], np.arange(len(bins))))
     sides = order[np.minimum([below, below + 1], len(bins) - 1).astype(np.int64)]
     places = sides + len(bins) * np.arange(len(points))[:, None]
@@ -56,11 +59,13 @@ class _Network:
     """Edge e holds `log u` at its tail, and its plan is `diag(u[e]) K diag(u[opposite[e]])`."""
 
     def __init__(self, weights: Any, known: Array, samples: Array, costs: BinCosts) -> None:
-        n, entries = weights.shape[0], sparse.coo_array(weights)
+        n = weights.shape[0]
+        entries = sparse.coo_array(weights)
         self.is_free = ~np.isin(np.arange(n), known)
         kept = self.is_free[entries.row] | self.is_free[entries.col]
         self.tails, heads, self.weights = entries.row[kept], entries.col[kept], entries.data[kept]
-        self.weights, self.opposite = self.weights / self.weights.sum(), np.empty(len(heads), np.int64)
+        self.weights = self.weights / self.weights.sum()
+        self.opposite = np.empty(len(heads), np.int64)
         self.opposite[np.lexsort((heads, self.tails))] = np.lexsort((self.tails, heads))
         shares = self.weights / np.bincount(self.tails, self.weights)[self.tails]
         self.means = sparse.csr_array((shares, (self.tails, np.arange(len(heads)))), shape=(n, len(heads)))
@@ -72,12 +77,14 @@ class _Network:
     def round(self, epsilon: float, x: Array) -> Round:
         """All nodes project at once, so each goes only half of the way."""
         kernel = self.kernels.get(epsilon) or self.kernels.setdefault(epsilon, LogKernel(self.costs, epsilon))
-        x, is_free = x.reshape(self.log_fixed.shape), self.is_free[self.tails, None]
+        x = x.reshape(self.log_fixed.shape)
+        is_free = self.is_free[self.tails, None]
         x = x - is_free * (self.means @ x)[self.tails]
         log_kernel_sums = kernel((x + self.log_fixed)[self.opposite])
         log_masses = logsumexp(x + self.log_fixed + log_kernel_sums, axis=1, keepdims=True)
         log_kernel_sums -= log_masses
-        sent, consensus = np.exp(x + self.log_fixed + log_kernel_sums), self.means @ log_kernel_sums
+        sent = np.exp(x + self.log_fixed + log_kernel_sums)
+        consensus = self.means @ log_kernel_sums
         histograms = np.where(
             self.is_free[:, None], np.exp(consensus - logsumexp(consensus, axis=1, keepdims=True)), self.fixed
         )

@@ -36,7 +36,8 @@ def line_barycenter(X: Collection, shares: Array, n_support: int | None) -> Bary
 
 def binned_line_barycenter(X: Collection, shares: Array) -> Barycenter:
     """Give each quantile to its nearest bin, which is optimal among the histograms on these bins."""
-    free, (bins, first) = line_barycenter(X, shares, None), np.unique(X.points, return_index=True)
+    free = line_barycenter(X, shares, None)
+    bins, first = np.unique(X.points, return_index=True)
     places = np.interp(free.points[:, 0], bins, np.arange(len(bins)))
     nearest = first[np.floor(places + 0.5 + [[-_TIE], [_TIE]]).astype(np.int64)]
     return Barycenter(X.points, np.bincount(nearest.ravel(), np.tile(free.weights / 2, 2), len(X.points)))

@@ -21,11 +21,14 @@ def sliced_cloud(
     X: Collection, shares: Array, points: Array, directions: Array, tol: float, max_iter: int | None
 ) -> Barycenter:
     """Alternately match the points to the wanted quantiles by rank, and place them by least squares."""
-    wanted, unit = mean_quantiles(X, shares, directions, len(points)), mean_variance(X, shares)
-    inverse, matched = np.linalg.pinv(directions), np.empty_like(wanted)
+    wanted = mean_quantiles(X, shares, directions, len(points))
+    unit = mean_variance(X, shares)
+    inverse = np.linalg.pinv(directions)
+    matched = np.empty_like(wanted)
     for n_iter in steps(range(1, (max_iter or _MAX_ITER) + 1), "rounds", max_iter):  # noqa: B007
         np.put_along_axis(matched, (directions @ points.T).argsort(), wanted, axis=1)
-        previous, points = points, (inverse @ matched).T
+        previous = points
+        points = (inverse @ matched).T
         error = np.sum((points - previous) ** 2) / (len(points) * unit) if unit else 0.0
         if error <= tol:
             break
@@ -40,13 +43,15 @@ def radon_image(X: Collection, shares: Array, n_projections: int | None) -> Bary
     spacings = [np.diff(nodes) for nodes in lattice.axes]
     if any(np.ptp(gaps) > 1e-6 * gaps[0] for gaps in spacings):
         raise ValueError("solver='radon' needs evenly spaced bins.")
-    width, centre = max(gaps[0] for gaps in spacings), X.points.mean(axis=0)
+    width = max(gaps[0] for gaps in spacings)
+    centre = X.points.mean(axis=0)
     reach = int(np.linalg.norm(X.points - centre, axis=1).max() / width) + 2
     directions = half_circle(n_projections or 3 * reach, 0.5)
     offsets = np.arange(-_STEPS * reach, _STEPS * reach + 1) / _STEPS
     lags = np.arange(1 - len(offsets), len(offsets)) / _STEPS
     ramp = np.sinc(lags) / 2 - np.sinc(lags / 2) ** 2 / 4  # The filter |frequency|, up to the pixels' limit.
-    image, slices = np.zeros(len(X.points)), mean_quantiles(X, shares, directions, _QUANTILES * len(offsets))
+    image = np.zeros(len(X.points))
+    slices = mean_quantiles(X, shares, directions, _QUANTILES * len(offsets))
     for direction, quantiles in zip(directions, slices, strict=True):
         below, part = np.divmod(((quantiles - direction @ centre) / width + reach) * _STEPS, 1)
         profile = np.bincount(np.r_[below, below + 1].astype(np.int64), np.r_[1 - part, part], len(offsets))

@@ -38,7 +38,8 @@ def _circle_distances(
         x, x_levels = line_of(xs, rows[k], 0)
         y, y_levels = line_of(ys, columns[k], 0)
         gaps, masses, steps = np.empty((3, len(x) + len(y) + 2))
-        low, high, out[k] = -1.0, 1.0, np.inf
+        low, high = -1.0, 1.0
+        out[k] = np.inf
         for _ in range(_HALVINGS):
             shift = (low + high) / 2
             count = _unroll(x, x_levels, y, y_levels, shift, gaps, masses, steps)
@@ -60,20 +61,25 @@ def _unroll(
 ) -> int:
     """List the moves when level t of x meets level t + shift of y, and how far y steps after each."""
     turn = np.floor(shift)
-    i, j, count, reached = 0, 0, 0, 0.0
+    i, j = 0, 0
+    count = 0
+    reached = 0.0
     while j < len(y) - 1 and y_levels[j] + turn - shift <= 0:
         j += 1
     while i < len(x) and count < len(gaps):
         y_level = y_levels[j] + turn - shift
         level = min(x_levels[i], y_level)
-        gaps[count], masses[count], steps[count] = y[j] + turn - x[i], level - reached, 0.0
+        gaps[count] = y[j] + turn - x[i]
+        masses[count] = level - reached
+        steps[count] = 0.0
         if y_level <= x_levels[i]:
             before = y[j] + turn
             j, turn = (j + 1, turn) if j + 1 < len(y) else (0, turn + 1)
             steps[count] = y[j] + turn - before
         else:
             i += 1
-        count, reached = count + 1, level
+        count = count + 1
+        reached = level
     return count
 
 

@@ -39,7 +39,8 @@ def fit_gaussian(points: Array, weights: Array, shrinkage: float | None) -> Gaus
     # A direction counts only if it spreads further than the rounding of the coordinates could explain.
     magnitudes = np.sqrt(weights @ points.astype(np.float64) ** 2)
     noise = 2 * np.finfo(points.dtype).eps * (np.abs(axes) @ magnitudes) + 1e-14 * deviations[0]
-    axes, variances = axes[deviations > noise], deviations[deviations > noise] ** 2
+    axes = axes[deviations > noise]
+    variances = deviations[deviations > noise] ** 2
     d = len(mean)
     if shrinkage is None:
         shrinkage = _oracle_shrinkage(variances, d, len(np.unique(points[weights > 0], axis=0)))
@@ -67,7 +68,8 @@ def entropic_slopes(source: Gaussian, target: Gaussian, epsilon: float) -> Array
     """Return the matrix of the entropic map, which is affine too (Janati et al., 2020)."""
     require_room_for_features(len(target.mean), len(source.mean))
     unit = safe_unit(source.deviations, target.deviations)
-    root, epsilon = target.deviations[:, None] / unit * target.axes, epsilon / unit**2
+    root = target.deviations[:, None] / unit * target.axes
+    epsilon = epsilon / unit**2
     cross = root @ source.axes.T * (source.deviations / unit)
     squares, vectors = np.linalg.eigh(cross @ cross.T)
     factor = vectors.T @ root
@@ -94,10 +96,8 @@ def gaussian_map(source: Gaussian, target: Gaussian) -> Array:
 
     Directions in which the source does not vary are left as they are.
     """
-    source_root, target_root = (
-        source.deviations[:, None] * source.axes,
-        target.deviations[:, None] * target.axes,
-    )
+    source_root = source.deviations[:, None] * source.axes
+    target_root = target.deviations[:, None] * target.axes
     # Whiten, turn by the rotation that best aligns the two square roots, and colour again.
     rotation = nearest_rotation(target_root @ source_root.T)
     whitening = source.axes / source.deviations[:, None]

@@ -15,7 +15,8 @@ from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.measures.collection import Collection
 
 # Projections of this many entries stay in cache; each takes about this many bytes while it is sorted.
-_RUN_ENTRIES, _ENTRY_BYTES = 2**19, 48
+_RUN_ENTRIES = 2**19
+_ENTRY_BYTES = 48
 _MIN_PARALLEL_ENTRIES = 2**15
 
 
@@ -103,10 +104,12 @@ def quantile_means(X: Collection, directions: Array, n_quantiles: int) -> Array:
 def row_quantile_means(values: Array, weights: Array, n_quantiles: int) -> Array:
     """Likewise for each row of a matrix, whose columns have these weights."""
     if weights.min() == weights.max():
-        ordered, sums = np.sort(values), np.arange(1.0, len(weights) + 1)[None]
+        ordered = np.sort(values)
+        sums = np.arange(1.0, len(weights) + 1)[None]
     else:
         order = values.argsort()
-        ordered, sums = np.take_along_axis(values, order, axis=1), weights[order].cumsum(axis=1)
+        ordered = np.take_along_axis(values, order, axis=1)
+        sums = weights[order].cumsum(axis=1)
     out = np.zeros((1, len(values), n_quantiles))
     _average(Quantiles(np.array([0, len(weights)]), ordered, sums / sums[:, -1:]), out)
     return out[0]
@@ -151,11 +154,16 @@ def line_distance(x: Array, x_levels: Array, y: Array, y_levels: Array, p: float
 @strict
 def _integrate(x: Array, x_levels: Array, y: Array, y_levels: Array, p: float, unit: float) -> float:
     """Walk up both quantile functions, summing the p-th powers of their gaps, or keeping the largest."""
-    i, j, reached, total = np.uint64(0), np.uint64(0), 0.0, 0.0
+    i, j = np.uint64(0), np.uint64(0)
+    reached = 0.0
+    total = 0.0
     while i < len(x) and j < len(y):
-        x_level, y_level, gap = x_levels[i], y_levels[j], abs(x[i] - y[j])
+        x_level = x_levels[i]
+        y_level = y_levels[j]
+        gap = abs(x[i] - y[j])
         level = min(x_level, y_level)
-        mass, reached = level - reached, level
+        mass = level - reached
+        reached = level
         if p == 2:
             total += mass * gap * gap if mass > NEGLIGIBLE else 0.0
         elif p == 1:
@@ -177,4 +185,6 @@ def _average(quantiles: Quantiles, out: Array) -> None:
             while i < len(values) and share < n_shares:
                 level = min(levels[i] * n_shares, share + 1.0)
                 out[sample, direction, share] += (level - reached) * values[i]
-                i, share, reached = i + (levels[i] * n_shares <= level), share + (share + 1 <= level), level
+                i = i + (levels[i] * n_shares <= level)
+                share = share + (share + 1 <= level)
+                reached = level

@@ -77,12 +77,14 @@ def solve_dynamic(
     b, reach = (
         (b * (a.sum() / b.sum()), np.inf) if tau is None else (b, check_number(tau, "tau", positive=True))
     )
-    grid, n_steps = Grid(a.shape, spacing), check_count(n_steps, "n_steps")
+    grid = Grid(a.shape, spacing)
+    n_steps = check_count(n_steps, "n_steps")
     mobility, tol = check_number(mobility, "mobility", at_most=1), check_number(tol, "tol", positive=True)
     require_room("A path", (n_steps, *a.shape), 8 * _COPIES * (a.ndim + 2), "Use fewer cells or steps.")
     require_room("An axis's matrix", (max(n_steps, *a.shape),) * 2, 64, "Use fewer cells or steps.")
     # In these units the usual density and speed are 1, so one step size suits every problem.
-    density, speed = float(np.average(a + b, weights=a + b)) / 2, _usual_speed(a, b, grid, reach)
+    density = float(np.average(a + b, weights=a + b)) / 2
+    speed = _usual_speed(a, b, grid, reach)
     growth = 2 * speed / math.sqrt(reach)
     path = Splitting(
         a / density, b / density, [step / speed for step in grid.steps], n_steps, growth, mobility
@@ -106,7 +108,8 @@ def solve_dynamic(
 def _usual_speed(a: Array, b: Array, grid: Grid, tau: float) -> float:
     """Estimate the distance for a unit of mass, from the shadows on the axes and from the change in place."""
     grown = 2 * (a.sum() ** 0.5 - b.sum() ** 0.5) ** 2 / (a.sum() + b.sum())
-    a, b, moved = a / a.sum(), b / b.sum(), tau * grown if tau < math.inf else 0.0
+    a, b = a / a.sum(), b / b.sum()
+    moved = tau * grown if tau < math.inf else 0.0
     for axis, line in enumerate(map(Grid, grid.shape, grid.steps)):
         moved += solve(line, *(np.einsum(side, range(a.ndim), [axis]) for side in (a, b))).cost
     least = min(grid.steps) * max(np.abs(a - b).sum(), 1e-6)

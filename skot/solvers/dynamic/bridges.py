@@ -9,7 +9,8 @@ from skot.geometry import PointCloud
 
 def draw_targets(cloud: PointCloud, h: Array, epsilon: float, rng: np.random.Generator) -> Array:
     """Draw a target for each row, from its row of the kernel."""
-    chosen, levels = np.empty(cloud.sizes[0], np.int64), rng.random(cloud.sizes[0])
+    chosen = np.empty(cloud.sizes[0], np.int64)
+    levels = rng.random(cloud.sizes[0])
     for rows in bounded_slices(*cloud.sizes):
         sums = np.cumsum(cloud.take(rows).kernel_matrix(h, epsilon, np.float64)[1], axis=1)
         chosen[rows] = np.argmax(sums > levels[rows, None] * sums[:, -1:], axis=1)
@@ -20,7 +21,8 @@ def brownian_bridges(
     starts: Array, ends: Array, times: Array, epsilon: float, rng: np.random.Generator
 ) -> Array:
     """The kernel `exp(-|x - y|² / epsilon)` is that of a motion with variance epsilon / 2 in unit time."""
-    order, walk = np.argsort(times), np.empty((len(times), *starts.shape))
+    order = np.argsort(times)
+    walk = np.empty((len(times), *starts.shape))
     deviations = np.sqrt(epsilon / 2 * np.diff(times[order], prepend=0, append=1))
     positions = np.cumsum(
         deviations[:, None, None] * rng.normal(size=(len(deviations), *starts.shape)), axis=0

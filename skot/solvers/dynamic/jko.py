@@ -81,8 +81,10 @@ def gradient_flow(
     >>> round(np.average(x**2, weights=last))  # 25 + 2 × 10
     45
     """
-    first, n_steps = check_image(masses, "masses"), check_count(n_steps, "n_steps")
-    grid, tol = Grid(first.shape, spacing), check_number(tol, "tol", positive=True)
+    first = check_image(masses, "masses")
+    n_steps = check_count(n_steps, "n_steps")
+    grid = Grid(first.shape, spacing)
+    tol = check_number(tol, "tol", positive=True)
     require_room("A flow", (n_steps + 1, *first.shape), 8, "Use fewer cells or steps.")
     widths = [step for step, n in zip(grid.steps, grid.shape, strict=True) if n > 1] or grid.steps
     if max(widths) > 2 * min(widths):
@@ -103,13 +105,18 @@ def gradient_flow(
     check_finite(heights, "potential")
     pressure = weight * check_number(diffusion, "diffusion") * unit ** (exponent - 1)
     energy = _Energy(pressure, exponent, weight * (heights - heights.min()).ravel(), math.log(cap))
-    frames, x, error, n_iter = [first.ravel() / first.sum()], np.zeros(first.size), 0.0, 0
-    geometry, span = as_geometry(grid, "auto"), float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
+    frames = [first.ravel() / first.sum()]
+    x = np.zeros(first.size)
+    error = 0.0
+    n_iter = 0
+    geometry = as_geometry(grid, "auto")
+    span = float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
     for _ in range(n_steps):
         debiased = replace(
             energy, heights=energy.heights - _debiasing_potential(geometry, frames[-1], epsilon, tol)
         )
-        step, budget = partial(_round, geometry, debiased, frames[-1]), budget_of(max_iter)
+        step = partial(_round, geometry, debiased, frames[-1])
+        budget = budget_of(max_iter)
         # The last step's scaling is a good start unless the flow changes fast.
         trial = Budget(min(budget.limit, _TRIAL_ITER))
         best = iterate(partial(step, epsilon), x, tol, trial)
@@ -122,7 +129,8 @@ def gradient_flow(
                 else iterate_annealed(step, first.size, span / 10, epsilon, tol, budget)
             )
         frames.append(best.found / best.found.sum())
-        x, (error, n_iter) = best.update, max((error, n_iter), (best.error, budget.used))
+        x = best.update
+        error, n_iter = max((error, n_iter), (best.error, budget.used))
     warn_unless_converged("A step of the flow", error, tol, n_iter, "Raise n_steps, max_iter or tol.")
     return first.sum() * np.reshape(frames, (-1, *first.shape))
 
@@ -138,17 +146,17 @@ class _Energy:
 
     def respond(self, log_sums: Array, epsilon: float) -> tuple[Array, Array]:
         """Minimise the energy plus `epsilon (KL(q | sums) - Σ q log q / 2)`; give log q and its slope."""
-        gains, power, pressure = (
-            log_sums - self.heights / epsilon,
-            self.exponent - 1,
-            self.pressure / epsilon,
-        )
+        gains = log_sums - self.heights / epsilon
+        power = self.exponent - 1
+        pressure = self.pressure / epsilon
         if power and pressure:
             # This solves `log q / 2 + pressure × exponent / power × q^power = gains`.
             level = wrightomega(2 * power * gains + math.log(2 * pressure * self.exponent))
-            log_q, slopes = 2 * gains - level / power, 2 / (1 + level)
+            log_q = 2 * gains - level / power
+            slopes = 2 / (1 + level)
         else:
-            log_q, slopes = gains / (0.5 + pressure), 1 / (0.5 + pressure)
+            log_q = gains / (0.5 + pressure)
+            slopes = 1 / (0.5 + pressure)
         return np.minimum(log_q, self.log_cap), slopes * (log_q < self.log_cap)
 
 

@@ -64,7 +64,9 @@ def particle_flow(
     >>> particle_flow([0, 1], time=20, X_target=[5, 7])[-1].round(2).ravel()
     array([5., 7.])
     """
-    points, n_steps, rng = check_points(X, "X"), check_count(n_steps, "n_steps"), generator(random_state)
+    points = check_points(X, "X")
+    n_steps = check_count(n_steps, "n_steps")
+    rng = generator(random_state)
     dt = check_number(time, "time") / n_steps
     noise = math.sqrt(2 * check_number(diffusion, "diffusion") * dt)
     require_room("A flow", (n_steps + 1, *points.shape), 8, "Use fewer points or steps.")
@@ -77,14 +79,13 @@ def particle_flow(
         target = align_columns(X_target, column_names(X), "X_target")
         attraction = _Attraction(PointCloud(points, target).Y, check_number(reg, "reg"))
     frames = np.empty((n_steps + 1, *points.shape), points.dtype)
-    frames[0], points = points, points.astype(np.float64)
+    frames[0] = points
+    points = points.astype(np.float64)
     for step in range(1, n_steps + 1):
         velocities = np.zeros(points.shape) if drift is None else _call(drift, "drift", points.copy())
         for run in bounded_slices(len(points), points.size) if interaction else []:
-            forces, others = (
-                points[run, None] - points,
-                np.arange(len(points))[run, None] != np.arange(len(points)),
-            )
+            forces = points[run, None] - points
+            others = np.arange(len(points))[run, None] != np.arange(len(points))
             forces[others] = _call(interaction, "interaction", forces[others])
             velocities[run] += forces.mean(axis=1)
         points = (
@@ -112,7 +113,8 @@ class _Attraction:
 
     def __init__(self, target: Array, reg: float) -> None:
         shares = np.full(len(target), 1 / len(target))
-        self.target, self.epsilon = target, reg * reg_unit(PointCloud(target, target), shares, shares)
+        self.target = target
+        self.epsilon = reg * reg_unit(PointCloud(target, target), shares, shares)
         self.last: list[Any] = [None, None]
 
     def __call__(self, points: Array) -> Array:

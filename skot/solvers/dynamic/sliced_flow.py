@@ -74,7 +74,8 @@ def fit_flow(
 
     More than twice the root of the number of rows would fit their noise.
     """
-    (n_steps, width, count), centres = shape, np.array([a @ X, b @ Y])
+    n_steps, width, count = shape
+    centres = np.array([a @ X, b @ Y])
     X, Y = X - centres[0], Y - centres[1]
     usual = _usual_levels(min(count, len(X), int(2 * len(X) ** 0.5)), len(X))
     directions = np.empty((n_steps, width, X.shape[1]))
@@ -109,8 +110,11 @@ def _follow_in_place(points: Array, directions: Array, before: Array, after: Arr
 @vectorised
 def _follow(points: Array, directions: Array, before: Array, after: Array) -> None:
     """Interpolate between the knots; beyond them, move as the outermost one does."""
-    (n, d), count = points.shape, before.shape[2]
-    columns, along, below = points.T.copy(), np.empty(n), np.empty(n, np.uint32)
+    n, d = points.shape
+    count = before.shape[2]
+    columns = points.T.copy()
+    along = np.empty(n)
+    below = np.empty(n, np.uint32)
     for k in range(len(directions)):
         for line in range(directions.shape[1]):
             direction, knots, images = directions[k, line], before[k, line], after[k, line]

@@ -15,7 +15,9 @@ from skot.solvers.dynamic.staggered import Continuity
 _RELAXATION = 1.8  # over-relaxation; Douglas-Rachford converges below 2
 _CHECK_EVERY = 10
 _STEP = 1.0  # of the proximal map, in units where density and speed are about 1
-_MIN_COARSENED_CELLS, _MIN_COARSENED_AXIS, _RUN_CELLS = 2**14, 16, 2**15
+_MIN_COARSENED_CELLS = 2**14
+_MIN_COARSENED_AXIS = 16
+_RUN_CELLS = 2**15
 
 
 class Path(NamedTuple):
@@ -32,11 +34,12 @@ class Splitting:
     def __init__(
         self, a: Array, b: Array, steps: list[float], n_steps: int, growth: float, mobility: float
     ) -> None:
-        self.a, self.b, self.steps, self.growth, self.mobility = a, b, steps, growth, mobility
-        self.continuity, self.frames = (
-            Continuity(a, b, steps, n_steps, growth),
-            np.linspace(a, b, n_steps + 1),
-        )
+        self.a, self.b = a, b
+        self.steps = steps
+        self.growth = growth
+        self.mobility = mobility
+        self.continuity = Continuity(a, b, steps, n_steps, growth)
+        self.frames = np.linspace(a, b, n_steps + 1)
         self.centres = np.zeros((1 + a.ndim + bool(growth), n_steps, *a.shape))
         self.centres[0] = (self.frames[:-1] + self.frames[1:]) / 2
 
@@ -65,7 +68,8 @@ class Splitting:
         centres, frames, error = self.centres, self.frames, math.inf
         projected, proximal = np.empty_like(centres), np.empty_like(centres)
         tables = [one.reshape(len(centres), -1) for one in (centres, projected, proximal)]
-        runs, n_threads = row_slices(centres[0].size, 1 + centres[0].size // _RUN_CELLS), thread_count()
+        runs = row_slices(centres[0].size, 1 + centres[0].size // _RUN_CELLS)
+        n_threads = thread_count()
         for n_iter in range(1, max_iter + 1):
             conserving = self.continuity.project(centres, frames, projected)[0]
             map_and_sum(lambda run: (_relax(*tables, run.start, run.stop, self.mobility), 0), runs, n_threads)
@@ -91,7 +95,8 @@ def _resized(values: Array, shape: Sequence[int]) -> Array:
 def _relax(state: Array, projected: Array, proximal: Array, first: int, last: int, mobility: float) -> None:
     """Apply the action's proximal map to the reflected state, and move the state by the gap."""
     for cell in range(first, last):
-        wanted, squares = 2 * projected[0, cell] - state[0, cell], 0.0
+        wanted = 2 * projected[0, cell] - state[0, cell]
+        squares = 0.0
         for k in range(1, len(state)):
             proximal[k, cell] = 2 * projected[k, cell] - state[k, cell]
             squares += proximal[k, cell] ** 2

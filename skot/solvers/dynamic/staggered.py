@@ -26,14 +26,19 @@ class Continuity:
     """Paths from `a` to `b` with `∂t mass + div flux = growth × source`, and no flux through the border."""
 
     def __init__(self, a: Array, b: Array, steps: list[float], n_steps: int, growth: float) -> None:
-        self.shape, self.steps, self.growth = (n_steps, *a.shape), [1 / n_steps, *steps], growth
-        self.ends, self.inverses = np.zeros((n_steps + 1, *a.shape)), []
+        self.shape = n_steps, *a.shape
+        self.steps = [1 / n_steps, *steps]
+        self.growth = growth
+        self.ends = np.zeros((n_steps + 1, *a.shape))
+        self.inverses = []
         self.ends[0], self.ends[-1] = a, b
         self.symbol = np.full(self.shape, growth**2)
         for axis, (n, step) in enumerate(zip(self.shape, self.steps, strict=True)):
             # Only the masses on the faces count in the distance, since only they have a constraint to meet.
-            own, angles = float(axis == 0), np.pi * np.arange(n) / (2 * n)
-            inverse, inner = np.zeros((n + 1, n + 1)), np.eye(n - 1)
+            own = float(axis == 0)
+            angles = np.pi * np.arange(n) / (2 * n)
+            inverse = np.zeros((n + 1, n + 1))
+            inner = np.eye(n - 1)
             inverse[1:n, 1:n] = np.linalg.inv(
                 (0.5 + own) * inner + (np.eye(n - 1, k=1) + np.eye(n - 1, k=-1)) / 4
             )

@@ -103,7 +103,9 @@ def solve_beckmann(
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a skot.geometry.Grid; got {type(grid).__name__}.")
     # A sparse factor fills in with the square of the grid's cross-section.
-    shape, d, n = grid.shape, len(grid.shape), grid.sizes[0]
+    shape = grid.shape
+    d = len(grid.shape)
+    n = grid.sizes[0]
     entries = int(6 * n * np.log2(n + 1) + 15 * (n // max(shape)) ** 2)
     require_room("A sparse factor", (entries,), 12, "Use a coarser grid, or solve_graph on its edges.")
     edges = grid_edges(grid)
@@ -128,7 +130,8 @@ def check_excess(a: ArrayLike, b: ArrayLike, shape: tuple[int, ...], edges: Edge
         return a - b
     labels = edges.components()
     members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
-    gaps, sizes = members @ (a - b), members @ (np.abs(a) + np.abs(b))
+    gaps = members @ (a - b)
+    sizes = members @ (np.abs(a) + np.abs(b))
     if (wrong := np.argwhere(np.abs(gaps) > ROUNDING * sizes / 2)).size:
         part = wrong[0, 0]
         where = f" in the connected component of node {np.argmax(labels == part)}" if labels.any() else ""
@@ -152,12 +155,17 @@ def _check_signed(masses: ArrayLike, name: str, shape: tuple[int, ...], n: int) 
 def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_iter: int | None) -> Flow:
     """Runs of `width` edges pay one Euclidean norm."""
     price = price if price is None else check_number(price, "creation_cost", positive=True)
-    tol, limit = check_number(tol, "tol", positive=True), budget_of(max_iter).limit
+    tol = check_number(tol, "tol", positive=True)
+    limit = budget_of(max_iter).limit
     length, mass = safe_unit(edges.lengths), safe_unit(excess)
-    edges, price = edges._replace(lengths=edges.lengths / length), price and price / length
-    table, differences = excess.reshape(edges.n_nodes, -1) / mass, edges.differences()
+    edges = edges._replace(lengths=edges.lengths / length)
+    price = price and price / length
+    table = excess.reshape(edges.n_nodes, -1) / mass
+    differences = edges.differences()
     if not table.any():
-        flow, potential, n_iter = np.zeros((len(edges.tails), table.shape[1])), 0 * table, 0
+        flow = np.zeros((len(edges.tails), table.shape[1]))
+        potential = 0 * table
+        n_iter = 0
     elif width == table.shape[1] == 1:
         flow, potential, n_iter = min_cost_flow(edges, table[:, 0], price, limit)
         flow, potential = flow[:, None], potential[:, None]
@@ -167,10 +175,8 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     def norms(values: Array) -> Array:
         return np.linalg.norm(values.reshape(-1, width * table.shape[1]), axis=1)
 
-    cost, left = (
-        norms(edges.lengths[:, None] * flow).sum(),
-        np.linalg.norm(table - differences.T @ flow, axis=1),
-    )
+    cost = norms(edges.lengths[:, None] * flow).sum()
+    left = np.linalg.norm(table - differences.T @ flow, axis=1)
     cost, error = (
         (cost, left.sum() / (np.abs(table).sum() or 1)) if price is None else (cost + price * left.sum(), 0)
     )
@@ -179,8 +185,11 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     highest = np.linalg.norm(potential, axis=1).max() / (price or np.inf)
     gap = 1 - np.vdot(potential, table) / steepest.max(initial=max(highest, 1)) / cost if cost else 0.0
     converged = warn_unless_converged("The flow", max(error, gap), tol, n_iter, "Raise max_iter or tol.")
-    cost, flow, potential = cost * length * mass, flow * mass, potential * length
-    flow, ends = flow.reshape(len(flow), *excess.shape[1:]), np.stack([edges.tails, edges.heads], axis=1)
+    cost = cost * length * mass
+    flow = flow * mass
+    potential = potential * length
+    flow = flow.reshape(len(flow), *excess.shape[1:])
+    ends = np.stack([edges.tails, edges.heads], axis=1)
     return Flow(
         float(cost), ends, flow, potential.reshape(excess.shape), float(error), converged, max(n_iter, 1)
     )
@@ -190,8 +199,11 @@ def _solve_cones(
     edges: Edges, width: int, excess: Array, price: float | None, tol: float, limit: float
 ) -> tuple[Array, Array, int]:
     edges.require_positive("A flow of vectors")
-    (n, k), n_edges, is_free = excess.shape, len(edges.tails), np.ones(len(excess), bool)
-    slopes, groups = edges.differences() / edges.lengths[:, None], np.arange(n_edges) // width
+    n, k = excess.shape
+    n_edges = len(edges.tails)
+    is_free = np.ones(len(excess), bool)
+    slopes = edges.differences() / edges.lengths[:, None]
+    groups = np.arange(n_edges) // width
     if price is None:
         is_free[np.unique(edges.components(), return_index=True)[1]] = False  # Potentials start from these.
     else:

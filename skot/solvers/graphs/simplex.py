@@ -18,13 +18,16 @@ def min_cost_flow(
     edges: Edges, excess: Array, price: float | None, max_iter: float
 ) -> tuple[Array, Array, int]:
     """Return each edge's flow from tail to head, each node's potential, and the number of pivots."""
-    (root, tails, heads, costs), tree = edges, _first_tree(edges, excess, price or 0.0)
+    root, tails, heads, costs = edges
+    tree = _first_tree(edges, excess, price or 0.0)
     if price is not None:
         tails, heads = np.append(tails, np.arange(root)), np.append(heads, np.full(root, root))
         costs = np.append(costs, np.full(root, price))
     # Both ways of an edge are neighbours in the list, so a block of arcs covers one part of the graph.
     ends = np.stack([tails, heads], axis=1).astype(NODE)
-    arcs, n_pivots, done = (ends.ravel(), ends[:, ::-1].flatten(), np.repeat(costs, 2)), 0, 1
+    arcs = ends.ravel(), ends[:, ::-1].flatten(), np.repeat(costs, 2)
+    n_pivots = 0
+    done = 1
     while True:
         refresh_potentials(tree, 0.0)
         if not done or n_pivots >= max_iter:
@@ -32,21 +35,24 @@ def min_cost_flow(
         burst = int(min(burst_length(root // 16 + 1, len(arcs[2])), max_iter - n_pivots))
         done = run_pivots(tree, *arcs, NOISE, NOISE * rough_median(np.abs(tree.potential)), burst)
         n_pivots += done
-    upward, (_, tails, heads, _) = np.copysign(tree.flow, tree.cost), edges
+    upward = np.copysign(tree.flow, tree.cost)
+    _, tails, heads, _ = edges
     flow = upward[tails] * (tree.parent[tails] == heads) - upward[heads] * (tree.parent[heads] == tails)
     return flow, tree.potential[:root], n_pivots
 
 
 def _first_tree(edges: Edges, excess: Array, price: float) -> Tree:
     """Hang each component from the root by its shortest paths from one node."""
-    root, tops = edges.n_nodes, np.unique(edges.components(), return_index=True)[1]
+    root = edges.n_nodes
+    tops = np.unique(edges.components(), return_index=True)[1]
     matrix = edges.matrix(edges.lengths)
     parent = dijkstra(matrix, directed=False, indices=tops, min_only=True, return_predecessors=True)[1]
     parent = np.append(np.where(parent < 0, root, parent), root)
     lengths = np.full(root + 1, price)
     for child, other in ((edges.tails, edges.heads), (edges.heads, edges.tails)):
         lengths[child[parent[child] == other]] = edges.lengths[parent[child] == other]
-    flow, size = np.append(excess, 0.0), np.ones(root + 1, np.int64)
+    flow = np.append(excess, 0.0)
+    size = np.ones(root + 1, np.int64)
     links = Edges(root + 1, parent[:root], np.arange(root), np.ones(root))
     levels = breadth_first_order(links.matrix(links.lengths), root, return_predecessors=False)
     place = np.zeros(root + 1, np.int64)

@@ -25,15 +25,20 @@ def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start:
     Start 0 only breaks ties. Even starts pin the row with the least choice to the column that fits it best,
     which finds isomorphisms. Odd ones pin fewer, and begin with the better of two drawn columns.
     """
-    (n, m), is_drawn = local.shape, start % 2 == 1
-    mismatch, is_free = np.zeros((n, m)), np.ones(m, np.bool_)
-    n_anchors, order = min(n, m, _FEW_ANCHORS if is_drawn else MAX_ANCHORS), np.arange(n)
+    n, m = local.shape
+    is_drawn = start % 2 == 1
+    mismatch = np.zeros((n, m))
+    is_free = np.ones(m, np.bool_)
+    n_anchors = min(n, m, _FEW_ANCHORS if is_drawn else MAX_ANCHORS)
+    order = np.arange(n)
     for s in range(n_anchors):
         k = s + int(draws[2 * s] * (n - s))
         if s and not is_drawn:
             k = _most_constrained(mismatch, local, is_free, order, s, k)
         i, order[k] = order[k], order[s]
-        first, j, least = int(draws[2 * s + 1] * m), 0, np.inf
+        first = int(draws[2 * s + 1] * m)
+        j = 0
+        least = np.inf
         for offset in range(0, m, (m + 1) // 2 if is_drawn and not s else 1):
             column = (first + offset) % m
             cost = local[i, column] + alpha * mismatch[i, column] / max(s, 1)
@@ -57,9 +62,11 @@ def _most_constrained(
     mismatch: Array, local: Array, is_free: Array, order: Array, first: int, default: int
 ) -> int:
     """Return the place in `order`, from `first` on, of the row that the fewest columns fit perfectly."""
-    best, fewest = default, len(is_free) + 1
+    best = default
+    fewest = len(is_free) + 1
     for place in range(first, len(order)):
-        row, count = order[place], 0
+        row = order[place]
+        count = 0
         for j in range(len(is_free)):
             count += is_free[j] & (mismatch[row, j] == 0) & (local[row, j] < _ROUNDING)
         if 0 < count < fewest:

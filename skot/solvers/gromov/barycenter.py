@@ -28,7 +28,8 @@ def starting_centre(samples: list[Sample], shares: Array, n_nodes: int | None) -
     require_room("A matrix of distances", (largest, largest), 8, "Use fewer points.")
     quantiles = np.array([_distance_quantiles(one) for one in samples])
     typical = samples[np.sum((quantiles - shares @ quantiles) ** 2, axis=1).argmin()]
-    nodes, weights = np.arange(len(typical.weights)), typical.weights
+    nodes = np.arange(len(typical.weights))
+    weights = typical.weights
     if n_nodes is not None:
         nodes = even_positions(weights, n_nodes)
         weights = np.full(n_nodes, 1 / n_nodes)
@@ -70,7 +71,9 @@ def gromov_barycenter(
         structure, features = (np.tensordot(shares, parts, 1) for parts in zip(*projections, strict=True))
         objective = own - _squares(matcher.alpha, structure, features, weights)
         error = max(last - objective - _ROUNDING * own, 0) / (max(objective, _ROUNDING * own) or 1.0)
-        centre, plans, last = Barycenter(features, weights, n_iter, error, structure), list(found), objective
+        centre = Barycenter(features, weights, n_iter, error, structure)
+        plans = list(found)
+        last = objective
         if error <= tol:
             break
     return centre._replace(points=centre.points + origin)

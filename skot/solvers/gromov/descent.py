@@ -109,14 +109,16 @@ class Descent:
 
     def _gap(self, plan: Array, best: Array) -> float:
         """Return by how much `best`, which solves the linear problem, beats `plan` in it, at least."""
-        xp, gap = namespace(plan), self.epsilon * _divergence(plan, best)
+        xp = namespace(plan)
+        gap = self.epsilon * _divergence(plan, best)
         for axis, tau in zip((1, 0), self.problem.linear.tau, strict=True):
             if tau < np.inf:
                 gap += tau * _divergence(xp.sum(plan, axis=axis), xp.sum(best, axis=axis))
         return gap
 
     def _exact_step(self, state: DescentState) -> DescentState:
-        whole, here = self._solve(state, self.tol), state.iterate
+        whole = self._solve(state, self.tol)
+        here = state.iterate
         if state.value == np.inf:
             return whole
         if isinstance(here, Dense) and isinstance(whole.iterate, Dense):
@@ -126,14 +128,16 @@ class Descent:
 
     def _scale(self, value: float) -> float:
         """Return what a gain is a share of: the value, or its lead over the empty plan's if that is less."""
-        problem, linear = self.problem, self.problem.linear
+        problem = self.problem
+        linear = self.problem.linear
         empty = linear.tau[0] * linear.a.sum() + linear.tau[1] * linear.b.sum()
         floor = _SMALL_COST * min(problem.spread, *linear.tau) * problem.total
         return min(abs(value) + floor, abs(empty - value) + _TINY)
 
     def _line_search(self, here: Dense, there: Dense) -> tuple[float, float]:
         """Return the best share of the way, and the value there. The cost is a parabola along it."""
-        slope, linear = here.slope(there), self.problem.linear
+        slope = here.slope(there)
+        linear = self.problem.linear
         curvature = there.cost - here.cost - slope
         relaxed = [
             (tau, here.plan.sum(axis=axis), there.plan.sum(axis=axis), masses)
@@ -168,7 +172,9 @@ def _row_by_row(linear: Problem, epsilon: float, tol: float) -> Transport:
         value = float(a @ f) + epsilon * total(a) * (total(b) - 1)
     else:
         rows, columns, f = geometry.cheapest(hide_massless(g, b), 1)
-        entries, received, means = (a[a > 0], rows[a > 0], columns[a > 0]), np.bincount(columns, a, len(b)), f
+        entries = a[a > 0], rows[a > 0], columns[a > 0]
+        received = np.bincount(columns, a, len(b))
+        means = f
         value = float(a @ f)
     solution = Solution(f, g, (a, received), float(a @ means), value, 0.0, 1, entries)
     return Transport(linear, geometry, solution, epsilon, "rows", tol)

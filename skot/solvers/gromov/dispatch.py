@@ -136,12 +136,16 @@ def match(
     problem: GromovProblem, options: Options, n_init: Any, init: Any, n_jobs: int | None, random_state: Any
 ) -> GromovTransport:
     """Solve a checked problem. `init` is a sparse plan, or None."""
-    count, rng = check_n_init(n_init), check_random_state(random_state)
-    epsilon, max_iter = options.resolve_epsilon(lambda: problem.spread), options.max_iter or _MAX_ITER
+    count = check_n_init(n_init)
+    rng = check_random_state(random_state)
+    epsilon = options.resolve_epsilon(lambda: problem.spread)
+    max_iter = options.max_iter or _MAX_ITER
     final = Descent(problem, epsilon, options.tol or _TOL)
-    local, trials = local_guess(problem), []
+    local = local_guess(problem)
+    trials = []
     if init is not None:
-        trials, count = [_trial(final, max_iter, init)], (count or 1) - 1
+        trials = [_trial(final, max_iter, init)]
+        count = (count or 1) - 1
     if count != 0 and problem.is_balanced and not epsilon and fits_compiled(problem):
         trials.append(_trial(final, max_iter, (coarse_guess(problem, count, rng) or local).plan))
     elif count != 0:
@@ -174,7 +178,8 @@ def _best_start(
     final: Descent, max_iter: int, local: Guess, starts: list[tuple[int, int]], n_jobs: int | None
 ) -> DescentState:
     """Return the best of the starts. One that meets the lower bound ends the search."""
-    problem, task = final.problem, partial(_from_start, final, max_iter, local)
+    problem = final.problem
+    task = partial(_from_start, final, max_iter, local)
     best = task(starts[0])
     gap = best.iterate.cost - local.cost
     if final.epsilon or not problem.is_balanced or gap > 1e-12 * problem.spread * problem.total:
@@ -185,7 +190,9 @@ def _best_start(
 
 def _from_start(final: Descent, max_iter: int, local: Guess, start: tuple[int, int]) -> DescentState:
     """Descend from the start with this number and seed. The list is in doc/architecture.md."""
-    problem, number, rng = final.problem, start[0], np.random.RandomState(start[1])
+    problem = final.problem
+    number = start[0]
+    rng = np.random.RandomState(start[1])
     can_blur = final.epsilon > 0 and problem.linear.n_entries <= _MAX_BLURRED_ENTRIES
     if can_blur and number == 0:
         return _trial(final, max_iter, blurred_plan(problem, local, final.epsilon))
@@ -199,8 +206,10 @@ def _from_start(final: Descent, max_iter: int, local: Guess, start: tuple[int, i
 
 
 def _trial(final: Descent, max_iter: int, plan: Any, anneals: bool = False) -> DescentState:
-    problem, tol = final.problem, max(final.tol, _TRIAL_TOL)
-    state, last = DescentState(iterate_at(problem, plan)), max(final.epsilon, _LAST_REG * problem.spread)
+    problem = final.problem
+    tol = max(final.tol, _TRIAL_TOL)
+    state = DescentState(iterate_at(problem, plan))
+    last = max(final.epsilon, _LAST_REG * problem.spread)
     for epsilon in falling_epsilons(_FIRST_REG * problem.spread, last) if anneals else []:
         state = Descent(problem, epsilon, tol).run(state, _STAGE_ITER)._replace(n_iter=0)
     return Descent(problem, final.epsilon, tol).run(state, min(max_iter, _TRIAL_ITER))
@@ -209,10 +218,8 @@ def _trial(final: Descent, max_iter: int, plan: Any, anneals: bool = False) -> D
 def _check_init(init: Any, problem: GromovProblem) -> Any:
     if init is None:
         return None
-    plan, shape = (
-        (init._host or init).plan() if isinstance(init, Transport) else init,
-        problem.linear.geometry.sizes,
-    )
+    plan = (init._host or init).plan() if isinstance(init, Transport) else init
+    shape = problem.linear.geometry.sizes
     plan = plan if sparse.issparse(plan) else as_floats(plan, "init")
     if plan.shape != shape:
         raise ValueError(f"init must be a plan of shape {shape}; got {plan.shape}.")

@@ -86,10 +86,12 @@ def dense_at(problem: GromovProblem, plan: Any) -> Dense:
 
 
 def _quadratic_gradient(problem: GromovProblem, plan: Any) -> Array:
-    left, right, (p, q) = problem.left, problem.right, (namespace(plan).sum(plan, axis=k) for k in (1, 0))
+    left, right = problem.left, problem.right
+    p, q = (namespace(plan).sum(plan, axis=k) for k in (1, 0))
     at = np.flatnonzero(np.diff(plan.indptr)) if sparse.issparse(plan) else EVERYTHING
     sides = [(left, right)] + [(left.T, right.T)] * (not (left.is_symmetric and right.is_symmetric))
-    weight, terms = 2 * problem.alpha / len(sides), []
+    weight = 2 * problem.alpha / len(sides)
+    terms = []
     for one, other in sides:
         terms.append(one.before(other.after(plan[at, :] * (-2 * weight)), at))
         terms[-1] += weight * one.squares_times(p)[:, None]

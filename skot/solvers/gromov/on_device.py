@@ -27,8 +27,11 @@ def upload(state: Any, problem: GromovProblem, like: Any) -> Any:
 
 
 def download(state: Any, problem: GromovProblem) -> Any:
-    plan, gradient, step = to_host(state.iterate.plan), to_host(state.iterate.gradient), copy(state.step)
-    step.f, step.g, step.marginals = to_host(step.f), to_host(step.g), tuple(map(to_host, step.marginals))
+    plan = to_host(state.iterate.plan)
+    gradient = to_host(state.iterate.gradient)
+    step = copy(state.step)
+    step.f, step.g = to_host(step.f), to_host(step.g)
+    step.marginals = tuple(map(to_host, step.marginals))
     if isinstance(step._geometry, OnDevice):
         step._geometry = CostMatrix(np.array(to_host(step._geometry.operands.left)))
     return state._replace(

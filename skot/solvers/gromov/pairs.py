@@ -75,7 +75,8 @@ class Matcher:
         """Return a dense plan. A large problem starts from the previous one."""
         if self._is_compiled(x) and self._is_compiled(y):
             features = (1 - self.alpha) * self._feature_cost(x, y)
-            plan, auto = np.empty(features.shape), self.n_init is None
+            plan = np.empty(features.shape)
+            auto = self.n_init is None
             if not np.isnan(search(x.space, y.space, self.alpha, features, self._draws, auto, plan)):
                 return plan
         plan = self._solve(x, y, None if previous is None else sparse.csr_array(previous)).plan()
@@ -83,10 +84,12 @@ class Matcher:
 
     def costs(self, samples: list[Sample], rows: Array, columns: Array) -> Array:
         """Return the cost between `samples[rows[k]]` and `samples[columns[k]]`, for each k."""
-        out, is_small = np.full(len(rows), np.nan), np.array([self._is_compiled(one) for one in samples])
+        out = np.full(len(rows), np.nan)
+        is_small = np.array([self._is_compiled(one) for one in samples])
         chosen = np.flatnonzero(is_small[rows] & is_small[columns])
         if len(chosen):
-            packed, places = _pack([samples[i] for i in np.flatnonzero(is_small)]), np.cumsum(is_small) - 1
+            packed = _pack([samples[i] for i in np.flatnonzero(is_small)])
+            places = np.cumsum(is_small) - 1
             settings = packed, places[rows], places[columns], self.alpha, self._draws, self.n_init is None
             runs = np.array_split(chosen, 1 + len(chosen) * (self.n_init or 8) // _RUN_STARTS)
             map_and_sum(lambda run: (_search_loop(*settings, run, out), 0), runs, thread_count())

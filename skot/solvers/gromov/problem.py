@@ -71,7 +71,8 @@ def make_gromov_problem(
     a, b = aligned(a, rows, "a", "D1"), aligned(b, columns, "b", "D2")
     feature_cost = aligned_table(feature_cost, rows, columns, "feature_cost", "D1 and D2")
     left, right = read_structure(D1, a, "D1", "a"), read_structure(D2, b, "D2", "b")
-    alpha, shape = check_number(alpha, "alpha", at_most=1), (len(left.masses), len(right.masses))
+    alpha = check_number(alpha, "alpha", at_most=1)
+    shape = len(left.masses), len(right.masses)
     if isinstance(left, Stored) and isinstance(right, Stored):
         left, right = _without_offset(left, right)
     if check_flag(semi_relaxed, "semi_relaxed") and (tau is not None or mass is not None):

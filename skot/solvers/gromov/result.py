@@ -51,17 +51,18 @@ class GromovTransport(Transport):
         if not self.epsilon:
             plan = found.iterate.plan.tocoo()
             plan.eliminate_zeros()
-            self._entries, self.marginals = (
-                (plan.data, plan.row, plan.col),
-                (plan.sum(axis=1), plan.sum(axis=0)),
-            )
+            self._entries = plan.data, plan.row, plan.col
+            self.marginals = plan.sum(axis=1), plan.sum(axis=0)
             cost = _summed_cost(problem, *self._entries) if plan.nnz <= _MAX_SUMMED_ENTRIES else cost
         lowest = 0.0 if problem.features is None else min(problem.features.min(), 0) * self.marginals[0].sum()
         self.cost = float(max(cost, lowest))
         self.value = self.cost + float(found.value - found.iterate.cost)
         self.lower_bound = float(min(bound, self.cost) if problem.is_balanced else lowest)
-        self.converged, self.n_iter = bool(self.converged and is_at_rest), found.n_iter
-        self.solver, self._balanced, self._dtype = "conditional_gradient", problem.is_balanced, problem.dtype
+        self.converged = bool(self.converged and is_at_rest)
+        self.n_iter = found.n_iter
+        self.solver = "conditional_gradient"
+        self._balanced = problem.is_balanced
+        self._dtype = problem.dtype
 
     def __repr__(self) -> str:
         return f"Gromov{super().__repr__()}"
@@ -89,7 +90,8 @@ def split_points(found: GromovTransport, rows: Array, a: Array, columns: Array, 
         for whole, masses in ((rows, a), (columns, b))
     )
     split = copy(found)
-    split.f, split.g, split._a, split._b = found.f[rows], found.g[columns], left @ found._a, right @ found._b
+    split.f, split.g = found.f[rows], found.g[columns]
+    split._a, split._b = left @ found._a, right @ found._b
     split.marginals = left @ found.marginals[0], right @ found.marginals[1]
     if found._entries is None:
         split._geometry = found._geometry.take(rows, columns)

@@ -57,8 +57,11 @@ def _search(
     x: Space, y: Space, alpha: float, features: Array, draws: Array, auto: bool, best: Array
 ) -> float:
     n, m = best.shape
-    masses, local = np.concatenate((x.weights, y.weights)), _local_costs(x, y, alpha, features)
-    tree, plan, least = star(n, masses, masses), np.empty((n, m)), np.inf
+    masses = np.concatenate((x.weights, y.weights))
+    local = _local_costs(x, y, alpha, features)
+    tree = star(n, masses, masses)
+    plan = np.empty((n, m))
+    least = np.inf
     n_sides = 1 if _is_symmetric(x.structure) and _is_symmetric(y.structure) else 2
     left, right = _sides(x.structure, n_sides), _sides(y.structure, n_sides)
     squares = alpha * (_mean_square(x) + _mean_square(y))
@@ -91,7 +94,8 @@ def _search(
 @vectorised
 def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
     """Compare each two points by their own distances. The least cost under this is a lower bound."""
-    out, width = features.copy(), x.profiles.shape[1]
+    out = features.copy()
+    width = x.profiles.shape[1]
     for i in range(len(out)):
         for j in range(out.shape[1]):
             total = 0.0
@@ -106,7 +110,8 @@ def _descend(
     tree: Tree, left: Array, right: Array, alpha: float, features: Array, squares: float, plan: Array
 ) -> float:
     """Improve the plan by conditional gradient, and return its cost."""
-    gradient, target = _gradient(left, right, alpha, features, plan), np.empty(plan.shape)
+    gradient = _gradient(left, right, alpha, features, plan)
+    target = np.empty(plan.shape)
     cost = squares + (_inner(gradient, plan) + _inner(features, plan)) / 2
     for _ in range(_MAX_ITER):
         if not _solve(tree, gradient, target):
@@ -139,11 +144,14 @@ def _exchange(
 
     The cost is mostly concave, so it can fall along such a step even though it first rises.
     """
-    total, (rows, columns) = 0.0, _support(plan)
+    total = 0.0
+    rows, columns = _support(plan)
     for s in range(len(rows) if len(rows) <= _MAX_EXCHANGED * (len(plan) + plan.shape[1]) else 0):
         for t in range(s):
-            i, j, k, h = rows[s], columns[s], rows[t], columns[t]
-            flow, slope = min(plan[i, j], plan[k, h]), _second_difference(gradient, i, k, h, j)
+            i, j = rows[s], columns[s]
+            k, h = rows[t], columns[t]
+            flow = min(plan[i, j], plan[k, h])
+            slope = _second_difference(gradient, i, k, h, j)
             gain = flow * (
                 2
                 * alpha
@@ -184,7 +192,9 @@ def _sides(structure: Array, n_sides: int) -> Array:
 @vectorised
 def _gradient(left: Array, right: Array, alpha: float, features: Array, plan: Array) -> Array:
     """Leave out the terms that depend on the marginals alone."""
-    (n, m), out, n_sides = plan.shape, features.copy(), len(left)
+    n, m = plan.shape
+    out = features.copy()
+    n_sides = len(left)
     for side in range(n_sides):
         half = np.zeros((n, m))
         for k in range(n):
@@ -203,10 +213,12 @@ def _gradient(left: Array, right: Array, alpha: float, features: Array, plan: Ar
 @vectorised
 def _solve(tree: Tree, costs: Array, plan: Array) -> bool:
     """Optimise the tree from where it stands, under new costs, and write its plan."""
-    (n, m), top = costs.shape, 0.0
+    n, m = costs.shape
+    top = 0.0
     for i in range(n):
         for j in range(m):
-            top, plan[i, j] = larger(top, abs(costs[i, j])), 0.0
+            top = larger(top, abs(costs[i, j]))
+            plan[i, j] = 0.0
     for node in range(n + m):
         i, j = _arc(tree, node)
         tree.cost[node] = costs[i, j] if j < m else 2 * (top or 1.0)
@@ -229,7 +241,8 @@ def _arc(tree: Tree, node: int) -> tuple[int, int]:
 @vectorised
 def _distortion(left: Array, right: Array, plan: Array) -> float:
     """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
-    total, (rows, columns) = 0.0, _support(plan)
+    total = 0.0
+    rows, columns = _support(plan)
     for s in range(len(rows)):
         for t in range(len(rows)):
             gap = left[rows[s], rows[t]] - right[columns[s], columns[t]]
@@ -251,7 +264,8 @@ def _mean_square(x: Space) -> float:
 
 @vectorised
 def _support(plan: Array) -> tuple[Array, Array]:
-    rows, columns, count = np.empty(plan.size, np.int64), np.empty(plan.size, np.int64), 0
+    rows, columns = np.empty(plan.size, np.int64), np.empty(plan.size, np.int64)
+    count = 0
     for i in range(len(plan)):
         for j in range(plan.shape[1]):
             rows[count], columns[count] = i, j

@@ -16,7 +16,8 @@ from skot.solvers.linear.dispatch import solve
 
 _N_LANDMARKS, _LANDMARK_STARTS = 48, 24
 # Larger problems compare a few principal components of the profiles, which exact transport does far faster.
-_MAX_PROFILED_ENTRIES, _N_COMPONENTS = 500**2, 4
+_MAX_PROFILED_ENTRIES = 500**2
+_N_COMPONENTS = 4
 _TRACE = 1e-3  # the exact guess's share in the entropic one
 
 
@@ -38,7 +39,8 @@ def blurred_plan(problem: GromovProblem, local: Guess, epsilon: float) -> Array:
 
 
 def _local_costs(problem: GromovProblem) -> Geometry:
-    left, right, n = problem.left, problem.right, len(problem.left.masses)
+    left, right = problem.left, problem.right
+    n = len(problem.left.masses)
     profiles = np.vstack([left.profiles, right.profiles]) * np.sqrt(
         problem.alpha * problem.total / N_QUANTILES
     )
@@ -56,7 +58,8 @@ def fits_compiled(problem: GromovProblem) -> bool:
 def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Guess | None:
     """Solve the balanced problem between a few landmarks, or between all the points if they are few."""
     (rows, x), (columns, y), features = _coarsen(problem, rng)
-    auto, plan = n_starts is None and fits_compiled(problem), np.empty(features.shape)
+    auto = n_starts is None and fits_compiled(problem)
+    plan = np.empty(features.shape)
     draws = anchor_draws(n_starts or (MAX_INIT if auto else _LANDMARK_STARTS), rng)
     cost = search(x, y, problem.alpha * problem.total, features, draws, auto, plan)
     return None if np.isnan(cost) else Guess(_spread_out(problem, plan, rows, columns), cost * problem.total)
@@ -65,9 +68,11 @@ def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Gues
 def anchored_plan(problem: GromovProblem, rng: Any) -> Any:
     """Grow a match around a random pair, without asking that all of one side fit all of the other."""
     (rows, x), (columns, y), features = _coarsen(problem, rng)
-    weight, draws = problem.alpha * problem.total, anchor_draws(1, rng)[0]
+    weight = problem.alpha * problem.total
+    draws = anchor_draws(1, rng)[0]
     costs = anchored_costs(x.structure, y.structure, weight, features, 2, draws)
-    order, plan = costs.min(axis=1).argsort(), np.zeros(costs.shape)
+    order = costs.min(axis=1).argsort()
+    plan = np.zeros(costs.shape)
     share = 1.0 if problem.linear.moved is None else problem.linear.moved / problem.total
     kept = order[: 1 + np.searchsorted(np.cumsum(x.weights[order]), share * (1 - 1e-9))]
     plan[kept, costs[kept].argmin(axis=1)] = x.weights[kept]
@@ -96,11 +101,13 @@ def _landmarks(side: Structure, rng: Any) -> tuple[Array, Array]:
     """Draw points that are far apart, as k-means++ does, and give each the weight of those nearest to it."""
     points: list[int] = []
     shares = odds = side.shares
-    gaps, nearest = np.full(len(shares), np.inf), np.zeros(len(shares), np.int64)
+    gaps = np.full(len(shares), np.inf)
+    nearest = np.zeros(len(shares), np.int64)
     while len(points) < _N_LANDMARKS and odds.any():
         points.append(point := rng.choice(len(odds), p=odds / odds.sum()))
         distances = np.abs(side.geometry.take(np.array([point]), EVERYTHING).matrix()[0])
         distances[point] = 0
-        nearest[distances < gaps], gaps = len(points) - 1, np.minimum(gaps, distances)
+        nearest[distances < gaps] = len(points) - 1
+        gaps = np.minimum(gaps, distances)
         odds = shares * gaps
     return np.array(points), np.bincount(nearest, shares)

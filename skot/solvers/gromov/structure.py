@@ -50,7 +50,8 @@ class Structure(ABC):
     @cached_property
     def deviation(self) -> float:
         """The standard deviation of the entries, unless outliers make most of it; 0 if only rounding."""
-        whole, bulk = self._deviation(self.shares), without_outliers(self._medians, self.shares)
+        whole = self._deviation(self.shares)
+        bulk = without_outliers(self._medians, self.shares)
         inner = self._deviation(bulk) if np.count_nonzero(bulk) < np.count_nonzero(self.shares) else whole
         return inner if 0 < INFLATION * inner < whole else whole
 
@@ -80,7 +81,8 @@ class Structure(ABC):
 
 class Stored(Structure):
     def __init__(self, matrix: Array, masses: Array) -> None:
-        self.matrix, self.masses = np.ascontiguousarray(matrix, np.float64), masses
+        self.matrix = np.ascontiguousarray(matrix, np.float64)
+        self.masses = masses
         self.geometry = CostMatrix(self.matrix)
         # Distances computed in floating point are often symmetric only to rounding.
         self.is_symmetric = np.abs(self.matrix - self.matrix.T).max() <= 1e-14 * np.abs(self.matrix).max()
@@ -135,7 +137,8 @@ class Factored(Structure):
 
     def __init__(self, cloud: PointCloud, masses: Array) -> None:
         self.geometry, self.masses = cloud, masses
-        points, d = cloud.X - self.shares @ cloud.X.astype(np.float64), cloud.X.shape[1]
+        points = cloud.X - self.shares @ cloud.X.astype(np.float64)
+        d = cloud.X.shape[1]
         self.F = np.c_[points, np.einsum("ij,ij->i", points, points), np.ones(len(points))]
         self.J = np.diag(np.r_[np.full(d, -2.0), 0, 0])
         self.J[d, d + 1] = self.J[d + 1, d] = 1

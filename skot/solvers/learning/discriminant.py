@@ -49,23 +49,22 @@ class Discriminant:
 
     def _sums(self, basis: Array, responding: bool) -> tuple[Array, Array]:
         """Return the mean costs between and within classes, and half their gradients."""
-        k, epsilon = len(self.classes), self.reg * 2 * np.sqrt(basis.shape[1])
-        values, gradients = (
-            np.array([0, self.shrinkage * 2 * basis.shape[1]], float),
-            np.multiply.outer([0, 2 * self.shrinkage], basis),
-        )
+        k = len(self.classes)
+        epsilon = self.reg * 2 * np.sqrt(basis.shape[1])
+        values = np.array([0, self.shrinkage * 2 * basis.shape[1]], float)
+        gradients = np.multiply.outer([0, 2 * self.shrinkage], basis)
         for first, second in combinations_with_replacement(range(k), 2):
-            X, Y, within = self.classes[first], self.classes[second], int(first == second)
-            costs, g = PointCloud(X @ basis, Y @ basis).matrix(), self._potentials.get((first, second))
+            X, Y = self.classes[first], self.classes[second]
+            within = int(first == second)
+            costs = PointCloud(X @ basis, Y @ basis).matrix()
+            g = self._potentials.get((first, second))
             problem = Problem(CostMatrix(costs), np.full(len(X), 1 / len(X)), np.full(len(Y), 1 / len(Y)))
             found = run(
                 problem, problem.geometry, epsilon, _OPTIONS, None if g is None else Start(g, epsilon)
             )
-            self._potentials[first, second], plan, count = (
-                found.g,
-                found.plan(),
-                k if within else k * (k - 1) / 2,
-            )
+            self._potentials[first, second] = found.g
+            plan = found.plan()
+            count = k if within else k * (k - 1) / 2
             values[within] += found.cost / count
             gradients[within] += (
                 _scatter(plan_response(plan, costs, epsilon)[0] if responding else plan, X, Y, basis) / count

@@ -52,7 +52,8 @@ def parameter_gradient(
             )
     # Only the generator is differenced, which is cheap beside a solve.
     precision = float(np.finfo(generate(generator, params, latent, backend).dtype).eps)
-    gradient, least = np.empty(params.shape), _LEAST_SIZE * (np.abs(params).max() or 1.0)
+    gradient = np.empty(params.shape)
+    least = _LEAST_SIZE * (np.abs(params).max() or 1.0)
     for index in np.ndindex(params.shape):
         step = np.zeros(params.shape)
         step[index] = precision ** (1 / 3) * max(abs(params[index]), least)

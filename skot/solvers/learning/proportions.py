@@ -47,10 +47,12 @@ def estimate_proportions(
     problems = [Problem(source.cloud.for_many_passes(), source.weights, b) for source in sources]
 
     def objective(shares: Array) -> tuple[float, Array]:
-        value, gradient = 0.0, np.zeros(len(shares))
+        value = 0.0
+        gradient = np.zeros(len(shares))
         for source, problem in zip(sources, problems, strict=True):
             masses = source.weights * np.maximum(shares, _LEAST_SHARE)[source.classes]
-            total, warm = masses.sum(), None if source.last is None else Start(source.last.g, epsilon)
+            total = masses.sum()
+            warm = None if source.last is None else Start(source.last.g, epsilon)
             found = source.last = run(
                 replace(problem, a=masses / total), source.cloud, epsilon, _OPTIONS, warm
             )

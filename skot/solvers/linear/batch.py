@@ -73,7 +73,8 @@ def solve_batch(
     [1.0, 4.0]
     """
     options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
-    geometry, inputs = as_geometry(cost, backend), inputs_of(cost, a, b)
+    geometry = as_geometry(cost, backend)
+    inputs = inputs_of(cost, a, b)
     geometry = detached(geometry) if options.is_entropic else geometry
     rows, columns = labels_of(cost)
     sources = _histograms(aligned_histograms(a, rows, "a", "the cost's rows"), "a", cost)

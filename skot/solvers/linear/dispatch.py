@@ -147,20 +147,24 @@ def run(
     problem: Problem, geometry: Geometry, epsilon: float, options: Options, start: Start | None
 ) -> Transport:
     """Solve a checked problem. The result keeps `geometry`, of which the problem's may be a stored copy."""
-    solver, tol, max_iter = options.solver, options.tolerance(geometry), options.max_iter
+    solver = options.solver
+    tol = options.tolerance(geometry)
+    max_iter = options.max_iter
     if epsilon > 0:
         solver = "accelerated" if solver == "auto" else solver
         solution = _solve_regularised(problem, epsilon, solver, options, start)
     elif solver in ALTERNATIVES:
         solution = solve_alternative(problem, solver, tol, max_iter)
     elif solver != "simplex" and (line := as_line(problem)):
-        solver, solution = "sort", solve_line(problem, line)
+        solver = "sort"
+        solution = solve_line(problem, line)
     elif solver == "sort":
         raise ValueError(
             "solver='sort' needs a balanced problem on a line, with a Euclidean or squared cost."
         )
     else:
-        solver, guess = "simplex", None if start is None else start.g
+        solver = "simplex"
+        guess = None if start is None else start.g
         if max_iter is None and is_lopsided(points := replace(problem, geometry=geometry)):
             solution = solve_lopsided(points, tol, guess)
         else:
@@ -171,7 +175,8 @@ def run(
 def _solve_regularised(
     problem: Problem, epsilon: float, solver: str, options: Options, start: Start | None
 ) -> Solution:
-    tol, exact = options.tolerance(problem.geometry), None
+    tol = options.tolerance(problem.geometry)
+    exact = None
     if problem.geometry.forbids and problem.tau == BALANCED:
         exact = solve_exact(
             problem, tol, None, None
@@ -195,7 +200,8 @@ def _solve_stochastically(
     problem: Problem, epsilon: float, options: Options, start: Start | None
 ) -> Solution:
     parameters, finish = check_solver_params(options.solver, options.solver_params)
-    tol, rng = options.tolerance(problem.geometry), generator(options.random_state)
+    tol = options.tolerance(problem.geometry)
+    rng = generator(options.random_state)
     rough = solve_stochastic(problem, epsilon, options.solver, parameters, rng, tol, options.max_iter, start)
     left = options.max_iter and options.max_iter - rough.n_iter
     if rough.error <= tol or not finish or left == 0:
@@ -221,7 +227,8 @@ def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
     if not recent:
         return None
     older, last = recent[0], recent[-1]
-    step, last_step = last.epsilon - epsilon, older.epsilon - last.epsilon
+    step = last.epsilon - epsilon
+    last_step = older.epsilon - last.epsilon
     return Start(
         last.g + (last.g - older.g) * (step / last_step if 0 < step <= last_step else 0), last.epsilon
     )

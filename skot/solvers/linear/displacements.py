@@ -43,7 +43,8 @@ def _plan(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 def _displacement_loop(pairs: Pairs, run: Array, out: Array) -> None:
     for k in run:
         costs, a, b = load_pair(pairs, k)
-        n, masses = len(a), np.concatenate((a, b))
+        n = len(a)
+        masses = np.concatenate((a, b))
         tree = star(n, masses, masses)
         if optimise_star(tree, costs) < 0:
             continue

@@ -18,7 +18,8 @@ def mean_images(points: Array, masses: Array, moments: Array) -> tuple[Array, Ar
     `moments` is the plan times the other side's points.
     """
     knots, groups = np.unique(points + 0.0, axis=0, return_inverse=True)
-    totals, sums = np.bincount(groups, masses), np.zeros((len(knots), moments.shape[1]))
+    totals = np.bincount(groups, masses)
+    sums = np.zeros((len(knots), moments.shape[1]))
     np.add.at(sums, groups, moments)
     sending = totals > 1e-14 * totals.max()
     return knots[sending], sums[sending] / totals[sending, None], totals[sending]
@@ -41,7 +42,8 @@ def monotone_map(points: Array, knots: Array, displacements: Array) -> Array:
 def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Array]:
     """Between two spaces there are no displacements, so keep a ridge fit and the residuals from it."""
     knots, images, weights = mean_images(points.astype(np.float64), masses, moments)
-    centre, slopes = np.average(knots, axis=0, weights=weights), np.zeros((knots.shape[1], images.shape[1]))
+    centre = np.average(knots, axis=0, weights=weights)
+    slopes = np.zeros((knots.shape[1], images.shape[1]))
     if len(knots) > 2:
         unit = np.sqrt(np.average(np.sum((knots - centre) ** 2, axis=1), weights=weights))
         ridge = RidgeCV(_RIDGES).fit((knots - centre) / unit, images, weights / weights.sum())
@@ -64,7 +66,8 @@ def interpolate(points: Array, knots: Array, values: Array, backend: str) -> Arr
 
     A knot's weight falls to 0 just as it stops being among the nearest, which keeps the map continuous.
     """
-    cloud, k = PointCloud(points, knots).using(backend), min(_NEIGHBOURS + 1, len(knots))
+    cloud = PointCloud(points, knots).using(backend)
+    k = min(_NEIGHBOURS + 1, len(knots))
     nearest = cloud.nearest(k)
     distances = np.sqrt(nearest.costs).reshape(-1, k)
     radius = distances[:, -1:] if k > _NEIGHBOURS else np.inf

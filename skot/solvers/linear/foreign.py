@@ -28,7 +28,8 @@ def presented(
         return transport
     if not differentiable:
         warn_if_gradient_is_lost(*arrays)
-    shown, like = copy(transport), template(*arrays)
+    shown = copy(transport)
+    like = template(*arrays)
     shown._host, shown._like, shown._backend = transport, like, backend
     shown.f, shown.g, rows, columns = (
         beside(one, like, like.dtype) for one in (transport.f, transport.g, *transport.marginals)

@@ -32,13 +32,15 @@ def pull_back(cloud: Any, weights: Weights) -> Array:
             "Gradients in points need a PointCloud: a sqeuclidean, euclidean, cityblock or cosine one."
         )
     centre = cloud.Y.mean(axis=0, dtype=np.float64)
-    X, Y, directions = cloud.X - centre, cloud.Y - centre, unit_rows(cloud.Y)
+    X, Y = cloud.X - centre, cloud.Y - centre
+    directions = unit_rows(cloud.Y)
 
     def task(rows: slice) -> tuple[Array, int]:
         w = weights(rows)
         w = w.toarray() if sparse.issparse(w) else w
         if cloud.formula == Formula.COSINE:
-            x, sums = unit_rows(cloud.X[rows]), w @ directions
+            x = unit_rows(cloud.X[rows])
+            sums = w @ directions
             lengths = np.linalg.norm(cloud.X[rows], axis=1, keepdims=True)
             tangents = x * np.sum(x * sums, axis=1, keepdims=True) - sums
             return tangents / np.where(lengths > 0, lengths, np.inf), 0
@@ -59,7 +61,8 @@ def value_gradient(coupling: Coupling, name: str) -> Array:
     side = coupling.side_of(name)
     if name in ("a", "b"):
         return _mass_gradient(side)
-    cloud, sent = side.geometry, side.marginals[0][:, None]
+    cloud = side.geometry
+    sent = side.marginals[0][:, None]
     if isinstance(cloud, PointCloud) and cloud.formula == Formula.SQEUCLIDEAN:
         centre = cloud.Y.mean(axis=0, dtype=np.float64)
         return 2 * (sent * (cloud.X - centre) - side.apply(cloud.Y - centre))
@@ -69,7 +72,8 @@ def value_gradient(coupling: Coupling, name: str) -> Array:
 
 
 def _mass_gradient(side: Coupling) -> Array:
-    a, b, f, g = side.a, side.b, side.f, side.g
+    a, b = side.a, side.b
+    f, g = side.f, side.g
     slopes = f if side.tau[0] == math.inf else -side.tau[0] * np.expm1(-f / side.tau[0])
     if side.moved is not None:
         # What moves is a fixed fraction of the smaller total.
@@ -93,7 +97,8 @@ def value_slope(coupling: Coupling, cost: float) -> float:
 
 def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Array, Array]:
     """Return the gradients of `<plan, costs>` in the costs and marginals, as a balanced plan follows."""
-    a, b, spent = plan.sum(axis=1), plan.sum(axis=0), plan * np.where(plan > 0, costs, 0)
+    a, b = plan.sum(axis=1), plan.sum(axis=0)
+    spent = plan * np.where(plan > 0, costs, 0)
     a, b = np.where(a > 0, a, 1), np.where(b > 0, b, 1)
     conditional = plan / a[:, None]
     beta = np.linalg.solve(
@@ -114,7 +119,8 @@ def _extend_to_massless(side: Coupling, own: Array, other: Array) -> None:
 
 def cost_gradient(coupling: Coupling, plan: Array, cost: float, name: str) -> tuple[Array, float]:
     """Return the gradient of a balanced `<C, P>` at a fixed epsilon above 0, and its slope in log epsilon."""
-    costs, side = coupling.geometry.matrix(), coupling.side_of(name)
+    costs = coupling.geometry.matrix()
+    side = coupling.side_of(name)
     slopes, alpha, beta = plan_response(plan, costs, coupling.epsilon)
     # Scaling the costs and epsilon together scales the result.
     epsilon_slope = cost - float(np.sum(slopes * np.where(plan > 0, costs, 0)))

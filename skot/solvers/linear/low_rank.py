@@ -124,18 +124,22 @@ def solve_low_rank(
         geometry.map_tiles(lambda rows: (geometry.block(rows).max() == np.inf, 0))[0]
     ):
         raise ValueError("A low-rank plan cannot avoid forbidden pairs: give them a moderate cost.")
-    total, rank = (
-        problem.a.sum(),
-        min(check_count(rank, "rank"), int(np.sum(problem.a > 0)), int(np.sum(problem.b > 0))),
-    )
-    masses, tol = (problem.a / total, problem.b / total), check_number(tol, "tol", positive=True)
+    total = problem.a.sum()
+    rank = min(check_count(rank, "rank"), int(np.sum(problem.a > 0)), int(np.sum(problem.b > 0)))
+    masses = problem.a / total, problem.b / total
+    tol = check_number(tol, "tol", positive=True)
     require_room("The factors", (sum(geometry.sizes), rank), 64, "Lower rank.")
-    spread, (products, mean) = cost_spread(geometry, problem), _centred_products(geometry, *masses)
+    spread = cost_spread(geometry, problem)
+    products, mean = _centred_products(geometry, *masses)
     shares = _first_shares(Problem(geometry, *masses), rank, draw_seed(random_state))
-    current, step = _Point.at(shares, masses, products), _FIRST_STEP
-    costs, n_iter, limit = [np.inf] * _PATIENCE + [current.cost], 0, check_count(max_iter, "max_iter")
+    current = _Point.at(shares, masses, products)
+    step = _FIRST_STEP
+    costs = [np.inf] * _PATIENCE + [current.cost]
+    n_iter = 0
+    limit = check_count(max_iter, "max_iter")
     while (gain := (costs[-1 - _PATIENCE] - costs[-1]) / spread) > tol and n_iter < limit:
-        trial, n_iter = _Point.at(current.stepped(step / spread), masses, products), n_iter + 1
+        trial = _Point.at(current.stepped(step / spread), masses, products)
+        n_iter = n_iter + 1
         current, step = (
             (trial, min(1.5 * step, _LONGEST_STEP)) if trial.cost <= current.cost else (current, step / 3)
         )
@@ -224,10 +228,8 @@ def _balanced(shares: list[Array], masses: tuple[Array, Array]) -> tuple[list[Ar
             - right.T * masses[1] @ right
         )
         scales = np.exp(np.linalg.solve(hessian, sent - got))
-        left, right = (
-            left * scales / (left @ scales)[:, None],
-            right / scales / (right @ (1 / scales))[:, None],
-        )
+        left = left * scales / (left @ scales)[:, None]
+        right = right / scales / (right @ (1 / scales))[:, None]
     g = masses[0] @ left
     right *= np.minimum(g / (masses[1] @ right), 1)
     lacking = np.maximum(g - masses[1] @ right, 0) + 1e-300

@@ -55,7 +55,8 @@ def _spread_terms(geometry: Geometry, bulk: Bulk) -> _Terms:
         share = a[i] @ b[j]
         residuals = centred_pairs(i, j, costs[i, j], a[i] * b[j]) / spread
         slopes, own = np.zeros((2, *costs.shape))
-        slopes[i, j], own[i, j] = residuals / (spread * share), (residuals**2 - 1) / (2 * share)
+        slopes[i, j] = residuals / (spread * share)
+        own[i, j] = (residuals**2 - 1) / (2 * share)
         return lambda rows: (slopes[rows], own[rows])
     means = geometry.map_tiles(lambda rows: (None, a[rows] @ geometry.block(rows)))[1]
 

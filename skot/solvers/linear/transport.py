@@ -86,22 +86,19 @@ class Transport(Versioned):
     ) -> None:
         self.cost, self.value = float(solution.cost), float(solution.value)
         warn_if_overflowed(self.value)
-        self.f, self.g, self.epsilon = solution.f, solution.g, float(epsilon)
-        self.marginals, self.marginal_error = solution.marginals, float(solution.error)
+        self.f, self.g = solution.f, solution.g
+        self.epsilon = float(epsilon)
+        self.marginals = solution.marginals
+        self.marginal_error = float(solution.error)
         self.converged = bool(
             solution.optimal and solution.error <= tol and anywhere(solution.marginals[0] > 0)
         )
-        self.n_iter, self.n_finishing_iter, self.solver = (
-            int(solution.n_iter),
-            solution.n_finishing_iter,
-            solver,
-        )
-        self._a, self._b, self._balanced, self._dtype = (
-            problem.a,
-            problem.b,
-            problem.is_balanced and not solution.is_penalised,
-            geometry.dtype,
-        )
+        self.n_iter = int(solution.n_iter)
+        self.n_finishing_iter = solution.n_finishing_iter
+        self.solver = solver
+        self._a, self._b = problem.a, problem.b
+        self._balanced = problem.is_balanced and not solution.is_penalised
+        self._dtype = geometry.dtype
         # An exact plan is small, and makes the cost unnecessary.
         self._entries: Any = solution.plan
         self._geometry: Any = geometry if solution.plan is None else None

@@ -69,35 +69,40 @@ def interpolate_matrix_fields(
     array([[2., 0.],
            [0., 2.]])
     """
-    A, B, moments = check_positive_matrices(A, "A"), check_positive_matrices(B, "B"), check_times(times)
+    A = check_positive_matrices(A, "A")
+    B = check_positive_matrices(B, "B")
+    moments = check_times(times)
     if A.shape != B.shape or A.ndim < 3:
         raise ValueError(f"A and B must have one shape (..., k, k); got {A.shape} and {B.shape}.")
     support = Grid(A.shape[:-2]) if support is None else support
     points = support.cloud.X if isinstance(support, Grid) else check_points(support, "support").astype(float)
-    fields, n, k = np.reshape([A, B], (2, -1, *A.shape[-2:])), len(points), A.shape[-1]
+    fields = np.reshape([A, B], (2, -1, *A.shape[-2:]))
+    n = len(points)
+    k = A.shape[-1]
     if fields.shape[1] != n:
         raise ValueError(f"A has {fields.shape[1]} matrices, but the support has {n} points.")
     spread = reg_unit(PointCloud(points, points), *np.full((2, n), 1 / n))
-    epsilon, tol = spread * check_number(reg, "reg", positive=True), check_number(tol, "tol", positive=True)
+    epsilon = spread * check_number(reg, "reg", positive=True)
+    tol = check_number(tol, "tol", positive=True)
     tau = spread if tau is None else check_number(tau, "tau", positive=True)
     unit = np.trace(fields.sum(axis=(0, 1))) / 2
     kept = [np.flatnonzero(np.trace(field, axis1=1, axis2=2) > 1e-15 * unit) for field in fields]
     require_room("A plan of matrices", (*map(len, kept), k, k), 64, "Use fewer points.")
-    ends, budget = [field[at] / unit for field, at in zip(fields, kept, strict=True)], budget_of(max_iter)
+    ends = [field[at] / unit for field, at in zip(fields, kept, strict=True)]
+    budget = budget_of(max_iter)
     wanted = [spectral(lambda values: np.log(_floored(values, _FLATTEST)), end) for end in ends]
     step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, wanted, tau)
     best = iterate_annealed(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
     warn_unless_converged("The matrix transport", best.error, tol, budget.used)
-    frames, tree = np.zeros((moments.size, n, k, k)), KDTree(points)
+    frames = np.zeros((moments.size, n, k, k))
+    tree = KDTree(points)
     for side, (own, other, shares) in enumerate(best.found):
         # Congruence makes a point's shares add up to its own matrix, whatever the marginal was.
         sums = np.add.reduceat(shares, np.searchsorted(own, np.arange(len(ends[side]))))
         fit = (covariance_root(ends[side]) @ spectral(lambda values: _floored(values) ** -0.5, sums))[own]
-        shares, start, goal = (
-            unit * fit @ shares @ fit.mT,
-            points[kept[side][own]],
-            points[kept[1 - side][other]],
-        )
+        shares = unit * fit @ shares @ fit.mT
+        start = points[kept[side][own]]
+        goal = points[kept[1 - side][other]]
         for frame, t in zip(frames, np.abs(moments.ravel() - side), strict=True):
             np.add.at(frame, tree.query(start + t * (goal - start))[1], (1 - t) * shares)
     return frames.reshape(*moments.shape, *A.shape)
@@ -126,7 +131,9 @@ def _round(
 ) -> Round:
     """Move each potential u towards `log marginal = log end - u epsilon / tau`. The first moves first."""
     potentials = [part.reshape(-1, *ends[0].shape[1:]) for part in np.split(x, [ends[0].size])]
-    weights, error, found = [np.trace(end, axis1=1, axis2=2) for end in ends], 0.0, []
+    weights = [np.trace(end, axis1=1, axis2=2) for end in ends]
+    error = 0.0
+    found = []
     for side, table in enumerate((costs / epsilon, costs.T / epsilon)):
         logs, terms = _log_sums(table, potentials[side], potentials[1 - side])
         gaps = wanted[side] - potentials[side] * (epsilon / tau) - logs

@@ -51,7 +51,8 @@ def scale_operator(
     >>> bool(np.allclose((scaled @ scaled.mT).sum(axis=0), np.eye(2) / 2, atol=1e-6))
     True
     """
-    operators, tol = as_floats(kraus, "kraus").astype(np.float64), check_number(tol, "tol", positive=True)
+    operators = as_floats(kraus, "kraus").astype(np.float64)
+    tol = check_number(tol, "tol", positive=True)
     if operators.ndim != 3 or not operators.size:
         raise ValueError(f"kraus must have shape (k, n, m); got {operators.shape}.")
     check_finite(operators, "kraus")
@@ -59,7 +60,8 @@ def scale_operator(
     if not have_one_total(*(traces := [float(np.trace(goal)) for goal in goals])):
         raise ValueError(f"A and B have different traces: {traces}.")
     goals[1] *= traces[0] / traces[1]
-    roots, scalings = list(map(covariance_root, goals)), [np.eye(len(goal)) for goal in goals]
+    roots = list(map(covariance_root, goals))
+    scalings = [np.eye(len(goal)) for goal in goals]
     for n_iter in range(1, check_count(max_iter, "max_iter") + 1):  # noqa: B007
         for side in (0, 1):
             axes, lengths, _ = np.linalg.svd(_unfolded(operators, scalings, side), full_matrices=False)

@@ -64,7 +64,8 @@ def _joined(steps: list[Transport], potentials: list[Array], n_iter: int) -> Mul
 
 def _round(links: list[Geometry], masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
     """Pass messages back along the chain, then forth: once to measure, and once to rescale."""
-    potentials, total = np.split(epsilon * x, np.cumsum([*map(len, masses)])[:-1]), masses[fixed[0]].sum()
+    potentials = np.split(epsilon * x, np.cumsum([*map(len, masses)])[:-1])
+    total = masses[fixed[0]].sum()
 
     def message(link: Geometry, k: int, incoming: Array) -> Array:
         return -link.softmin(fold_weights(potentials[k] + incoming, masses[k], epsilon), epsilon)
@@ -83,7 +84,8 @@ def _round(links: list[Geometry], masses: list[Array], fixed: list[int], epsilon
         before.append(message(link.T, k, before[k]))
     error = sum(np.abs(np.exp(log_marginal(k, before[k])) - masses[k]).sum() for k in fixed) / total
     objective = sum(potentials[k] @ masses[k] for k in fixed) / (total * epsilon)
-    found, incoming = (potentials.copy(), before, after), before[fixed[0]]
+    found = potentials.copy(), before, after
+    incoming = before[fixed[0]]
     for k in range(fixed[0], fixed[-1] + 1):
         potentials[k] = finite(-incoming - after[k]) if k in fixed else potentials[k]
         incoming = message(links[k].T, k, incoming) if k < fixed[-1] else incoming

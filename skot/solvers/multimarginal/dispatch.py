@@ -67,7 +67,8 @@ def solve_multimarginal(
     >>> solve_multimarginal(links, [[1, 0, 0], None, [0, 0, 1]], free=[1], epsilon=0.1).marginals[1].round(3)
     array([0., 1., 0.])
     """
-    options, budget = Options(reg, epsilon, "auto", tol, max_iter), budget_of(max_iter)
+    options = Options(reg, epsilon, "auto", tol, max_iter)
+    budget = budget_of(max_iter)
     cost = {(0, 1): cost} if isinstance(cost, Geometry) or is_frame(cost) else cost
     if isinstance(cost, Mapping):
         cost, masses = _by_labels(cost, masses)
@@ -76,7 +77,8 @@ def solve_multimarginal(
     sides, fixed = _check_marginals(masses, free, shape)
     is_chain = sorted(pairs) == [(k, k + 1) for k in range(len(shape) - 1)]
     if is_chain and (options.is_entropic or len(fixed) == len(shape)):
-        links, shares = [detached(pairs[key]) for key in sorted(pairs)], [one / one.sum() for one in sides]
+        links = [detached(pairs[key]) for key in sorted(pairs)]
+        shares = [one / one.sum() for one in sides]
         ends = [(link, shares[k], shares[k + 1]) for k, link in enumerate(links)]
         epsilon = options.resolve_epsilon(
             lambda: (
@@ -163,7 +165,8 @@ def _check_marginals(
         raise ValueError(
             f"free must list some of the marginals 0 to {len(shape) - 1}, not all; got {free!r}."
         )
-    fixed, sides = [k for k in range(len(shape)) if k not in free], []
+    fixed = [k for k in range(len(shape)) if k not in free]
+    sides = []
     for k, (side, size) in enumerate(zip(masses, shape, strict=True)):
         flat = side if side is None else as_floats(side, f"masses[{k}]").ravel()
         sides.append(check_masses(flat, f"masses[{k}]", size, f"cost has shape {shape}"))

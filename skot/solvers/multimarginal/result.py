@@ -44,7 +44,10 @@ class MultiTransport(Versioned):
     ) -> None:
         self._coupling = coupling  # the tensor, or a Transport for each link of a chain
         self.potentials, self.marginals = potentials, marginals
-        self.cost, self.value, self.epsilon, self.n_iter = float(cost), float(cost), epsilon, max(n_iter, 1)
+        self.cost = float(cost)
+        self.value = float(cost)
+        self.epsilon = epsilon
+        self.n_iter = max(n_iter, 1)
 
     def __repr__(self) -> str:
         shape = tuple(map(len, self.marginals))

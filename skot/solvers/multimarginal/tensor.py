@@ -64,7 +64,8 @@ def solve_tensor(
     budget: Budget,
 ) -> MultiTransport:
     if epsilon:
-        size, spread = sum(costs.shape), _spread_and_size(costs, [side / side.sum() for side in masses])[0]
+        size = sum(costs.shape)
+        spread = _spread_and_size(costs, [side / side.sum() for side in masses])[0]
         plan, potentials = iterate_annealed(
             partial(_round, costs, masses, fixed), size, spread, epsilon, tol, budget
         ).found
@@ -78,17 +79,16 @@ def _exact(
     costs: Array, masses: list[Array], fixed: list[int], tol: float, budget: Budget
 ) -> tuple[Array, list[Array]]:
     require_room("A linear program", costs.shape, VARIABLE_BYTES, "Set reg above 0.")
-    allowed, sizes = np.nonzero(costs < np.inf), tuple(costs.shape[axis] for axis in fixed)
+    allowed = np.nonzero(costs < np.inf)
+    sizes = tuple(costs.shape[axis] for axis in fixed)
     constraints = marginal_constraints(tuple(allowed[axis] for axis in fixed), sizes)
     found = solve_linear(
         Program(costs[allowed], constraints, np.concatenate([masses[k] for k in fixed])), budget, tol
     )
     if found is None:
         raise ValueError("No feasible plan: cost forbids too many tuples to meet the masses.")
-    plan, duals = (
-        np.zeros(costs.shape),
-        dict(zip(fixed, np.split(found.multipliers, np.cumsum(sizes)), strict=False)),
-    )
+    plan = np.zeros(costs.shape)
+    duals = dict(zip(fixed, np.split(found.multipliers, np.cumsum(sizes)), strict=False))
     plan[allowed] = found.x
     for axis in fixed:  # HiGHS's tolerance lets a sliver reach a point without mass.
         plan *= along(masses[axis] > 0, (axis,), plan.ndim)
@@ -97,7 +97,8 @@ def _exact(
 
 def _round(costs: Array, masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
     """Build the plan at the right total, then rescale each fixed marginal in turn."""
-    logs, total = np.split(x.copy(), np.cumsum(costs.shape)[:-1]), masses[fixed[0]].sum()
+    logs = np.split(x.copy(), np.cumsum(costs.shape)[:-1])
+    total = masses[fixed[0]].sum()
     plan = costs / -epsilon
     for axis, side in enumerate(masses):
         plan += along(fold_weights(logs[axis], side, 1.0), (axis,), plan.ndim)
@@ -109,7 +110,8 @@ def _round(costs: Array, masses: list[Array], fixed: list[int], epsilon: float, 
     logs[fixed[0]] -= top + np.log(excess)
     error = sum(np.abs(_marginal(plan, axis) - masses[axis]).sum() for axis in fixed) / total
     objective = sum(logs[axis] @ masses[axis] for axis in fixed) / total
-    found, scaled = (plan, [epsilon * one for one in logs]), plan.copy()
+    found = plan, [epsilon * one for one in logs]
+    scaled = plan.copy()
     for axis in fixed:
         ratios = np.where(masses[axis] > 0, masses[axis] / (_marginal(scaled, axis) + _TINY * total), 1)
         scaled *= along(ratios, (axis,), plan.ndim)

@@ -27,14 +27,20 @@ def adaptive_steps(
     state: Array,
 ) -> None:
     """Make a step for each row, after `seen` others. `state` holds the iterate, its mean and the reaches."""
-    g, mean, reaches, shares = state[0], state[1], state[2], np.empty(len(b))
+    g = state[0]
+    mean = state[1]
+    reaches = state[2]
+    shares = np.empty(len(b))
     for i in range(len(costs)):
         seen += masses[i]
-        row, top = costs[i], -np.inf
-        scale, rate = softmax_row(row, g, offsets, epsilon, shares), averaging_rate(masses[i], seen)
+        row = costs[i]
+        top = -np.inf
+        scale = softmax_row(row, g, offsets, epsilon, shares)
+        rate = averaging_rate(masses[i], seen)
         for j in range(len(g)):
             top = larger(top, g[j] + offsets[j] - row[j])
-        length, pace = masses[i] / np.sqrt(max(seen, 1.0)), _ADAPTATION * min(masses[i], 3.0)
+        length = masses[i] / np.sqrt(max(seen, 1.0))
+        pace = _ADAPTATION * min(masses[i], 3.0)
         for j in range(len(g)):
             lag = top - (g[j] + offsets[j] - row[j])
             # No one row may move a cell by more than its whole mass.

@@ -42,10 +42,12 @@ class Polygons(NamedTuple):
 
 
 def trace_cells(tree: Lifted, halves: Array, cells: slice) -> Polygons:
-    n_corners, n_faces = 16, 3 if len(halves) == 2 else 48
+    n_corners = 16
+    n_faces = 3 if len(halves) == 2 else 48
     room = (cells.stop - cells.start) * (8 if len(halves) == 2 else 100) + 32
     while True:
-        corners, table = np.empty((room, 4)), np.zeros((3, room // 3 + 2), np.int64)
+        corners = np.empty((room, 4))
+        table = np.zeros((3, room // 3 + 2), np.int64)
         cell = _Cell(
             np.empty((n_faces, n_corners, 4)),
             np.empty(n_faces, np.int64),
@@ -72,9 +74,11 @@ def _box(halves: Array) -> tuple[Array, Array]:
         walls[0, :, :2] = square * halves
         return walls[:1], planes[:1]
     for face in range(6):
-        axis, sign = face // 2, (-1) ** face
+        axis = face // 2
+        sign = (-1) ** face
         walls[face, :, :3] = np.insert(square, axis, sign, axis=1) * halves
-        planes[face, axis], planes[face, 3] = sign, halves[axis]
+        planes[face, axis] = sign
+        planes[face, 3] = halves[axis]
     return walls, planes
 
 
@@ -90,7 +94,8 @@ def _trace(
     table: Array,
 ) -> int:
     """Return the number of polygons written, or a negative code for the array that is too small."""
-    (faces, sizes, planes, _, _), count = cell, 0
+    faces, sizes, planes, _, _ = cell
+    count = 0
     for site in range(first, last):
         for face in range(len(walls)):
             sizes[face] = 4
@@ -108,7 +113,9 @@ def _trace(
             for corner in range(sizes[face]):
                 for k in range(4):
                     corners[start + corner, k] = faces[face, corner, k]
-            table[0, count], table[1, count], table[2, count + 1] = site, planes[face, 4], start + sizes[face]
+            table[0, count] = site
+            table[1, count] = planes[face, 4]
+            table[2, count + 1] = start + sizes[face]
             count += 1
     return count
 
@@ -116,16 +123,18 @@ def _trace(
 @uncounted
 def _carve(tree: Lifted, site: int, cell: _Cell, n_faces: int) -> int:
     """Cut the cell by every site that takes one of its corners, nearer sites first."""
-    (sites, heights, spans, centres, halves, slopes, floors), (faces, sizes, planes, points, stack) = (
-        tree,
-        cell,
-    )
-    own, n_points, size, stack[0] = _vector(sites, site), _list_corners(cell, n_faces), 1, 1
+    sites, heights, spans, centres, halves, slopes, floors = tree
+    faces, sizes, planes, points, stack = cell
+    own = _vector(sites, site)
+    n_points = _list_corners(cell, n_faces)
+    size = 1
+    stack[0] = 1
     while size:
         size -= 1
         node = stack[size]
         centre, half, slope = _vector(centres, node), _vector(halves, node), _vector(slopes, node)
-        margin, reached = floors[node] - heights[site] - _GRAZE, 0
+        margin = floors[node] - heights[site] - _GRAZE
+        reached = 0
         for point in range(n_points):
             gain = 0.0
             for k in range(3):
@@ -133,16 +142,19 @@ def _carve(tree: Lifted, site: int, cell: _Cell, n_faces: int) -> int:
                 gain += x * (centre[k] - own[k]) + abs(slope[k] - x) * half[k]
             reached += gain > margin
         if reached and 2 * node < len(spans):
-            left, right, lead = _vector(centres, 2 * node), _vector(centres, 2 * node + 1), 0.0
+            left, right = _vector(centres, 2 * node), _vector(centres, 2 * node + 1)
+            lead = 0.0
             for k in range(3):
                 lead += (own[k] - left[k]) ** 2 - (own[k] - right[k]) ** 2
             stack[size], stack[size + 1] = 2 * node + (lead <= 0), 2 * node + (lead > 0)
             size += 2
         elif reached:
             for j in range(spans[node, 0], spans[node, 1]):
-                other, offset = _vector(sites, j), (heights[j] - heights[site]) / 2
+                other = _vector(sites, j)
+                offset = (heights[j] - heights[site]) / 2
                 x, y, z = other[0] - own[0], other[1] - own[1], other[2] - own[2]
-                limit, taken = offset + _GRAZE * (abs(x) + abs(y) + abs(z)), 0
+                limit = offset + _GRAZE * (abs(x) + abs(y) + abs(z))
+                taken = 0
                 for point in range(n_points):
                     taken += x * points[0, point] + y * points[1, point] + z * points[2, point] > limit
                 if taken:
@@ -209,7 +221,8 @@ def _spread_square(faces: Array, face: int, plane: Plane) -> None:
     u = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
     v = y * u[2] - z * u[1], z * u[0] - x * u[2], x * u[1] - y * u[0]
     for corner in range(4):
-        along_u, along_v = 3.0 if corner % 3 else -3.0, 3.0 if corner > 1 else -3.0
+        along_u = 3.0 if corner % 3 else -3.0
+        along_v = 3.0 if corner > 1 else -3.0
         for k in range(3):
             faces[face, corner, k] = plane[3] / length * normal[k] + along_u * u[k] + along_v * v[k]
 
@@ -218,7 +231,9 @@ def _spread_square(faces: Array, face: int, plane: Plane) -> None:
 def _clip(faces: Array, face: int, size: int, plane: Plane) -> int:
     """Clip one polygon by way of the last, spare one. Return its size, which is negative if it overflows."""
     x, y, z, offset, neighbour = plane
-    spare, count, above = len(faces) - 1, 0, False
+    spare = len(faces) - 1
+    count = 0
+    above = False
     for corner in range(size):
         above |= x * faces[face, corner, 0] + y * faces[face, corner, 1] + z * faces[face, corner, 2] > offset
     if not above:
@@ -228,10 +243,8 @@ def _clip(faces: Array, face: int, size: int, plane: Plane) -> int:
         if count + 2 > faces.shape[1]:
             return _MORE_CORNERS
         after = corner + 1 if corner + 1 < size else 0
-        here, there = (
-            there,
-            x * faces[face, after, 0] + y * faces[face, after, 1] + z * faces[face, after, 2] - offset,
-        )
+        here = there
+        there = x * faces[face, after, 0] + y * faces[face, after, 1] + z * faces[face, after, 2] - offset
         if here <= 0:
             for k in range(4):
                 faces[spare, count, k] = faces[face, corner, k]

@@ -12,7 +12,8 @@ class Frame:
     """Coordinates in which the box and the sites are both centred and of size 1, which changes no cell."""
 
     def __init__(self, bounds: Array, sites: Array) -> None:
-        self.centre, self.unit = bounds.mean(axis=1), np.diff(bounds).max() / 2
+        self.centre = bounds.mean(axis=1)
+        self.unit = np.diff(bounds).max() / 2
         self.halves = np.diff(bounds)[:, 0] / 2 / self.unit
         middle = np.median(sites, axis=0)
         offsets = sites - middle

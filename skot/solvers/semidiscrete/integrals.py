@@ -25,7 +25,8 @@ class Integrator:
     """Integrates an image, or a uniform density in space, over cells. Its pixels' masses sum to 1."""
 
     def __init__(self, image: Array, halves: Array) -> None:
-        self.image, self.halves = np.ascontiguousarray(image), halves
+        self.image = np.ascontiguousarray(image)
+        self.halves = halves
         if image.ndim == 2:
             weighted = np.array([image, image * (np.arange(len(image)) + 0.5)[:, None]])
             self.sums_before = np.cumsum(weighted, axis=1) - weighted
@@ -82,14 +83,17 @@ def _walk_edges(
             x, y = positions[corner, 0], positions[corner, 1]
             dx, dy = positions[after, 0] - x, positions[after, 1] - y
             length = np.hypot(dx * pixel[0], dy * pixel[1]) / (pixel[0] * pixel[1])
-            i, j, done = min(max(int(x), 0), image.shape[0] - 1), min(max(int(y), 0), image.shape[1] - 1), 0.0
+            i, j = min(max(int(x), 0), image.shape[0] - 1), min(max(int(y), 0), image.shape[1] - 1)
+            done = 0.0
             while done < 1:
                 leaves_x, leaves_y = _leaves(x, dx, i, image.shape[0]), _leaves(y, dy, j, image.shape[1])
                 part = max(min(leaves_x, leaves_y, 1.0) - done, 0.0)
                 borders[corner] += image[i, j] * part * length
                 for node in (0.5 - 12**-0.5, 0.5 + 12**-0.5):  # Gauss's rule, which is exact here.
-                    inside, level = x + (done + node * part) * dx - i, y + (done + node * part) * dy
-                    mass, weight = sums_before[0, i, j] + image[i, j] * inside, part * dy / 2
+                    inside = x + (done + node * part) * dx - i
+                    level = y + (done + node * part) * dy
+                    mass = sums_before[0, i, j] + image[i, j] * inside
+                    weight = part * dy / 2
                     totals[cell, 0] += weight * mass
                     totals[cell, 1] += weight * (
                         sums_before[1, i, j] + image[i, j] * inside * (i + inside / 2)
@@ -118,11 +122,8 @@ def _sum_tetrahedra(corners: Array, starts: Array, owners: Array, totals: Array,
         hub, cell = starts[face], owners[face]
         apex = apex if face and owners[face - 1] == cell else hub
         for corner in range(hub + 1, starts[face + 1] - 1):
-            u, v, w = (
-                _arrow(corners, hub, corner),
-                _arrow(corners, hub, corner + 1),
-                _arrow(corners, hub, apex),
-            )
+            u, v = _arrow(corners, hub, corner), _arrow(corners, hub, corner + 1)
+            w = _arrow(corners, hub, apex)
             x, y, z = u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
             volume = abs(x * w[0] + y * w[1] + z * w[2]) / 6
             areas[face] += np.sqrt(x * x + y * y + z * z) / 2

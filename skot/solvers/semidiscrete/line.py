@@ -9,14 +9,17 @@ from skot.solvers.semidiscrete.partition import Partition
 
 def solve_intervals(density: Density, sites: Array, capacities: Array) -> Partition:
     order = np.argsort(sites[:, 0])
-    y, back = sites[order, 0] - density.centre[0], np.argsort(order)
+    y = sites[order, 0] - density.centre[0]
+    back = np.argsort(order)
     borders = density.quantiles(0, np.cumsum(capacities[order])[:-1])
     potentials = np.append(0, np.cumsum(np.diff(y) * (y[1:] + y[:-1] - 2 * borders)))
     edges = np.linspace(-1, 1, len(density.image) + 1) * density.halves[0]
     knots = np.union1d(edges, borders)
-    middles, widths = (knots[1:] + knots[:-1]) / 2, np.diff(knots)
+    middles = (knots[1:] + knots[:-1]) / 2
+    widths = np.diff(knots)
     pixels = np.searchsorted(edges[1:-1], middles)
-    masses, cells = density.image[pixels] * widths / np.diff(edges)[pixels], np.searchsorted(borders, middles)
+    masses = density.image[pixels] * widths / np.diff(edges)[pixels]
+    cells = np.searchsorted(borders, middles)
     cost = masses @ ((middles - y[cells]) ** 2 + widths**2 / 12)
     return Partition(potentials[back], np.bincount(cells, masses, len(y))[back], float(cost), 1)
 
@@ -35,7 +38,8 @@ def interval_ends(bounds: Array, sites: Array, potentials: Array) -> list[Array]
             del owners[-1], starts[-1]
         owners.append(j)
         starts.append(start)
-    ends, cells = np.clip([*starts, np.inf], *bounds[0]), [np.empty((0, 1))] * len(y)
+    ends = np.clip([*starts, np.inf], *bounds[0])
+    cells = [np.empty((0, 1))] * len(y)
     for place in np.flatnonzero(np.diff(ends)):
         cells[owners[place]] = ends[place : place + 2, None].copy()
     return cells

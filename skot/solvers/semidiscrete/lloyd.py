@@ -36,7 +36,8 @@ def choose_sites(points: Array, weights: Array, count: int, seed: int) -> Array:
 
     scikit-learn's `KMeans` compares every row with every centre. `assign` has a tree for many sites.
     """
-    rng, kept = np.random.default_rng(seed), max(_MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE * count)
+    rng = np.random.default_rng(seed)
+    kept = max(_MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE * count)
     if len(points) > kept:
         chosen = rng.choice(len(points), kept, replace=False)
         points, weights = points[chosen], weights[chosen]
@@ -76,12 +77,17 @@ def match_sizes(points: Array, centres: Array, sizes: Array) -> Array:
 
 def balanced_lloyd(points: Array, centres: Array, sizes: Array, max_iter: int, tol: float) -> Clustering:
     """Alternate exact transport to the centres with moving them, until the inertia falls by under `tol`."""
-    a, cloud = np.full(len(points), 1 / len(points)), PointCloud(points, centres)
-    guess, inertia, n_iter = None, np.inf, 0
+    a = np.full(len(points), 1 / len(points))
+    cloud = PointCloud(points, centres)
+    guess = None
+    inertia = np.inf
+    n_iter = 0
     for _ in steps(range(max_iter), "Lloyd steps", max_iter):
         cloud = cloud.between(points, centres)
-        solution, previous = solve_lopsided(Problem(cloud, a, sizes / len(points)), 1e-9, guess), inertia
-        labels, n_iter = whole_rows(*solution.entries, a), n_iter + 1
+        solution = solve_lopsided(Problem(cloud, a, sizes / len(points)), 1e-9, guess)
+        previous = inertia
+        labels = whole_rows(*solution.entries, a)
+        n_iter = n_iter + 1
         inertia = float(cloud.pair_costs(np.arange(len(a)), labels).sum())
         centres = _centroids(points, a, labels, centres)
         # With these potentials, each new centroid has the power that it had under its old site.

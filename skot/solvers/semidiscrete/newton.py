@@ -35,7 +35,8 @@ def solve_density(
     if sites.shape[1] == 1:
         return solve_intervals(density, sites, capacities)
     frame = Frame(density.bounds, sites)
-    tree, shares = frame.tree, capacities[frame.tree.order]
+    tree = frame.tree
+    shares = capacities[frame.tree.order]
     with serial_blas():
         heights = first_heights(frame, density, shares)
         walk = (
@@ -46,7 +47,8 @@ def solve_density(
         n_iter = len(list(steps(islice(walk, max_iter), "Newton steps", max_iter)))
     potentials = frame.potentials(heights)  # Their rounding counts in the error.
     found = Integrator(density.image, frame.halves)(tree.lifted(frame.heights(potentials)))
-    masses, moments = frame.in_given_order(found.masses), frame.unit * frame.in_given_order(found.moments)
+    masses = frame.in_given_order(found.masses)
+    moments = frame.unit * frame.in_given_order(found.moments)
     cost = density.mean_square() - 2 * np.sum(moments * (sites - frame.centre))
     cost += masses @ np.sum((sites - frame.centre) ** 2, axis=1)
     return Partition(potentials, np.maximum(masses, 0), float(cost), max(n_iter, 1))
@@ -57,7 +59,8 @@ def _stages(image: Array, tol: float) -> Iterator[tuple[Array, float]]:
 
     A cell cannot find its way across a region without mass, so there must be some everywhere.
     """
-    faintest, background = image.min() * image.size, _FIRST_BACKGROUND
+    faintest = image.min() * image.size
+    background = _FIRST_BACKGROUND
     while background > max(faintest, tol / 8):
         yield (1 - background) * image + background / image.size, max(background, tol / 2)
         background /= _FADING
@@ -72,7 +75,8 @@ def _descend(
     tree: SiteTree, integrate: Integrator, heights: Array, shares: Array, tol: float
 ) -> Iterator[None]:
     """Improve the heights in place, pausing after each step, until within `tol` or stuck."""
-    current, length = integrate(tree.lifted(heights)), 1.0
+    current = integrate(tree.lifted(heights))
+    length = 1.0
     floor = min(current.masses.min(), shares.min()) / 2
 
     def visit(length: float) -> Integrals:

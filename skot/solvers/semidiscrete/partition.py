@@ -33,7 +33,8 @@ def assign(points: Array, sites: Array, potentials: Array) -> Array:
     gap = centre - np.median(points[:64], axis=0)
     if np.abs(gap).max() > _FAR * np.abs(sites - centre).max():
         # Squaring so great a distance would round the borders away. A shift moves only the potentials.
-        points, potentials = points + gap, potentials - 2 * (sites - centre) @ gap
+        points = points + gap
+        potentials = potentials - 2 * (sites - centre) @ gap
     return PointCloud(points, sites).cheapest(potentials, 1).columns
 
 
@@ -52,6 +53,8 @@ def measure(
 def emptying_potentials(others: Array, sites: Array, potentials: Array, bounds: Array) -> Array:
     """Return potentials at which the sites `others` win no point of the box from `sites`."""
     nearest = assign(others, sites, np.zeros(len(sites)))
-    rivals, centre, halves = sites[nearest], bounds.mean(axis=1), np.diff(bounds)[:, 0] / 2
+    rivals = sites[nearest]
+    centre = bounds.mean(axis=1)
+    halves = np.diff(bounds)[:, 0] / 2
     lead = np.sum((others - centre) ** 2 - (rivals - centre) ** 2, axis=1)
     return potentials[nearest] + lead - 4 * np.abs(others - rivals) @ halves - halves @ halves

@@ -21,7 +21,8 @@ def solve_sample(
     points: Array, a: Array, sites: Array, capacities: Array, options: Options
 ) -> tuple[Transport, Partition]:
     """Return the transport to the sites, and the cells of those that have capacity."""
-    cloud, active = PointCloud(points, sites), np.flatnonzero(capacities)
+    cloud = PointCloud(points, sites)
+    active = np.flatnonzero(capacities)
     problem = Problem(cloud, a, capacities)
     with threads_for(problem):
         if options.is_entropic:
@@ -48,6 +49,7 @@ def _solve_exactly(
     labels = whole_rows(entries.data, entries.row, entries.col, shares)
     untied = untied_potentials(merged.take(EVERYTHING, active), found.g[active], labels)
     flows = plan[places].multiply((problem.a / np.bincount(places, problem.a)[places])[:, None]).tocoo()
-    arcs, f = Arcs(flows.row, flows.col, cloud.pair_costs(flows.row, flows.col)), cloud.c_transform(found.g)
+    arcs = Arcs(flows.row, flows.col, cloud.pair_costs(flows.row, flows.col))
+    f = cloud.c_transform(found.g)
     solution = exact_solution(problem, arcs, flows.data, f, found.g, found.n_iter, found.converged)
     return Transport(problem, cloud, solution, 0.0, found.solver, options.tolerance(cloud)), untied

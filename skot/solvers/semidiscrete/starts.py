@@ -37,7 +37,8 @@ def _separable(frame: Frame, density: Density, shares: Array) -> Array:
 
 def _entropic(frame: Frame, density: Density, shares: Array) -> Array:
     """Solve a blurred problem between points of the density and some sites, and extend it to all sites."""
-    sites, size = frame.tree.sites, int(np.clip(2 * len(shares), _MIN_POINTS, _MAX_POINTS))
+    sites = frame.tree.sites
+    size = int(np.clip(2 * len(shares), _MIN_POINTS, _MAX_POINTS))
     points = (density.draw(size, np.random.default_rng(0)) - frame.centre) / frame.unit
     chosen, weights = sample_by_weight(shares, size)
     problem = Problem(PointCloud(points, sites[chosen]), np.full(size, 1 / size), weights)

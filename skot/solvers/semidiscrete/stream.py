@@ -79,9 +79,11 @@ class Cells:
     def advance(self, state: Progress, rows: Array, weights: Array) -> Progress:
         """Measure the cells on the rows, and then make one step for each, in random order."""
         masses, cost = self._measure(state, rows, weights)
-        n_rows, weight = state["n_rows"] + len(rows), state["weight"] + float(weights.sum())
+        n_rows = state["n_rows"] + len(rows)
+        weight = state["weight"] + float(weights.sum())
         order = np.random.default_rng([self.seed, n_rows]).permutation(np.flatnonzero(weights))
-        counts, reaches = weights * (n_rows / weight), state["reaches"]
+        counts = weights * (n_rows / weight)
+        reaches = state["reaches"]
         ascent = np.array(
             [
                 state["iterate"],
@@ -89,7 +91,9 @@ class Cells:
                 self._first_reaches(rows, state) if reaches is None else reaches,
             ]
         )
-        cloud, seen, epsilon = PointCloud(rows, self.sites), float(state["n_rows"]), state["epsilon"]
+        cloud = PointCloud(rows, self.sites)
+        seen = float(state["n_rows"])
+        epsilon = state["epsilon"]
         offsets = fold_weights(np.zeros(len(self.sites)), self.capacities, epsilon)
         for some in (order[tile] for tile in tiles(len(order), len(self.sites))):
             adaptive_steps(
@@ -135,7 +139,8 @@ class Cells:
             masses, costs = zip(
                 *(self._measure(candidate, draw(size), np.ones(size)) for _ in (0, *starts)), strict=True
             )
-            candidate["masses"], candidate["cost"] = np.mean(masses, axis=0), float(np.mean(costs))
+            candidate["masses"] = np.mean(masses, axis=0)
+            candidate["cost"] = float(np.mean(costs))
         return min(candidates, key=lambda one: np.abs(one["masses"] - self.capacities).sum())
 
     def _first_reaches(self, rows: Array, state: Progress) -> Array:

@@ -24,7 +24,8 @@ def whole_rows(flows: Array, rows: Array, cells: Array, a: Array) -> Array:
     The split rows join their cells in a forest. Each cell, from the root down, takes or passes on the rows
     below it, whichever keeps it nearer to its mass.
     """
-    labels, order = np.zeros(len(a), np.int64), np.argsort(flows)
+    labels = np.zeros(len(a), np.int64)
+    order = np.argsort(flows)
     labels[rows[order]] = cells[order]
     split = np.bincount(rows, minlength=len(a))[rows] > 1
     shares: dict[int, dict[int, float]] = defaultdict(dict)
@@ -55,17 +56,19 @@ def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
     g = g - np.median(g)
     rows, rivals, costs = cloud.cheapest(g, _RIVALS)
     own = cloud.pair_costs(np.arange(len(labels)), labels)
-    slacks, sizes = (
-        costs - g[rivals] - (own - g[labels])[rows],
-        costs + np.abs(g[rivals]) + (own + np.abs(g[labels]))[rows],
-    )
-    is_clear, scale = slacks > _ROUNDING * sizes, np.median(own) + np.median(np.abs(g))
-    tied, clear = ~is_clear & (rivals != labels[rows]), slacks[is_clear]
+    slacks = costs - g[rivals] - (own - g[labels])[rows]
+    sizes = costs + np.abs(g[rivals]) + (own + np.abs(g[labels]))[rows]
+    is_clear = slacks > _ROUNDING * sizes
+    scale = np.median(own) + np.median(np.abs(g))
+    tied = ~is_clear & (rivals != labels[rows])
+    clear = slacks[is_clear]
     winners, losers = labels[rows[tied]], rivals[tied]
     graph = sparse.coo_array((np.ones(len(winners)), (winners, losers)), shape=(len(g), len(g)))
     n_groups, groups = connected_components(graph, connection="strong")
     apart = groups[winners] != groups[losers]
-    winners, losers, levels = groups[winners[apart]], groups[losers[apart]], np.zeros(n_groups)
+    winners = groups[winners[apart]]
+    losers = groups[losers[apart]]
+    levels = np.zeros(n_groups)
     while (levels[winners] <= levels[losers]).any():
         np.maximum.at(levels, winners, levels[losers] + 1)
     return g + levels[groups] * min(clear.min(initial=np.inf) / 2, _NUDGE * scale) / (levels.max() + 1)
@@ -88,7 +91,8 @@ def separating_potentials(cloud: PointCloud, labels: Array) -> Iterator[Array]:
         np.fill_diagonal(bounds, np.inf)
         g = np.zeros(k)
         for _ in range(min(k, _LONGEST_CHAIN) + 1):
-            previous, g = g, np.minimum(g, np.min((1 + margin) * g[:, None] + bounds, axis=0))
+            previous = g
+            g = np.minimum(g, np.min((1 + margin) * g[:, None] + bounds, axis=0))
             if np.array_equal(g, previous):
                 yield g
                 break

@@ -44,15 +44,18 @@ class SiteTree:
         ]
         boxes, scatters = [np.zeros((2, 1, d))], [np.zeros((1, d, d))]
         for bounds in levels:
-            starts, counts = bounds[:-1], np.diff(bounds)
+            starts = bounds[:-1]
+            counts = np.diff(bounds)
             nodes = np.repeat(np.arange(len(counts)), counts)
             low, high = np.minimum.reduceat(sites, starts), np.maximum.reduceat(sites, starts)
             boxes.append(np.array([(high + low) / 2, (high - low) / 2]))
             offsets = sites - (np.add.reduceat(sites, starts) / counts[:, None])[nodes]
             scatters.append(np.add.reduceat(offsets[:, :, None] * offsets[:, None], starts))
-            axes, widths = (high - low).argmax(axis=1), np.maximum((high - low).max(axis=1), 1e-300)
+            axes = (high - low).argmax(axis=1)
+            widths = np.maximum((high - low).max(axis=1), 1e-300)
             order = np.argsort(3 * nodes + offsets[np.arange(n), axes[nodes]] / widths[nodes])
-            sites, self.order = sites[order], self.order[order]
+            sites = sites[order]
+            self.order = self.order[order]
         self.sites = sites
         self.spans = np.array([(0, 0), *(span for bounds in levels for span in pairwise(bounds.tolist()))])
         self.centres, self.halves = np.concatenate(boxes, axis=1)
@@ -61,7 +64,8 @@ class SiteTree:
         self._inverses = np.linalg.inv(scatter + ridges[:, None, None] * np.eye(d))
 
     def lifted(self, heights: Array) -> Lifted:
-        slopes, floors = np.zeros_like(self.centres), np.zeros(len(self.centres))
+        slopes = np.zeros_like(self.centres)
+        floors = np.zeros(len(self.centres))
         tree = Lifted(self.sites, heights, self.spans, self.centres, self.halves, slopes, floors)
         _lay_floors(tree, self._inverses)
         return tree
@@ -70,7 +74,8 @@ class SiteTree:
 def nearest_sites(points: Array, sites: Array, potentials: Array) -> Array:
     """Return for each point the j of least `|x - y_j|² - g_j`."""
     centre = sites.mean(axis=0)
-    tree, found = SiteTree(sites - centre), np.empty(len(points), np.int64)
+    tree = SiteTree(sites - centre)
+    found = np.empty(len(points), np.int64)
     lifted = tree.lifted(np.sum(tree.sites**2, axis=1) - potentials[tree.order])
 
     def task(rows: slice) -> tuple[None, int]:
@@ -111,7 +116,11 @@ def _search(tree: Lifted, points: Array, found: Array) -> None:
     sites, heights, spans, centres, halves, slopes, floors = tree
     stack, bounds = np.empty(MAX_DEPTH, np.int64), np.empty(MAX_DEPTH)
     for i in range(len(points)):
-        best, found[i], size, stack[0], bounds[0] = np.inf, 0, 1, 1, -np.inf
+        best = np.inf
+        found[i] = 0
+        size = 1
+        stack[0] = 1
+        bounds[0] = -np.inf
         while size:
             size -= 1
             node = stack[size]

@@ -44,7 +44,8 @@ def thin(atoms: Atoms, limit: int | None, rng: np.random.Generator, epsilon: flo
     masses = atoms["masses"]
     if limit is None or len(masses) <= limit:
         return atoms
-    count, order = max(limit // 2, 1), np.argsort(-masses)[: np.count_nonzero(masses)]
+    count = max(limit // 2, 1)
+    order = np.argsort(-masses)[: np.count_nonzero(masses)]
     factors = np.zeros(len(masses))
     if len(order) <= count:
         factors[order] = 1
@@ -54,10 +55,8 @@ def thin(atoms: Atoms, limit: int | None, rng: np.random.Generator, epsilon: flo
         light = order[n_heavy:][KDTree(atoms["points"][order[n_heavy:]], leafsize=2).indices]
         levels = (np.arange(count - n_heavy) + rng.random(count - n_heavy)) * runs[n_heavy]
         wins = np.bincount(np.searchsorted(np.cumsum(masses[light])[:-1], levels), minlength=len(light))
-        factors[order[:n_heavy]], factors[light[wins > 0]] = (
-            1,
-            wins[wins > 0] * runs[n_heavy] / masses[light[wins > 0]],
-        )
+        factors[order[:n_heavy]] = 1
+        factors[light[wins > 0]] = wins[wins > 0] * runs[n_heavy] / masses[light[wins > 0]]
     kept = np.flatnonzero(factors)
     h = fold_weights(atoms["h"][kept], factors[kept], epsilon)
     return Atoms(points=atoms["points"][kept], masses=masses[kept] * factors[kept], h=h)

@@ -20,7 +20,8 @@ class Sample(NamedTuple):
 
     def shuffled(self, batch_size: int, rng: np.random.Generator) -> "Sample":
         """Batches all count alike, so rows of unequal weight that fill several are repeated in proportion."""
-        n, weights = len(self.points), self.weights
+        n = len(self.points)
+        weights = self.weights
         order = np.arange(n)
         if n > batch_size and weights.max() > 1.001 * weights.min():
             order = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(2 * n) + rng.random()) / (2 * n))

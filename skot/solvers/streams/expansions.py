@@ -59,7 +59,8 @@ def standardised(expansion: Expansion, points: Array) -> Array:
 
 def with_room_for(expansion: Expansion, points: Array) -> Expansion:
     """Return a copy, which has a kernel at each of the points unless it has features instead."""
-    basis, coefficients = expansion["basis"], expansion["coefficients"].copy()
+    basis = expansion["basis"]
+    coefficients = expansion["coefficients"].copy()
     if not expansion["is_fourier"]:
         basis = np.vstack([basis, standardised(expansion, points)])
         coefficients = np.pad(coefficients, [(0, 0), (0, len(points))])
@@ -73,7 +74,8 @@ def _features(expansion: Expansion, points: Array) -> Array:
 
 
 def evaluate(expansion: Expansion, points: Array, averaged: bool) -> Array:
-    offsets, weights = points - expansion["centre"], expansion["coefficients"][int(averaged)]
+    offsets = points - expansion["centre"]
+    weights = expansion["coefficients"][int(averaged)]
     values = (
         np.sum((offsets @ expansion["curvature"] + expansion["slope"]) * offsets, axis=1) + expansion["level"]
     )

@@ -19,7 +19,8 @@ def absorb(mixture: Mixture, batch: Atoms, step: float, averaging: float, epsilo
     """Give the batch the share `step` of the mixture, which gets the share `averaging` of the average."""
     current = blend(mixture["current"], batch, step, epsilon)
     average = scaled(blend(mixture["average"], batch, 0.0, epsilon), 1 - averaging, epsilon)
-    added, tail = scaled(current, averaging, epsilon), slice(-len(current["h"]), None)
+    added = scaled(current, averaging, epsilon)
+    tail = slice(-len(current["h"]), None)
     average["masses"][tail] += added["masses"]
     average["h"][tail] = epsilon * np.logaddexp(average["h"][tail] / epsilon, added["h"] / epsilon)
     return Mixture(current=current, average=average)

@@ -101,14 +101,16 @@ class Adapted(Wrapper):
         check_consistent_length(originals.source, y)
         self.__dict__.pop("n_features_in_", None)
         validate_data(self, originals.source, skip_check_array=True)
-        points, target = (np.empty((len(y), 0)), None)
+        points = np.empty((len(y), 0))
+        target = None
         if X_target is not None:
             points, target = np.split(originals.points, [len(y)])
         source = Rows(points, y, weights, np.arange(len(y)))
         domains = self._check_domains(points, y, weights, target, y_target, target_weight)
         codes = None if groups is None else check_groups(groups, len(y))[1]
         learner = Learner(estimator, self.classes_ if is_classifier(self) else None, originals)
-        training, rows = None, source
+        training = None
+        rows = source
         if domains is not None:
             training = TrainingSet(source, domains, learner, self.max_samples, generator(self.random_state))
             rows = training.build(codes)

@@ -60,7 +60,9 @@ class Lesson:
 
     def own_answers(self) -> OwnAnswers | None:
         """Cross-validate the user's estimator, and ask each of its fits about the target."""
-        learner, X, positions = self.learner, self.source.X, self.diagnosis.source.positions
+        learner = self.learner
+        X = self.source.X
+        positions = self.diagnosis.source.positions
         numbers = len(X) + self.diagnosis.target.positions
         places, held_out = [], []
         answers: list[Any] = []
@@ -101,7 +103,8 @@ def _refined_for_text(answers: Array, words: Any, diagnosis: Diagnosis) -> Array
 
 
 def _pooled_probabilities(lesson: Lesson) -> Array:
-    diagnosis, source = lesson.diagnosis, lesson.diagnosis.source
+    diagnosis = lesson.diagnosis
+    source = lesson.diagnosis.source
     found = label_target(diagnosis)
     if (own := lesson.own_answers()) is None:
         return found
@@ -132,7 +135,8 @@ def teach_responses(lesson: Lesson) -> tuple[Array, bool]:
         _linear(lesson, responses, space),
         _linear(lesson, responses, own_units),
     ]
-    priors, is_useful = [1.0, 0.5, 0.5], True
+    priors = [1.0, 0.5, 0.5]
+    is_useful = True
     if (own := lesson.own_answers()) is not None:
         error = np.mean(((own.held_out - mean) / deviations - responses[own.places]) ** 2, axis=0)
         is_useful = min(one.error.sum() for one in teachers) < _BETTER * error.sum()

@@ -53,7 +53,9 @@ class TrainingSet:
         self._take_known_labels(domains)
 
     def _take_known_labels(self, domains: Domains) -> None:
-        y, labels, b = self.source.y, domains.y_target, domains.b
+        y = self.source.y
+        labels = domains.y_target
+        b = domains.b
         self.is_known = np.zeros(len(b), bool)
         known = y[:0]
         if labels is not None:
@@ -102,7 +104,8 @@ class TrainingSet:
     def _move(self, diagnosis: Diagnosis, chosen: Any) -> list[Any]:
         if self.support.is_held.all():
             return []
-        moves, X = diagnosis.plain_moves, self.source.X.copy()
+        moves = diagnosis.plain_moves
+        X = self.source.X.copy()
         X[chosen] = self.support.confine(blended(moves, X[chosen]), X[chosen])
         self.source = self.source._replace(X=X)
         return moves
@@ -169,11 +172,13 @@ class TrainingSet:
         weights = self._unit * target.size * target.weights * ~self.is_known[target.positions]
         if self.is_regression:
             places = np.flatnonzero(weights)
-            labels, weights = answers[places].reshape(-1, *self.source.y.shape[1:]), weights[places]
+            labels = answers[places].reshape(-1, *self.source.y.shape[1:])
+            weights = weights[places]
         else:
             parts = _soft_labels(answers) if self.learner.learns_probabilities else _sure_labels(answers)
             places, columns = np.nonzero(weights[:, None] * parts)
-            labels, weights = diagnosis.present[columns], weights[places] * parts[places, columns]
+            labels = diagnosis.present[columns]
+            weights = weights[places] * parts[places, columns]
         if count := len(np.unique(places)):
             self.reasons["label"] = f"{count} rows of the shifted target were labelled, and are trained on."
         positions = target.positions[places]
@@ -188,7 +193,8 @@ def _soft_labels(probabilities: Array) -> Array:
 
 def _sure_labels(probabilities: Array) -> Array:
     """Mark the likeliest class of the surer rows. Each class has its own bar, or rare ones would vanish."""
-    labels, confidence = probabilities.argmax(axis=1), probabilities.max(axis=1)
+    labels = probabilities.argmax(axis=1)
+    confidence = probabilities.max(axis=1)
     parts = np.zeros(probabilities.shape)
     for label in np.unique(labels):
         bar = min(np.quantile(confidence[labels == label], _UNSURE), _SURE)

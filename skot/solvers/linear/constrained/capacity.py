@@ -57,11 +57,13 @@ def solve_capacitated(
     array([[0.4, 0.1],
            [0.1, 0.4]])
     """
-    options, problem = Options(reg, epsilon, "auto", tol, max_iter), make_problem(cost, a, b)
+    options = Options(reg, epsilon, "auto", tol, max_iter)
+    problem = make_problem(cost, a, b)
     capacity = (
         aligned_table(capacity, *labels_of(cost), "capacity", "cost") if is_frame(capacity) else capacity
     )
-    limits, shape = as_floats(capacity, "capacity").astype(np.float64), problem.geometry.sizes
+    limits = as_floats(capacity, "capacity").astype(np.float64)
+    shape = problem.geometry.sizes
     if limits.ndim > 2 or any(
         size not in (1, full) for size, full in zip(limits.shape[::-1], shape[::-1], strict=False)
     ):

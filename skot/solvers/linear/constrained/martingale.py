@@ -68,7 +68,8 @@ def solve_martingale(
     is_single = np.float32 in (cloud.X.dtype, cloud.Y.dtype)
     options = Options(reg, epsilon, "auto", FLOAT32_TOL if tol is None and is_single else tol, max_iter)
     rows, columns = cloud.labels
-    cloud, cost = cloud.densified(), aligned_table(cost, rows, columns, "cost", "X and Y")
+    cloud = cloud.densified()
+    cost = aligned_table(cost, rows, columns, "cost", "X and Y")
     a, b = aligned(a, rows, "a", "X"), aligned(b, columns, "b", "Y")
     problem = make_problem(cloud if cost is None else cost, a, b)
     if problem.geometry.sizes != cloud.sizes:
@@ -76,7 +77,8 @@ def solve_martingale(
     shares = problem.a / problem.a.sum(), problem.b / problem.b.sum()
     x, y = _standardised(cloud, *shares, options.tolerance(cloud) / 2)
     arcs = usable_arcs(problem)
-    plain, (n, d) = plain_program(problem, arcs), x.shape
+    plain = plain_program(problem, arcs)
+    n, d = x.shape
     places = (d * arcs.rows[:, None] + np.arange(d)).ravel()
     layout = (y[arcs.columns] - x[arcs.rows]).ravel(), places, d * np.arange(len(arcs.rows) + 1)
     means = sparse.csc_array(layout, shape=(n * d, len(arcs.rows)))

@@ -40,10 +40,8 @@ def solve_constrained(
 ) -> Transport:
     """Solve exactly or with entropy. The program's first constraints are the two marginals."""
     budget = budget_of(options.max_iter)
-    epsilon, tol = (
-        options.resolve_epsilon(lambda: cost_spread(problem.geometry, problem)),
-        options.tolerance(problem.geometry),
-    )
+    epsilon = options.resolve_epsilon(lambda: cost_spread(problem.geometry, problem))
+    tol = options.tolerance(problem.geometry)
     reference = independent_plan(problem, arcs)
     if not epsilon:
         if (vertex := solve_linear(program, budget, tol)) is None:
@@ -53,8 +51,10 @@ def solve_constrained(
         _capped_entropy_conjugate, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0)
     )
     whole_spread = problem.geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum())
-    stages, multipliers = [*falling_epsilons(whole_spread, epsilon), epsilon], np.zeros(len(program.totals))
-    n, h = len(problem.a), fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
+    stages = [*falling_epsilons(whole_spread, epsilon), epsilon]
+    multipliers = np.zeros(len(program.totals))
+    n = len(problem.a)
+    h = fold_weights(np.zeros(len(problem.b)), problem.b / problem.b.sum(), stages[0])
     multipliers[:n] = np.nan_to_num(problem.geometry.softmin(h, stages[0]), posinf=0)
     for stage in stages:
         goal = tol if stage == epsilon else STAGE_TOL / 10
@@ -91,15 +91,17 @@ def as_transport(
     tol: float,
     budget: Budget,
 ) -> Transport:
-    (n, m), (rows, columns, costs), flows = (
-        problem.geometry.sizes,
-        arcs.subset(found.x > 0),
-        found.x[found.x > 0],
-    )
+    n, m = problem.geometry.sizes
+    rows, columns, costs = arcs.subset(found.x > 0)
+    flows = found.x[found.x > 0]
     f, g, _ = np.split(found.multipliers, [n, n + m])
-    marginals, cost = (np.bincount(rows, flows, n), np.bincount(columns, flows, m)), float(flows @ costs)
-    solver, error, n_iter = "newton" if epsilon else "highs", program.error(found.x), max(budget.used, 1)
-    value, entries = cost + epsilon * float(penalty), (flows, rows, columns)
+    marginals = np.bincount(rows, flows, n), np.bincount(columns, flows, m)
+    cost = float(flows @ costs)
+    solver = "newton" if epsilon else "highs"
+    error = program.error(found.x)
+    n_iter = max(budget.used, 1)
+    value = cost + epsilon * float(penalty)
+    entries = flows, rows, columns
     solution = Solution(f, g, marginals, cost, value, error, n_iter, entries, is_penalised=True)
     warn_unless_converged(f"The {solver} solver", error, tol, n_iter)
     return Transport(problem, problem.geometry, solution, epsilon, solver, tol)

@@ -58,24 +58,28 @@ def solve_quadratic(
     array([[0.375, 0.125],
            [0.125, 0.375]])
     """
-    options, problem = Options(reg, epsilon, "auto", tol, max_iter), make_problem(cost, a, b)
-    geometry, tol, budget = problem.geometry, options.tolerance(problem.geometry), budget_of(max_iter)
+    options = Options(reg, epsilon, "auto", tol, max_iter)
+    problem = make_problem(cost, a, b)
+    geometry = problem.geometry
+    tol = options.tolerance(problem.geometry)
+    budget = budget_of(max_iter)
     if not (epsilon := options.resolve_epsilon(lambda: cost_spread(geometry, problem))):
         return solve(geometry, problem.a, problem.b, tol=tol)
     # The exact plan's arcs keep every shortlist feasible, and its duals are a good start.
-    exact, (n, m) = solve_exact(problem, tol, None, None), geometry.sizes
-    keys, multipliers, count = (
-        exact.entries[1] * m + exact.entries[2],
-        np.append(exact.f, exact.g),
-        _FIRST_ARCS,
-    )
+    exact = solve_exact(problem, tol, None, None)
+    n, m = geometry.sizes
+    keys = exact.entries[1] * m + exact.entries[2]
+    multipliers = np.append(exact.f, exact.g)
+    count = _FIRST_ARCS
     keys = np.union1d(keys, _wanted(problem, np.append(np.full(n, np.inf), exact.g), count))
     while True:
         arcs = Arcs(*np.divmod(keys, m), geometry.pair_costs(*np.divmod(keys, m)))
-        program, reference = plain_program(problem, arcs), independent_plan(problem, arcs)
+        program = plain_program(problem, arcs)
+        reference = independent_plan(problem, arcs)
         found = solve_regularised(program, reference, _quadratic_conjugate, epsilon, multipliers, tol, budget)
         longest = int(np.bincount(arcs.rows, found.x > 0).max())
-        multipliers, count = found.multipliers, min(_ARC_GROWTH * longest + _FIRST_ARCS, m)
+        multipliers = found.multipliers
+        count = min(_ARC_GROWTH * longest + _FIRST_ARCS, m)
         require_room("A shortlist", (n, count), _ARC_BYTES, "Lower reg for a sparser plan.")
         wanted = _wanted(problem, multipliers + epsilon / 2, count)
         if not len(fresh := wanted[keys[np.searchsorted(keys[:-1], wanted)] != wanted]):

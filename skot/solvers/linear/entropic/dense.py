@@ -20,17 +20,21 @@ _REACH = 1e70
 def entropic_value(costs: Array, a: Array, b: Array, epsilon: float, tol: float) -> float:
     """Return the objective for weights that sum to 1, or NaN if it takes a sturdier solver; costs is lost."""
     f, g = reduce_costs(costs)
-    kernel, rate = costs, LOG2_E / epsilon
+    kernel = costs
+    rate = LOG2_E / epsilon
     for i in range(len(a)):
         for j in range(len(b)):
             kernel[i, j] = exp2(min(f[i] + g[j] - costs[i, j], 0.0) * rate, FLOOR_64)
-    u, v, back = a.copy(), b.copy(), np.empty(len(b))
-    relaxation, reviewed = 1.0, np.inf
+    u, v = a.copy(), b.copy()
+    back = np.empty(len(b))
+    relaxation = 1.0
+    reviewed = np.inf
     for iteration in range(1, _MAX_ITER + 1):
         error = _scale_rows(kernel, a, u, v, relaxation, back)
         mass = 0.0
         for j in range(len(b)):
-            error, mass = error + abs(v[j] * back[j] - b[j]), mass + v[j] * back[j]
+            error = error + abs(v[j] * back[j] - b[j])
+            mass = mass + v[j] * back[j]
         if error <= tol:
             return _half_value(f, a, u, epsilon) + _half_value(g, b, v, epsilon) + epsilon * (1 - mass)
         if not error < np.inf:
@@ -38,7 +42,8 @@ def entropic_value(costs: Array, a: Array, b: Array, epsilon: float, tol: float)
         for j in range(len(b)):
             v[j] *= _relaxed(b[j] / (v[j] * back[j]), relaxation)
         if iteration % _REVIEW_EVERY == 0:
-            relaxation, reviewed = _best_relaxation(relaxation, error / reviewed), error
+            relaxation = _best_relaxation(relaxation, error / reviewed)
+            reviewed = error
     return np.nan
 
 
@@ -51,7 +56,8 @@ def _relaxed(ratio: float, relaxation: float) -> float:
 @vectorised
 def _scale_rows(kernel: Array, a: Array, u: Array, v: Array, relaxation: float, back: Array) -> float:
     """Update u and set `back = u @ kernel`; return the rows' error afterwards."""
-    sums, error = np.empty(len(a)), 0.0
+    sums = np.empty(len(a))
+    error = 0.0
     for i in range(len(a)):
         total = 0.0
         for j in range(len(v)):

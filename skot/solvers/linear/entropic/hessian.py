@@ -23,7 +23,9 @@ class Hessian:
 
     def __init__(self, dual: SemiDual, at: Iterate, diagonal: Array, free: Array) -> None:
         xp = namespace(free)
-        self.dual, self.at, self.free = dual, at, xp.astype(free, xp.float64)
+        self.dual = dual
+        self.at = at
+        self.free = xp.astype(free, xp.float64)
         self.diagonal = xp.where(free, diagonal, 1.0)
         self.kernel = dual.kernel_at(at.g)
         if isinstance(self.kernel, Stored):
@@ -38,7 +40,8 @@ class Hessian:
         """Return `masses @ Q`, for masses of either sign."""
         if isinstance(self.kernel, Stored):
             return self.v * self.kernel.matrix.transposed_product(self.u * masses)
-        dual, rows = self.dual, self.at.rows
+        dual = self.dual
+        rows = self.at.rows
         shares = quotient(masses, rows.mass, 0.0)
         h = folded(dual.source, rows.potential, dual.epsilon)
         return self.at.sums * dual.geometry.T.average(h, dual.epsilon, shares[:, None])[:, 0]

@@ -67,7 +67,10 @@ class Stored:
     def __init__(
         self, matrix: Matrix, softmins: Array, anchor: Array, weights: Array, epsilon: float
     ) -> None:
-        self.matrix, self.softmins, self.anchor, self.epsilon = matrix, finite(softmins), anchor, epsilon
+        self.matrix = matrix
+        self.softmins = finite(softmins)
+        self.anchor = anchor
+        self.epsilon = epsilon
         self.active = weights > 0
         self.reach = _SPARSE_REACH if matrix.is_sparse else _DENSE_REACH
         self._last_g: Any = None
@@ -107,7 +110,10 @@ class Streamed:
     """Q recomputed in the log domain at each pass: it needs no memory, and holds at any potential."""
 
     def __init__(self, geometry: Geometry, weights: Array, epsilon: float, tol: float) -> None:
-        self.geometry, self.weights, self.epsilon, self.tol = geometry, weights, epsilon, tol
+        self.geometry = geometry
+        self.weights = weights
+        self.epsilon = epsilon
+        self.tol = tol
         self.magnitude = math.inf
 
     def reaches(self, g: Array) -> bool:

@@ -64,7 +64,8 @@ class Soft:
 
     def _tilt(self, values: Array, temperature: float) -> tuple[float, Array]:
         """Return the weighted soft-min of `values`, and the weights tilted towards the low ones."""
-        xp, least = namespace(values), lowest(values, self.weights > 0)
+        xp = namespace(values)
+        least = lowest(values, self.weights > 0)
         exponents = at_most(least - values, 0.0) / temperature
         tilted = self.weights * xp.exp(exponents)
         mass = total(tilted)
@@ -82,11 +83,14 @@ class Capped:
 
     def respond(self, softmins: Array, epsilon: float) -> Response:
         """Fill the points in order of their soft-mins, up to the level at which the mass is 1."""
-        xp, full = namespace(softmins), softmins + epsilon * math.log(self.capacity)
+        xp = namespace(softmins)
+        full = softmins + epsilon * math.log(self.capacity)
         order = xp.argsort(xp.where(self.weights > 0, full, math.inf), stable=False)
         order = order[: int(xp.count_nonzero(self.weights))]
-        levels, caps = xp.take(full, order) / epsilon, self.capacity * xp.take(self.weights, order)
-        filled, rest = xp.cumulative_sum(caps) - caps, log_sums_to_end(xp.log(caps) - levels)
+        levels = xp.take(full, order) / epsilon
+        caps = self.capacity * xp.take(self.weights, order)
+        filled = xp.cumulative_sum(caps) - caps
+        rest = log_sums_to_end(xp.log(caps) - levels)
         first = int(xp.count_nonzero((filled + xp.exp(levels + rest))[:-1] < 1 - 1e-13))
         level = epsilon * (math.log(max(1 - float(filled[first]), 1e-13)) - float(rest[first]))
         potential = at_most(full, level)

@@ -56,7 +56,8 @@ def _direction(dual: SemiDual, at: Iterate, damping: float) -> Array:
     """Return the Newton step, in units of epsilon."""
     target, epsilon = dual.target, dual.epsilon
     free = target.weights > 0
-    wanted, penalty_curvature = at.columns.mass, 0.0
+    wanted = at.columns.mass
+    penalty_curvature = 0.0
     if isinstance(target, Soft):
         wanted = target.wanted(at.g)
         penalty_curvature = epsilon / target.tau

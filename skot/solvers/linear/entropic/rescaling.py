@@ -21,10 +21,8 @@ _RUNAWAY = 100
 def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
     """Return what the plan's shape must meet. Points with no allowed partner get no weight."""
     served = problem.without_isolated_points()
-    source, target = (
-        _marginal(served.a, served.tau[0], served.moved),
-        _marginal(served.b, served.tau[1], served.moved),
-    )
+    source = _marginal(served.a, served.tau[0], served.moved)
+    target = _marginal(served.b, served.tau[1], served.moved)
     return replace(source, weights=problem.geometry.put(source.weights)), replace(
         target, weights=problem.geometry.put(target.weights)
     )
@@ -42,7 +40,9 @@ def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
 
 def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     """Measure the plan that g implies, in the log domain and in float64, and restore its mass."""
-    geometry, source, target, epsilon = dual.geometry, dual.source, dual.target, dual.epsilon
+    geometry = dual.geometry
+    source, target = dual.source, dual.target
+    epsilon = dual.epsilon
     if anywhere(target.weights == 0):
         g = _extend(dual, g)
     h = folded(target, g, epsilon)

@@ -27,7 +27,8 @@ def round_plan(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float,
     loss = finite(geometry.softmin(before, epsilon)) - finite(geometry.softmin(after, epsilon))
     row_masses = a * np.exp(np.minimum(loss, 0) / epsilon)
     _, sums, row_costs = geometry.sweep(after, epsilon, row_masses, with_cost=True)
-    spare, wanted = a - row_masses, np.maximum(b - sums, 0)
+    spare = a - row_masses
+    wanted = np.maximum(b - sums, 0)
     rows, columns, flows = north_west_corner(spare, wanted if wanted.any() else b)
     rows, columns, flows = (part[flows > 1e-16 * a.sum()] for part in (rows, columns, flows))
     cost = row_masses @ row_costs + flows @ geometry.pair_costs(rows, columns)

@@ -38,7 +38,8 @@ class Iterate(NamedTuple):
 
     def is_no_worse_than(self, other: "Iterate") -> bool:
         """Compare objectives, or errors once the objectives differ only by noise."""
-        gain, noise = self.objective - other.objective, max(self.noise, other.noise)
+        gain = self.objective - other.objective
+        noise = max(self.noise, other.noise)
         return gain > noise or (gain >= -noise and self.error < 2 * other.error)
 
 
@@ -82,7 +83,8 @@ class SemiDual:
     def _respond(self, g: Array, f: Array, sums: Array) -> Response:
         """Return the columns' response to f, whose soft-mins can be read off the column sums."""
         shares = quotient(sums, self.target.weights, 1.0)
-        softmins, faint = g - self.epsilon * namespace(g).log(at_least(shares, _FAINT)), shares < _FAINT
+        softmins = g - self.epsilon * namespace(g).log(at_least(shares, _FAINT))
+        faint = shares < _FAINT
         if isinstance(self.target, Capped) and anywhere(faint):
             # A column that stays unfilled at this lower bound is unfilled at its true soft-min too.
             faint &= self.target.respond(softmins, self.epsilon).softness == 0
@@ -92,7 +94,8 @@ class SemiDual:
 
     def _redo(self, softmins: Array, faint: Array, f: Array) -> Array:
         """Compute the faint columns' soft-mins in the log domain."""
-        h, transposed = folded(self.source, f, self.epsilon), self.geometry.T
+        h = folded(self.source, f, self.epsilon)
+        transposed = self.geometry.T
         if isinstance(transposed, Convolution | OnDevice):
             return namespace(f).where(faint, finite(transposed.softmin(h, self.epsilon)), softmins)
         softmins[faint] = finite(transposed.take(np.flatnonzero(faint)).softmin(h, self.epsilon))

@@ -58,10 +58,12 @@ def _solve(
     dual = run.semidual(epsilon, goal)
     if start is not None and start.trusted and (solution := assess(problem, dual, start.g)).error <= tol:
         return replace(solution, n_iter=1)
-    solution, previous_error = assess(problem, dual, run.solve(dual, start)), math.inf
+    solution = assess(problem, dual, run.solve(dual, start))
+    previous_error = math.inf
     while tol < solution.error < previous_error / 2 and not run.budget.is_spent:
         # The stored kernel may have misled us. Build a finer one, around the new potential.
-        goal, previous_error = max(goal / 3, tol / 10), solution.error
+        goal = max(goal / 3, tol / 10)
+        previous_error = solution.error
         dual = run.semidual(epsilon, goal)
         solution = assess(problem, dual, run.converge(dual, solution.g))
     return solution

@@ -44,10 +44,14 @@ def _on_matrix(problem: Problem, solver: str, max_iter: float) -> Solution:
     sources, targets = np.flatnonzero(problem.a), np.flatnonzero(problem.b)
     costs = problem.geometry.take(sources, targets).matrix()
     plan, prices, n_iter = _ON_MATRICES[solver](costs, problem.a[sources], problem.b[targets], max_iter)
-    f, g, (rows, columns) = np.zeros(len(problem.a)), np.zeros(len(problem.b)), np.nonzero(plan)
-    f[sources], g[targets] = finite((costs - prices).min(axis=1)), prices
-    arcs, flows = Arcs(sources[rows], targets[columns], costs[rows, columns]), plan[rows, columns]
-    slacks, size = arcs.costs - f[arcs.rows] - g[arcs.columns], flows @ np.abs(arcs.costs)
+    f, g = np.zeros(len(problem.a)), np.zeros(len(problem.b))
+    rows, columns = np.nonzero(plan)
+    f[sources] = finite((costs - prices).min(axis=1))
+    g[targets] = prices
+    arcs = Arcs(sources[rows], targets[columns], costs[rows, columns])
+    flows = plan[rows, columns]
+    slacks = arcs.costs - f[arcs.rows] - g[arcs.columns]
+    size = flows @ np.abs(arcs.costs)
     # Potentials that dwarf the costs have rounded their slacks away.
     gap = flows @ np.abs(slacks) + 1e-16 * (problem.b @ np.abs(g))
     f, g = complete_potentials(problem, f, g)
@@ -60,7 +64,10 @@ def _proximal_point(problem: Problem, tol: float, max_iter: int | None) -> tuple
     After steps of lengths t_k the plan is the entropic one at epsilon `1 / Σ t_k`, so only potentials are
     kept.
     """
-    geometry, a, b, n_iter, start = problem.geometry, problem.a, problem.b, 0, None
+    geometry = problem.geometry
+    a, b = problem.a, problem.b
+    n_iter = 0
+    start = None
     if geometry.forbids:
         solve_exact(problem, tol, None, None)  # Raises if infeasible, which these steps could never tell.
     spread = epsilon = geometry.spread(a / a.sum(), b / b.sum()) or 1.0
@@ -68,7 +75,8 @@ def _proximal_point(problem: Problem, tol: float, max_iter: int | None) -> tuple
         step = solve_entropic(
             problem, epsilon, "accelerated", _PROXIMAL_GAP, max_iter and max_iter - n_iter, start
         )
-        n_iter, epsilon = n_iter + step.n_iter, epsilon / (1 + _STEP_GROWTH)
+        n_iter = n_iter + step.n_iter
+        epsilon = epsilon / (1 + _STEP_GROWTH)
         start = Start(step.g, epsilon, trusted=True)
         is_close = step.cost - lower_bound(geometry, a, b, step.g) <= _PROXIMAL_GAP * spread * a.sum()
         if is_close or n_iter >= (max_iter or math.inf):

@@ -18,16 +18,22 @@ _BURST_WORK = 2**28  # operations between returns to Python, where Ctrl-C is hea
 
 def hold_auction(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Array, Array, int]:
     """Return the plan, the column potential and the number of bids. Mass that finds no room stays out."""
-    (n, m), n_iter = costs.shape, 0
+    n, m = costs.shape
+    n_iter = 0
     costs = costs - costs.min(axis=1, keepdims=True, initial=np.finfo(float).max)
     span = float(costs.max(where=costs < np.inf, initial=0)) or 1.0
-    prices, increment, assigned = np.zeros(m), span, np.zeros((m, n))
+    prices = np.zeros(m)
+    increment = span
+    assigned = np.zeros((m, n))
     while increment > _LAST_INCREMENT * span:
         increment /= _SCALING
         prices -= prices.min()
         # No price of a feasible problem rises further than the longest path could explain.
         limits = increment, span, prices.max() + 2 * (n + m) * span, NEGLIGIBLE * a.sum()
-        assigned[:], unplaced, room, levels = 0, a.copy(), b.copy(), np.full(n, -np.inf)
+        assigned[:] = 0
+        unplaced = a.copy()
+        room = b.copy()
+        levels = np.full(n, -np.inf)
         while unplaced.max() > limits[3] and room.max() > 0:
             burst = int(min(_BURST_WORK // (n + m), max_iter - n_iter))
             done = _bid(costs, a, assigned, unplaced, room, levels, prices, *limits, burst)
@@ -53,7 +59,9 @@ def _bid(
     burst: int,
 ) -> int:
     """Return the number of bids, negated if prices ran away. A level is the most that a row will pay."""
-    (n, m), waiting, n_waiting = costs.shape, np.empty(len(a), np.int64), 0
+    n, m = costs.shape
+    waiting = np.empty(len(a), np.int64)
+    n_waiting = 0
     for row in range(n):
         waiting[n_waiting] = row
         n_waiting += unplaced[row] > negligible
@@ -62,7 +70,10 @@ def _bid(
         if not n_waiting or not n_open:
             return done
         n_waiting -= 1
-        row, column, best, second = waiting[n_waiting], 0, np.inf, np.inf
+        row = waiting[n_waiting]
+        column = 0
+        best = np.inf
+        second = np.inf
         for j in range(m):
             total = costs[row, j] + prices[j]
             if total < second:
@@ -74,18 +85,23 @@ def _bid(
         # A row that holds nothing may bid up to its second choice.
         worth = min(second, best + span) if unplaced[row] == a[row] else best
         levels[row] = worth + increment if worth >= levels[row] else levels[row]
-        excess, was_open = unplaced[row] - room[column], room[column] > 0
+        excess = unplaced[row] - room[column]
+        was_open = room[column] > 0
         assigned[column, row] += unplaced[row]
-        unplaced[row], room[column] = 0.0, max(-excess, 0.0)
+        unplaced[row] = 0.0
+        room[column] = max(-excess, 0.0)
         n_open -= was_open and excess >= 0
         while excess > 0:
-            weakest, offer = -1, np.inf
+            weakest = -1
+            offer = np.inf
             for i in range(n):
                 if assigned[column, i] > 0 and levels[i] - costs[i, column] < offer:
-                    weakest, offer = i, levels[i] - costs[i, column]
+                    weakest = i
+                    offer = levels[i] - costs[i, column]
             if weakest < 0:
                 break
-            amount, was_waiting = min(excess, assigned[column, weakest]), unplaced[weakest] > negligible
+            amount = min(excess, assigned[column, weakest])
+            was_waiting = unplaced[weakest] > negligible
             assigned[column, weakest] -= amount
             unplaced[weakest] += amount
             excess -= amount

@@ -28,7 +28,8 @@ from skot.solvers.linear.exact.tree import (
 from skot.solvers.linear.problem import Problem, Solution
 
 # Past these sizes, the general solver's guesses and shortlists pay for themselves.
-_MAX_ENTRIES, _MAX_SIDE = 400**2, 1000
+_MAX_ENTRIES = 400**2
+_MAX_SIDE = 1000
 _ROWS_PER_SEARCH = 2  # priced before the best arc among them enters
 # The share of the plan's cost that rounding may hide.
 _RESOLUTION = 1e-9
@@ -43,11 +44,8 @@ def is_small(n: Any, m: Any) -> Any:
 def solve_dense(problem: Problem) -> Solution | None:
     """Solve a balanced problem without forbidden pairs, unless the answer cannot be certified."""
     n, m = problem.geometry.sizes
-    rows, columns, costs = (
-        np.flatnonzero(problem.a),
-        np.flatnonzero(problem.b),
-        problem.geometry.block(slice(0, n)),
-    )
+    rows, columns = np.flatnonzero(problem.a), np.flatnonzero(problem.b)
+    costs = problem.geometry.block(slice(0, n))
     if (len(rows), len(columns)) != (n, m):
         costs = costs[np.ix_(rows, columns)]
     masses = np.concatenate([problem.a[rows], problem.b[columns]])
@@ -55,8 +53,10 @@ def solve_dense(problem: Problem) -> Solution | None:
     n_pivots = optimise_star(tree, frozen(costs))
     if n_pivots < 0:
         return None
-    potential, f, g = tree.potential - tree.potential[0], np.zeros(n), np.zeros(m)
-    f[rows], g[columns] = potential[: len(rows)], -potential[len(rows) : -1]
+    potential = tree.potential - tree.potential[0]
+    f, g = np.zeros(n), np.zeros(m)
+    f[rows] = potential[: len(rows)]
+    g[columns] = -potential[len(rows) : -1]
     arcs, flows = tree_arcs(tree)
     arcs = Arcs(rows[arcs.rows], columns[arcs.columns], arcs.costs)
     return exact_solution(problem, arcs, flows, *complete_potentials(problem, f, g), n_pivots, optimal=True)
@@ -79,12 +79,18 @@ def optimal_cost(costs: Array, a: Array, b: Array) -> float:
 @vectorised
 def optimise_star(tree: Tree, costs: Array) -> int:
     """Set a star's big-M costs and pivot to the optimum; return the pivots, or -1 without a certificate."""
-    (n, m), top, lowest, total = costs.shape, 0.0, np.inf, 0.0
+    n, m = costs.shape
+    top = 0.0
+    lowest = np.inf
+    total = 0.0
     for i in range(n):
         least = np.inf
         for j in range(m):
-            least, top = smaller(least, costs[i, j]), larger(top, abs(costs[i, j]))
-        tree.cost[i], lowest, total = least, min(lowest, least), total + tree.flow[i]
+            least = smaller(least, costs[i, j])
+            top = larger(top, abs(costs[i, j]))
+        tree.cost[i] = least
+        lowest = min(lowest, least)
+        total = total + tree.flow[i]
     for node in range(n + m):
         tree.cost[node] = 2 * (top or 1.0) + (tree.cost[node] if node < n else 0.0)
     n_pivots = optimise(tree, costs, NOISE * top)
@@ -113,13 +119,17 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
         if n_clean >= n or not (n_pivots or is_fresh):
             refresh_potentials(tree, 0.0)
             n_clean, is_fresh = 0, True
-        reduced, i, least = -floor, -1, 0.0
+        reduced = -floor
+        i = -1
+        least = 0.0
         for _ in range(_ROWS_PER_SEARCH):
             row_least = np.inf
             for j in range(m):
                 row_least = smaller(row_least, costs[row, j] + sinks[j])
             if row_least - sources[row] < reduced:
-                reduced, i, least = row_least - sources[row], row, row_least
+                reduced = row_least - sources[row]
+                i = row
+                least = row_least
             row = (row + stride) % n
         if i < 0:
             n_clean += _ROWS_PER_SEARCH
@@ -129,7 +139,9 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
             column = max(column, j if costs[i, j] + sinks[j] <= least else 0)
         top = pivot(tree, NODE(i), NODE(n + column), costs[i, column])
         shift_potentials(tree, top, reduced if top == i else -reduced)
-        n_clean, n_pivots, is_fresh = 0, n_pivots + 1, False
+        n_clean = 0
+        n_pivots = n_pivots + 1
+        is_fresh = False
     return -1
 
 

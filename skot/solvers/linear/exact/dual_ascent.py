@@ -18,7 +18,10 @@ def ascend_duals(costs: Array, a: Array, b: Array, max_iter: float) -> tuple[Arr
     """Return the plan, the column potential and the number of paths. Mass that has no path stays out."""
     f = finite(costs.min(axis=1))
     g = finite((costs - f[:, None]).min(axis=0))
-    received, supply, room, n_iter = np.zeros(costs.T.shape), a.copy(), b.copy(), 0
+    received = np.zeros(costs.T.shape)
+    supply = a.copy()
+    room = b.copy()
+    n_iter = 0
     while n_iter < max_iter:
         burst = int(min(_BURST_WORK // costs.size + 1, max_iter - n_iter))
         done = _augment(costs, received, supply, room, f, g, NEGLIGIBLE * a.sum(), burst)
@@ -40,16 +43,20 @@ def _augment(
     burst: int,
 ) -> int:
     n, m = costs.shape
-    row_before, column_before, source = np.empty(m, np.int64), np.empty(n, np.int64), 0
+    row_before = np.empty(m, np.int64)
+    column_before = np.empty(n, np.int64)
+    source = 0
     for done in range(burst):
         while source < n and supply[source] <= negligible:
             source += 1
         end = -1 if source == n else _search(costs, received, room, f, g, source, row_before, column_before)
         if end < 0:
             return done
-        amount, row = min(supply[source], room[end]), row_before[end]
+        amount = min(supply[source], room[end])
+        row = row_before[end]
         while row != source:
-            amount, row = min(amount, received[column_before[row], row]), row_before[column_before[row]]
+            amount = min(amount, received[column_before[row], row])
+            row = row_before[column_before[row]]
         supply[source] -= amount
         room[end] -= amount
         while end >= 0:
@@ -75,7 +82,10 @@ def _search(
     """Run Dijkstra's search on the slacks, and move the potentials. Return the column with room, or -1."""
     n, m = costs.shape
     row_level, column_level, tentative = np.full(n, np.inf), np.full(m, np.inf), np.full(m, np.inf)
-    reached, n_reached, n_scanned, level = np.full(n, source), 1, 0, 0.0
+    reached = np.full(n, source)
+    n_reached = 1
+    n_scanned = 0
+    level = 0.0
     row_level[source] = 0.0
     while True:
         for row in reached[n_scanned:n_reached]:
@@ -83,7 +93,8 @@ def _search(
                 through = level + (costs[row, j] - f[row] - g[j])
                 if through < tentative[j] and column_level[j] == np.inf:
                     tentative[j], row_before[j] = through, row
-        n_scanned, column = n_reached, np.argmin(tentative)
+        n_scanned = n_reached
+        column = np.argmin(tentative)
         if tentative[column] == np.inf:
             return -1
         level = column_level[column] = tentative[column]

@@ -46,14 +46,17 @@ _MAX_LOG_MASS = 650.0
 def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
     if problem.tau[1] == math.inf:
         return _solve_transposed(problem, guess, max_iter)
-    served, (n, m) = problem.without_isolated_points(), problem.geometry.sizes
+    served = problem.without_isolated_points()
+    n, m = problem.geometry.sizes
     arcs, f, g, _ = shortlist(served, guess)
     with np.errstate(divide="ignore"):
         log_masses = np.log(np.concatenate([served.a, served.b]))
     rates = np.array([1 / tau for tau in problem.tau])
     tree = star(n, np.zeros(n + m), np.zeros(n + m))
     _first_forest(tree, *_cover(arcs, f, g), served.a, log_masses, rates)
-    limit, n_steps, optimal = max_iter or _MAX_STEPS_PER_NODE * (n + m), 0, False
+    limit = max_iter or _MAX_STEPS_PER_NODE * (n + m)
+    n_steps = 0
+    optimal = False
     while not optimal and n_steps < limit:
         floor = NOISE * rough_median(np.abs(tree.potential))
         burst = min(burst_length(10 * (n + m), len(arcs.costs)), limit - n_steps)
@@ -72,7 +75,8 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
         # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
         if done < burst and floor <= 2 * NOISE * rough_median(np.abs(tree.potential)):
             violated = violated_arcs(served, f, g, floor)
-            arcs, optimal = join(arcs, violated), not len(violated.rows)
+            arcs = join(arcs, violated)
+            optimal = not len(violated.rows)
     used, flows = tree_arcs(tree)
     if not flows.sum() < math.exp(_MAX_LOG_MASS - 1):
         raise problem.overflow()
@@ -120,7 +124,8 @@ def _attach(tree: Tree, top: int, node: int, parent: int, cost: float) -> None:
     root = tree.parent[top]
     cut(tree, top, root)
     graft(tree, node, reroot(tree, node, top), parent, root)
-    tree.flow[node], tree.cost[node] = 0.0, cost
+    tree.flow[node] = 0.0
+    tree.cost[node] = cost
 
 
 @strict
@@ -159,7 +164,8 @@ def _improve(
 @strict
 def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
     """Move a tree's flows to their optimum, splitting it wherever one falls to 0 on the way."""
-    root, pending = tree.parent[top], [top]
+    root = tree.parent[top]
+    pending = [top]
     goal = np.empty(len(log_masses))
     while pending:
         top = pending.pop()
@@ -169,11 +175,13 @@ def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
         slack = 0.0
         for node in nodes:
             slack += 1e-15 * goal[node]
-        step, leaving = np.inf, top
+        step = np.inf
+        leaving = top
         for node in nodes[:0:-1]:
             goal[tree.parent[node]] -= goal[node]
             if goal[node] < -slack and tree.flow[node] < step * (tree.flow[node] - goal[node]):
-                step, leaving = tree.flow[node] / (tree.flow[node] - goal[node]), node
+                step = tree.flow[node] / (tree.flow[node] - goal[node])
+                leaving = node
         step = min(step, 1.0)
         for node in nodes[1:]:
             tree.flow[node] = max((1 - step) * tree.flow[node] + step * goal[node], 0.0)
@@ -187,13 +195,16 @@ def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
 @strict
 def _balance(tree: Tree, top: int, log_masses: Array, rates: Array, masses: Array) -> Array:
     """Set a tree's potentials so that its two sides have equal `masses`; return its nodes, top first."""
-    potential, nodes = tree.potential, np.full(tree.size[top], top)
+    potential = tree.potential
+    nodes = np.full(tree.size[top], top)
     for k in range(1, len(nodes)):
         nodes[k] = node = tree.after[nodes[k - 1]]
         potential[node] = potential[tree.parent[node]] + (
             tree.cost[node] if node < tree.n_sources else -tree.cost[node]
         )
-    slopes, peaks, totals = np.array([-rates[0], rates[1]]), np.full(2, -np.inf), np.zeros(2)
+    slopes = np.array([-rates[0], rates[1]])
+    peaks = np.full(2, -np.inf)
+    totals = np.zeros(2)
     for node in nodes:
         side = int(node >= tree.n_sources)
         masses[node] = log_masses[node] + slopes[side] * potential[node]

@@ -32,7 +32,8 @@ def solve_line(problem: Problem, line: PointCloud) -> Solution:
     flows, rows, columns = monotone_plan(line.X[:, 0], line.Y[:, 0], problem.a, problem.b)
     costs = line.pair_costs(rows, columns)
     # f + g equals the cost all along the staircase, so each step changes one potential by the cost's change.
-    changes, moves_down = np.diff(costs), np.diff(rows) != 0
+    changes = np.diff(costs)
+    moves_down = np.diff(rows) != 0
     f, g = np.empty(len(line.X)), np.empty(len(line.Y))
     f[rows] = costs[0] + _running_sum(changes * moves_down)
     g[columns] = _running_sum(changes * ~moves_down)

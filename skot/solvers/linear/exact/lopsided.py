@@ -49,16 +49,20 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
     """Solve any exact problem, and a lopsided one fast."""
     if not is_lopsided(problem):
         return solve_exact(problem, tol, None, guess)
-    count, a, b = _doubtful_count(problem), problem.a, problem.b
-    ranking, doubtful = _good_guess(problem, guess, count), np.zeros(len(a), bool)
+    count = _doubtful_count(problem)
+    a, b = problem.a, problem.b
+    ranking = _good_guess(problem, guess, count)
+    doubtful = np.zeros(len(a), bool)
     while 2 * count < len(a):
         doubtful[np.argpartition(np.where(a > 0, ranking.margins, np.inf), count)[:count]] = True
         single, sure = np.flatnonzero(doubtful & (a > 0)), np.flatnonzero(~doubtful & (a > 0))
         sure_columns = ranking.columns[sure]
         merged, centroid_columns = _merge(problem, single, sure, sure_columns)
         part = solve_exact(merged, tol, None, ranking.g)
-        (flows, rows, columns), found = part.entries, _rank(problem, part.g)
-        alone, costs = rows < len(single), problem.geometry.pair_costs(sure, sure_columns)
+        flows, rows, columns = part.entries
+        found = _rank(problem, part.g)
+        alone = rows < len(single)
+        costs = problem.geometry.pair_costs(sure, sure_columns)
         reduced_costs = costs - part.g[sure_columns] - found.f[sure]
         # Merging rounds the masses, which may leave a sliver of a centroid elsewhere.
         strayed = flows[~alone] @ (centroid_columns[rows[~alone] - len(single)] != columns[~alone])
@@ -68,9 +72,11 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
         ):
             rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], sure_columns)
             arcs = Arcs(rows, columns, problem.geometry.pair_costs(rows, columns))
-            flows, (f, g) = np.append(flows[alone], a[sure]), complete_potentials(problem, found.f, part.g)
+            flows = np.append(flows[alone], a[sure])
+            f, g = complete_potentials(problem, found.f, part.g)
             return exact_solution(problem, arcs, flows, f, g, part.n_iter, part.optimal)
-        ranking, count = max(found, ranking, key=lambda one: a @ one.f + b @ one.g), int(_GROWTH * count)
+        ranking = max(found, ranking, key=lambda one: a @ one.f + b @ one.g)
+        count = int(_GROWTH * count)
     return solve_exact(problem, tol, None, ranking.g)
 
 
@@ -94,7 +100,8 @@ def _rank(problem: Problem, g: Array) -> _Ranking:
 
 def _good_guess(problem: Problem, guess: Array | None, count: int) -> _Ranking:
     """Solve entropic problems, ever sharper, until far fewer than `count` rows are misplaced."""
-    a, b, allowed = problem.a, problem.b, count / len(problem.a) / 8
+    a, b = problem.a, problem.b
+    allowed = count / len(problem.a) / 8
     epsilon = _FIRST_REG * cost_spread(problem.geometry, problem)
     if guess is None:
         guess = solve_entropic(problem, epsilon, "accelerated", allowed, _MAX_PASSES, None).g

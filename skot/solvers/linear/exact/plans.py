@@ -25,7 +25,8 @@ def exact_solution(
     problem: Problem, arcs: Arcs, flows: Array, f: Array, g: Array, n_iter: int, optimal: bool
 ) -> Solution:
     """Measure the plan that sends `flows` along `arcs`."""
-    (rows, columns, costs), flows = arcs.subset(flows > 0), flows[flows > 0]
+    rows, columns, costs = arcs.subset(flows > 0)
+    flows = flows[flows > 0]
     value = cost = float(flows @ costs)
     marginals = np.bincount(rows, flows, len(f)), np.bincount(columns, flows, len(g))
     error = 0.0 if problem.moved is None else abs(flows.sum() - problem.moved)

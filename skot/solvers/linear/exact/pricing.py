@@ -25,7 +25,8 @@ class Shortlist(NamedTuple):
 
 def shortlist(problem: Problem, guess: Array) -> Shortlist:
     """Return the best arcs of every point with mass, judged by a guess of the column potential."""
-    geometry, (n, m) = problem.geometry, problem.geometry.sizes
+    geometry = problem.geometry
+    n, m = problem.geometry.sizes
     if n * m <= MAX_COMPLETE_ENTRIES:
         return _all_arcs(problem, guess)
     by_row = geometry.promising_arcs(
@@ -42,7 +43,8 @@ def shortlist(problem: Problem, guess: Array) -> Shortlist:
 
 
 def _all_arcs(problem: Problem, guess: Array) -> Shortlist:
-    (n, m), a, b = problem.geometry.sizes, problem.a, problem.b
+    n, m = problem.geometry.sizes
+    a, b = problem.a, problem.b
     costs = problem.geometry.block(slice(0, n))
     if not (a.all() and b.all()):
         costs = np.where(np.outer(a > 0, b > 0), costs, np.inf)

@@ -63,9 +63,12 @@ class _Network:
     """The tree and its arcs. A partial problem gets a last source and a last sink for the mass that stays."""
 
     def __init__(self, problem: Problem, start: Shortlist, max_pivots: float) -> None:
-        self.problem, self.max_pivots, self.n_pivots = problem, max_pivots, 0
+        self.problem = problem
+        self.max_pivots = max_pivots
+        self.n_pivots = 0
         arcs, f, g, _ = start
-        a, b, (n, m) = problem.a, problem.b, problem.geometry.sizes
+        a, b = problem.a, problem.b
+        n, m = problem.geometry.sizes
         self.big_m = _first_big_m(problem, start)
         if problem.moved is not None:
             rows, columns = np.flatnonzero(a), np.flatnonzero(b)
@@ -74,7 +77,9 @@ class _Network:
             arcs = join(arcs, stay, lack)
             a, b = np.append(a, b.sum() - problem.moved), np.append(b, a.sum() - problem.moved)
             f, g = np.append(f, -g.max()), np.append(g, -f.max())
-        self.n, self.root, self.total = len(a), len(a) + len(b), a.sum()
+        self.n = len(a)
+        self.root = len(a) + len(b)
+        self.total = a.sum()
         masses, self.base = np.concatenate([a, b]), np.concatenate([f, g])
         self.tree = star(self.n, masses, self.base + self.big_m)
         refresh_potentials(self.tree, -self.big_m)
@@ -83,7 +88,9 @@ class _Network:
         self.tails = np.where(self.active < self.n, self.active, NODE(self.root))
         self.heads = np.where(self.active < self.n, NODE(self.root), self.active)
         self.costs = self.tree.cost[self.active]
-        self.floor, self.objective, self.n_stalls = 0.0, math.inf, 0
+        self.floor = 0.0
+        self.objective = math.inf
+        self.n_stalls = 0
         self.add(arcs)
 
     def add(self, arcs: Arcs) -> None:
@@ -101,7 +108,8 @@ class _Network:
 
     def note_progress(self) -> None:
         objective = float(self.tree.flow @ self.tree.cost)
-        self.n_stalls, self.objective = self.n_stalls + (objective >= self.objective), objective
+        self.n_stalls = self.n_stalls + (objective >= self.objective)
+        self.objective = objective
 
     def optimise(self) -> bool:
         """Pivot until fresh potentials show no listed arc that improves. Return False at `max_pivots`."""
@@ -120,7 +128,8 @@ class _Network:
         return False
 
     def potentials(self) -> tuple[Array, Array]:
-        (n, m), potential = self.problem.geometry.sizes, self.tree.potential
+        n, m = self.problem.geometry.sizes
+        potential = self.tree.potential
         return potential[:n].copy(), -potential[self.n : self.n + m]
 
     def _at_root(self) -> Array:
@@ -140,18 +149,22 @@ class _Network:
 
     def _entries(self, optimal: bool) -> tuple[Arcs, Array]:
         """Return the plan's arcs and flows. If cut short, what is left goes by the north-west corner."""
-        tree, at_root, (n, m) = self.tree, self._at_root(), self.problem.geometry.sizes
+        tree = self.tree
+        at_root = self._at_root()
+        n, m = self.problem.geometry.sizes
         arcs, flows = tree_arcs(tree)
         if not optimal and self.artificial_flow() > _ROUNDING * self.total:
             artificial_flow = tree.flow[: self.root] * at_root
             rows, columns, extra = north_west_corner(artificial_flow[: self.n], artificial_flow[self.n :])
             costs = self.problem.geometry.pair_costs(np.minimum(rows, n - 1), np.minimum(columns, m - 1))
-            arcs, flows = join(arcs, Arcs(rows, columns, costs)), np.concatenate([flows, extra])
+            arcs = join(arcs, Arcs(rows, columns, costs))
+            flows = np.concatenate([flows, extra])
         real = (arcs.rows < n) & (arcs.columns < m) & (arcs.costs < np.inf)
         return arcs.subset(real), flows[real]
 
     def solution(self, optimal: bool) -> Solution:
-        problem, (f, g) = self.problem, self.potentials()
+        problem = self.problem
+        f, g = self.potentials()
         if not optimal:
             f = np.minimum(f, problem.geometry.c_transform(hide_massless(g, problem.b)))
         arcs, flows = self._entries(optimal)
@@ -163,7 +176,8 @@ def _first_big_m(problem: Problem, start: Shortlist) -> float:
     """Return an M well above the usual gap between good arcs, unless only prohibitive costs show a gap."""
     arcs, f, g, _ = start
     rows, columns, costs = arcs.subset(np.arange(0, len(arcs.costs), len(arcs.costs) // 1000 * 2 + 1))
-    gaps, size = costs - f[rows] - g[columns], np.abs(f).max() + np.abs(g).max()
+    gaps = costs - f[rows] - g[columns]
+    size = np.abs(f).max() + np.abs(g).max()
     gaps = gaps[gaps > NOISE * size]
     usual = rough_median(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
     return _FIRST_BIG_M * min(usual, size or 1.0)

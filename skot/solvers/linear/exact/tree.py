@@ -40,8 +40,14 @@ def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     """Return the tree in which every node trades its whole mass with the root, at the given cost."""
     root = len(masses)
     nodes = np.arange(root + 1, dtype=NODE)
-    size, last, after, before = np.ones(root + 1, np.int64), nodes.copy(), nodes + NODE(1), nodes - NODE(1)
-    size[root], last[root], after[root], before[0] = root + 1, root - 1, 0, root
+    size = np.ones(root + 1, np.int64)
+    last = nodes.copy()
+    after = nodes + NODE(1)
+    before = nodes - NODE(1)
+    size[root] = root + 1
+    last[root] = root - 1
+    after[root] = 0
+    before[0] = root
     flow, cost = np.zeros(root + 1), np.zeros(root + 1)
     flow[:root], cost[:root] = masses, costs
     return Tree(
@@ -105,14 +111,17 @@ def find_entering(
     """
     n_arcs = len(costs)
     block = max(int(np.sqrt(n_arcs)), 16)
-    best, entering, scanned = -floor, -1, 0
+    best = -floor
+    entering = -1
+    scanned = 0
     while entering < 0 and scanned < n_arcs:
         stop = min(start + block, n_arcs)
         for arc in range(np.uint64(start), np.uint64(stop)):
             at_tail, at_head = potential[tails[arc]], potential[heads[arc]]
             reduced = costs[arc] - at_tail + at_head
             if reduced < best and reduced < -floor - noise * (abs(at_tail) + abs(at_head)):
-                best, entering = reduced, int(np.int64(arc))
+                best = reduced
+                entering = int(np.int64(arc))
         scanned += stop - start
         start = stop if stop < n_arcs else 0
     return entering, best, start
@@ -127,15 +136,20 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
     parent, flow, size = tree.parent, tree.flow, tree.size
     # Of the arcs that run dry, the last one met on the way round from the apex must leave.
     tail_room = head_room = np.inf
-    tail_exit, head_exit, apex, other = tail, head, tail, head
+    tail_exit = tail
+    head_exit = head
+    apex = tail
+    other = head
     while apex != other:
         if size[apex] < size[other]:
             if _runs_up(tree, apex) and flow[apex] < tail_room:
-                tail_room, tail_exit = flow[apex], apex
+                tail_room = flow[apex]
+                tail_exit = apex
             apex = parent[apex]
         else:
             if not _runs_up(tree, other) and flow[other] <= head_room:
-                head_room, head_exit = flow[other], other
+                head_room = flow[other]
+                head_exit = other
             other = parent[other]
     amount = min(tail_room, head_room)
     inner, outer, leaving = (head, tail, head_exit) if head_room <= tail_room else (tail, head, tail_exit)
@@ -143,9 +157,11 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
         _push(tree, tail, apex, -amount)
         _push(tree, head, apex, amount)
     if tree.n_sources == ON_GRAPH:  # Turning the subtree over turns its path's arcs round.
-        node, cost = inner, cost if inner == tail else -cost
+        node = inner
+        cost = cost if inner == tail else -cost
         while node != leaving:
-            tree.cost[node], node = -tree.cost[node], parent[node]
+            tree.cost[node] = -tree.cost[node]
+            node = parent[node]
     cut(tree, leaving, apex)
     end = reroot(tree, inner, leaving)
     tree.flow[inner], tree.cost[inner] = amount, cost
@@ -195,12 +211,16 @@ def cut(tree: Tree, top: int, apex: int) -> None:
 def reroot(tree: Tree, new_top: int, old_top: int) -> int:
     """Turn a cut subtree over so that it hangs from `new_top`; return its new last node."""
     total = tree.size[old_top]
-    child, node, end = new_top, tree.parent[new_top], tree.last[new_top]
+    child = new_top
+    node = tree.parent[new_top]
+    end = tree.last[new_top]
     ahead, behind = tree.before[child], tree.after[end]
     flow, cost, size = tree.flow[child], tree.cost[child], tree.size[child]
     # Each node on the path follows its former child, with what lay ahead of and behind that child.
     while child != old_top:
-        next_node, next_ahead, next_behind = tree.parent[node], tree.before[node], behind
+        next_node = tree.parent[node]
+        next_ahead = tree.before[node]
+        next_behind = behind
         _link(tree, end, node)
         end = ahead
         if tree.last[node] != tree.last[child]:
@@ -211,7 +231,10 @@ def reroot(tree: Tree, new_top: int, old_top: int) -> int:
         flow, tree.flow[node] = tree.flow[node], flow
         cost, tree.cost[node] = tree.cost[node], cost
         size, tree.size[node] = tree.size[node], total - size
-        child, node, ahead, behind = node, next_node, next_ahead, next_behind
+        child = node
+        node = next_node
+        ahead = next_ahead
+        behind = next_behind
     while child != new_top:
         tree.last[child] = end
         child = tree.parent[child]
@@ -233,9 +256,14 @@ def graft(tree: Tree, top: int, end: int, parent: int, apex: int) -> None:
 def shift_potentials(tree: Tree, top: int, shift: float) -> None:
     """Shift a subtree's potentials, or all the others the opposite way if they are fewer."""
     potential, after, before = tree.potential, tree.after, tree.before
-    front, back, count = top, tree.last[top], tree.size[top]
+    front = top
+    back = tree.last[top]
+    count = tree.size[top]
     if 2 * count > len(potential):
-        front, back, count, shift = after[back], before[top], len(potential) - count, -shift
+        front = after[back]
+        back = before[top]
+        count = len(potential) - count
+        shift = -shift
     # Walking in from both ends halves the chain of dependent loads.
     for _ in range(count // 2):
         potential[front] += shift

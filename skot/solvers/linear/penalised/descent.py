@@ -55,22 +55,30 @@ class ConditionalGradient:
 
     def solve(self, plain: Transport) -> Transport:
         """Start from the solution of the problem without penalties."""
-        geometry, is_concave = self.problem.geometry, all(penalty.is_concave for penalty in self.penalties)
+        geometry = self.problem.geometry
+        is_concave = all(penalty.is_concave for penalty in self.penalties)
         if not (is_concave or self.problem.is_balanced):
             raise ValueError("With tau or mass, the only penalty available is class_reg with 'lpl1'.")
         # Whole steps forget the errors of earlier plans.
         tol = max(self.options.tolerance(geometry), _ROUGH_TOL * (is_concave and plain.epsilon > 0))
         with threads_for(self.problem), computing_on("numba"):
-            self._costs, self._epsilon = geometry.matrix(), plain.epsilon
-            current, last, largest, n_iter = self._observe(plain, plain.value), plain, 0.0, 0
+            self._costs = geometry.matrix()
+            self._epsilon = plain.epsilon
+            current = self._observe(plain, plain.value)
+            last = plain
+            largest = 0.0
+            n_iter = 0
             gaps: list[float] = []
             for _ in steps(range(self.max_iter), "steps", self.max_iter):
-                gradient, n_iter = np.zeros(geometry.sizes), n_iter + 1
+                gradient = np.zeros(geometry.sizes)
+                n_iter = n_iter + 1
                 for penalty, summary in zip(self.penalties, current.summaries, strict=True):
                     penalty.add_gradient(summary, gradient)
-                before, last = last, self._linearised(gradient, replace(self.options, tol=tol), last)
+                before = last
+                last = self._linearised(gradient, replace(self.options, tol=tol), last)
                 slope = float(np.vdot(gradient, current.plan))
-                gap, goal = current.value + slope - last.value, self._observe(last, last.value, gradient)
+                gap = current.value + slope - last.value
+                goal = self._observe(last, last.value, gradient)
                 largest = max(largest, gap)
                 if settled := gap <= max(
                     self.tol * largest, _NOISE * (abs(slope) + abs(last.value - last.cost))
@@ -122,7 +130,8 @@ class ConditionalGradient:
         change = second.plan - first.plan
 
         def at(t: float) -> _Iterate:
-            plan, value = first.plan + t * change, first.value + t * (second.value - first.value)
+            plan = first.plan + t * change
+            value = first.value + t * (second.value - first.value)
             if self._epsilon:  # All else in the value is linear.
                 value += self._epsilon * (_neg_entropy(plan) - (1 - t) * ends[0] - t * ends[1])
             return _Iterate(
@@ -142,12 +151,16 @@ class ConditionalGradient:
         self, point: _Iterate, last: Transport, gradient: Array, n_iter: int, settled: bool
     ) -> Transport:
         problem, plan, epsilon = self.problem, point.plan, self._epsilon
-        used, marginals = plan > 0, (plan.sum(axis=1), plan.sum(axis=0))
-        (rows, columns), error = np.nonzero(used & (epsilon == 0)), last.marginal_error
+        used = plan > 0
+        marginals = plan.sum(axis=1), plan.sum(axis=0)
+        rows, columns = np.nonzero(used & (epsilon == 0))
+        error = last.marginal_error
         if problem.is_balanced:
             error = float(np.abs(marginals[0] - problem.a).sum() + np.abs(marginals[1] - problem.b).sum())
-        cost, value = float(plan[used] @ self._costs[used]), point.value + self._penalty(point.summaries)
-        entries, costs = None if epsilon else (plan[used], rows, columns), self._costs + gradient
+        cost = float(plan[used] @ self._costs[used])
+        value = point.value + self._penalty(point.summaries)
+        entries = None if epsilon else (plan[used], rows, columns)
+        costs = self._costs + gradient
         if epsilon:
             # A blend of plans is the entropic plan of a slightly different cost.
             with np.errstate(divide="ignore"):

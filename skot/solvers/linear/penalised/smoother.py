@@ -36,7 +36,9 @@ class Smoother:
     """Minimises `Σ a_i |m(x_i) - D_i|² + alpha |m|²`, with a free intercept. No bandwidth means linear."""
 
     def __init__(self, points: Array, masses: Array, bandwidth: float | None, alpha: float) -> None:
-        self.masses, self.centre, self.roots = masses, masses @ points, np.sqrt(masses)[:, None]
+        self.masses = masses
+        self.centre = masses @ points
+        self.roots = np.sqrt(masses)[:, None]
         radius = float(np.sqrt(masses @ np.sum((points - self.centre) ** 2, axis=1))) or 1.0
         self.unit = radius * (bandwidth or points.shape[1] ** -0.5)
         self.knots = None if bandwidth is None else (points - self.centre) / self.unit
@@ -45,7 +47,8 @@ class Smoother:
         weighted = self.roots * (features - self.means)
         if bandwidth is None:
             self.basis, singular, right = np.linalg.svd(weighted, full_matrices=False)
-            powers, self.lift = singular**2, right.T * singular
+            powers = singular**2
+            self.lift = right.T * singular
         else:
             powers, self.basis = np.linalg.eigh((weighted - (weighted @ masses)[:, None]) * self.roots.T)
             self.lift = self.roots * self.basis - np.outer(masses, self.roots.T @ self.basis)

@@ -68,9 +68,11 @@ def solve_stochastic(
     support, columns = _support(problem, solver)
     method: Method = METHODS[solver](support, rng, **parameters)
     if start is None:
-        g, first = _first_potential(support), _FIRST_REG * support.geometry.spread(support.a, support.b)
+        g = _first_potential(support)
+        first = _FIRST_REG * support.geometry.spread(support.a, support.b)
     else:
-        g, first = start.g[columns], start.epsilon
+        g = start.g[columns]
+        first = start.epsilon
     budget = Budget(max_iter or math.inf)
     for stage, goal in [
         *((one, STAGE_TOL) for one in falling_epsilons(first, epsilon)),

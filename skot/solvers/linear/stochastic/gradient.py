@@ -29,10 +29,13 @@ class AveragedSGD:
     """Algorithm 2, on the rows in shuffled order. A first step is `step` epsilons, if n >= m."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator, *, step: float = 2.0) -> None:
-        self.problem, self.rng, self.step = problem, rng, check_number(step, "step", positive=True)
+        self.problem = problem
+        self.rng = rng
+        self.step = check_number(step, "step", positive=True)
 
     def passes(self, g: Array, epsilon: float) -> Iterator[Array]:
-        (n, m), a, b = self.problem.geometry.sizes, self.problem.a, self.problem.b
+        n, m = self.problem.geometry.sizes
+        a, b = self.problem.a, self.problem.b
         g, mean, seen = g.copy(), g.copy(), float(n)
         step = self.step * epsilon * max(n, m) / np.sqrt(n)
         offsets = fold_weights(np.zeros(m), b, epsilon)
@@ -60,7 +63,9 @@ class SAG:
     def __init__(
         self, problem: Problem, rng: np.random.Generator, *, step: float = 3.0, batch_size: int | None = None
     ) -> None:
-        self.problem, self.rng, self.step = problem, rng, check_number(step, "step", positive=True)
+        self.problem = problem
+        self.rng = rng
+        self.step = check_number(step, "step", positive=True)
         n, m = problem.geometry.sizes
         usual = max(m // _COLUMNS_PER_BATCH_ROW, int(16 * n * m / working_memory()) + 1)
         size = min(usual if batch_size is None else check_count(batch_size, "batch_size"), n)
@@ -73,19 +78,17 @@ class SAG:
 
     def passes(self, g: Array, epsilon: float) -> Iterator[Array]:
         (count, size), b = self.rows.shape, self.problem.b
-        g, memory, gradient = g.copy(), np.zeros((count, len(b))), np.zeros(len(b))
-        offsets, lipschitz = (
-            fold_weights(np.zeros(len(b)), b, epsilon),
-            self.masses.mean(axis=1).max() / epsilon,
-        )
+        g = g.copy()
+        memory = np.zeros((count, len(b)))
+        gradient = np.zeros(len(b))
+        offsets = fold_weights(np.zeros(len(b)), b, epsilon)
+        lipschitz = self.masses.mean(axis=1).max() / epsilon
         step = self.step / lipschitz / count
         while True:
             drawn = self.rng.integers(count, size=count)
             for tile in tiles(count, size * len(b)):
                 batches = drawn[tile]
-                costs, masses = (
-                    costs_of(self.problem.geometry, self.rows[batches].ravel()),
-                    self.masses[batches].ravel(),
-                )
+                costs = costs_of(self.problem.geometry, self.rows[batches].ravel())
+                masses = self.masses[batches].ravel()
                 sag_steps(costs, masses, batches, b, offsets, epsilon, step, g, memory, gradient)
             yield g.copy()

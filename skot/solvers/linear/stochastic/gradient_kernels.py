@@ -14,7 +14,8 @@ from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 @vectorised
 def softmax_row(costs: Array, g: Array, offsets: Array, epsilon: float, out: Array) -> float:
     """Write the row's shares, up to the factor that is returned. At epsilon 0, the best columns get all."""
-    top, total = -np.inf, 0.0
+    top = -np.inf
+    total = 0.0
     for j in range(len(g)):
         out[j] = g[j] + offsets[j] - costs[j]
         top = larger(top, out[j])
@@ -52,10 +53,8 @@ def asgd_steps(
     shares = np.empty(len(g))
     for i in range(len(costs)):
         seen += masses[i]
-        scale, rate = (
-            softmax_row(costs[i], g, offsets, epsilon, shares),
-            averaging_rate(masses[i], seen),
-        )
+        scale = softmax_row(costs[i], g, offsets, epsilon, shares)
+        rate = averaging_rate(masses[i], seen)
         length = step * masses[i] / np.sqrt(max(seen, 1.0))
         for j in range(len(g)):
             g[j] += length * (b[j] - scale * shares[j])
@@ -76,9 +75,12 @@ def sag_steps(
     gradient: Array,
 ) -> None:
     """Make one step of Algorithm 1 for each of the batches, whose rows follow one another in `costs`."""
-    shares, sent, size = np.empty(len(g)), np.empty(len(g)), len(costs) // len(batches)
+    shares = np.empty(len(g))
+    sent = np.empty(len(g))
+    size = len(costs) // len(batches)
     for place in range(len(batches)):
-        remembered, total = memory[batches[place]], 0.0
+        remembered = memory[batches[place]]
+        total = 0.0
         for j in range(len(g)):
             sent[j] = 0.0
         for i in range(place * size, (place + 1) * size):

@@ -23,8 +23,12 @@ class Scaling:
     """A positive matrix, on its way to given row and column sums."""
 
     def __init__(self, matrix: Array, a: Array, b: Array, rule: Rule, rng: np.random.Generator) -> None:
-        self.matrix, self.transpose, self.rule, self.rng = matrix, np.ascontiguousarray(matrix.T), rule, rng
-        self.wanted, self.scalings = np.append(a, b), np.ones(len(a) + len(b))
+        self.matrix = matrix
+        self.transpose = np.ascontiguousarray(matrix.T)
+        self.rule = rule
+        self.rng = rng
+        self.wanted = np.append(a, b)
+        self.scalings = np.ones(len(a) + len(b))
 
     def sums(self) -> Array:
         u, v = np.split(self.scalings, [len(self.matrix)])
@@ -61,7 +65,8 @@ class Greenkhorn:
                 g = geometry.T.softmin(fold_weights(f, a, epsilon), epsilon)
                 yield g
                 continue
-            scaling, anchor = Scaling(matrix, a, b, self.rule, self.rng), g
+            scaling = Scaling(matrix, a, b, self.rule, self.rng)
+            anchor = g
             while np.abs(np.log(scaling.scalings)).max() < np.log(_LARGEST_SCALING):
                 scaling.update(len(a) + len(b))
                 g = anchor + epsilon * np.log(scaling.scalings[len(a) :])

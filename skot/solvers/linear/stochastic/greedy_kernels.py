@@ -41,7 +41,8 @@ _TINY = 1e-100
 @vectorised
 def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, draws: Array) -> None:
     """Rescale one line for each uniform draw."""
-    (wanted, sums, scalings, violations, odds), n = lines, len(matrix)
+    wanted, sums, scalings, violations, odds = lines
+    n = len(matrix)
     stale_rows = stale_columns = True
     for turn in range(len(draws)):
         if turn % rule.block_size == 0:
@@ -53,16 +54,16 @@ def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, dra
             _set_odds(violations, rule, odds)
         line = _largest(odds) if rule.sampling == _GREEDY else _draw(odds, draws[turn])
         if line < n:
-            scalings[line], stale_columns = (
-                _rescale(matrix[line], wanted[line], scalings[line], scalings[n:], sums[n:]),
-                True,
-            )
+            scalings[line] = _rescale(matrix[line], wanted[line], scalings[line], scalings[n:], sums[n:])
+            stale_columns = True
         else:
-            scalings[line], stale_rows = (
-                _rescale(transpose[line - n], wanted[line], scalings[line], scalings[:n], sums[:n]),
-                True,
+            scalings[line] = _rescale(
+                transpose[line - n], wanted[line], scalings[line], scalings[:n], sums[:n]
             )
-        sums[line], violations[line], odds[line] = wanted[line], 0.0, 0.0
+            stale_rows = True
+        sums[line] = wanted[line]
+        violations[line] = 0.0
+        odds[line] = 0.0
 
 
 @vectorised
@@ -104,7 +105,8 @@ def _set_odds(violations: Array, rule: Rule, odds: Array) -> None:
         for k in range(len(odds)):
             odds[k] = (max(violations[k], 0.0) / top) ** rule.parameter
     else:
-        top, rate = _maximum(violations), LOG2_E / rule.parameter
+        top = _maximum(violations)
+        rate = LOG2_E / rule.parameter
         for k in range(len(odds)):
             odds[k] = exp2((violations[k] - top) * rate, FLOOR_64)
 
@@ -119,7 +121,8 @@ def _maximum(values: Array) -> float:
 
 @vectorised
 def _largest(values: Array) -> int:
-    top, found = _maximum(values), 0
+    top = _maximum(values)
+    found = 0
     for k in range(len(values)):
         found = max(found, k if values[k] == top else 0)
     return found

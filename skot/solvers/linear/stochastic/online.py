@@ -33,16 +33,15 @@ class Online:
         shorter = min(problem.geometry.sizes)
         usual = max(shorter // _FIRST_BATCHES, _MIN_BATCH)
         self.n_batches = shorter / (usual if batch_size is None else check_count(batch_size, "batch_size"))
-        self.growth, self.decay = (
-            check_number(batch_growth, "batch_growth"),
-            check_number(step_decay, "step_decay", at_most=1),
-        )
+        self.growth = check_number(batch_growth, "batch_growth")
+        self.decay = check_number(step_decay, "step_decay", at_most=1)
         if self.growth < 1:
             raise ValueError(f"batch_growth must be at least 1; got {batch_growth!r}.")
 
     def passes(self, g: Array, epsilon: float) -> Iterator[Array]:
         geometry, a, b = self.problem.geometry, self.problem.a, self.problem.b
-        p, q, count = np.full(len(a), -np.inf), fold_weights(g, b, epsilon), 0
+        p, q = np.full(len(a), -np.inf), fold_weights(g, b, epsilon)
+        count = 0
         while (n_batches := round(self.n_batches)) > 1:
             batches = (np.array_split(self.rng.permutation(len(side)), n_batches) for side in (a, b))
             for rows, columns in zip(*batches, strict=True):
