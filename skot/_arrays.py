@@ -111,9 +111,8 @@ def full(like: Any, value: float, shape: Any = None) -> Any:
     if isinstance(like, np.ndarray):
         return np.full(like.shape if shape is None else shape, value, np.float64)
     xp = namespace(like)
-    return xp.full(
-        like.shape if shape is None else shape, float(value), dtype=xp.float64, device=device_of(like)
-    )
+    shape = like.shape if shape is None else shape
+    return xp.full(shape, float(value), dtype=xp.float64, device=device_of(like))
 
 
 def total(values: Any, where: Any = True) -> float:

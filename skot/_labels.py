@@ -61,11 +61,9 @@ def aligned_histograms(masses: Any, labels: Any, name: str, owner: str) -> Any:
     """Align one histogram, a list of them, or a frame with one in each row."""
     if isinstance(masses, list | tuple):
         return [aligned(one, labels, name, owner) for one in masses]
-    return (
-        aligned_table(masses, None, labels, name, owner)
-        if is_frame(masses)
-        else aligned(masses, labels, name, owner)
-    )
+    if is_frame(masses):
+        return aligned_table(masses, None, labels, name, owner)
+    return aligned(masses, labels, name, owner)
 
 
 def as_square(table: Any, name: str) -> tuple[Any, Any]:

@@ -124,10 +124,8 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
                 _end(report, step)
             if report.verbose and time.monotonic() > printed + _SECONDS_BETWEEN_LINES:
                 printed = time.monotonic()
-                print(
-                    f"[{report.name}] {name}: {count} of {total or '?'}, {printed - started:.1f} s",
-                    flush=True,
-                )
+                position = f"{count} of {total or '?'}"
+                print(f"[{report.name}] {name}: {position}, {printed - started:.1f} s", flush=True)
     finally:
         report.in_loop = False
         _end(report, loop)

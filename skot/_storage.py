@@ -52,11 +52,8 @@ class Versioned(PubliclyNamed):
     """Pickles without its caches, stamped with the format. Migrations belong in `__setstate__`."""
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+        caches = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        state = {name: value for name, value in vars(self).items() if name not in caches}
         return {**state, _FORMAT_KEY: FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -56,9 +56,7 @@ def check_magnitude(points: Array, name: str) -> None:
 
 
 def warn_if_too_small(X: Array, Y: Array) -> None:
-    is_small = (
-        X.size and abs(float(X.flat[0])) < _LEAST_COORDINATE and abs(float(Y.flat[0])) < _LEAST_COORDINATE
-    )
+    is_small = X.size and max(abs(float(X.flat[0])), abs(float(Y.flat[0]))) < _LEAST_COORDINATE
     if is_small and 0 < float(max(np.abs(X).max(), np.abs(Y).max())) < _LEAST_COORDINATE:
         warn(f"All coordinates are below {_LEAST_COORDINATE:g}, so their squares underflow. Scale them up.")
 

@@ -80,11 +80,8 @@ def _torch_function() -> Any:
             _refuse_second_derivative()
         return None, None, *context.pull_back(scale)
 
-    return type(
-        "Envelope",
-        (torch.autograd.Function,),
-        {"forward": staticmethod(forward), "backward": staticmethod(backward)},
-    )
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    return type("Envelope", (torch.autograd.Function,), methods)
 
 
 def differentiable(function: Callable[..., tuple[float, Gradient]], *inputs: Any) -> Any:
@@ -116,10 +113,8 @@ def _compiled_by_jax(function: Callable[..., tuple[float, Gradient]], inputs: Se
             slopes = [gradient(places[k]).reshape(given[k].shape).astype(given[k].dtype) for k in wanted]
             return [np.asarray(value, like.dtype), *slopes]
 
-        shapes = [
-            jax.ShapeDtypeStruct((), like.dtype),
-            *(jax.ShapeDtypeStruct(arrays[k].shape, arrays[k].dtype) for k in wanted),
-        ]
+        gradient_shapes = [jax.ShapeDtypeStruct(arrays[k].shape, arrays[k].dtype) for k in wanted]
+        shapes = [jax.ShapeDtypeStruct((), like.dtype), *gradient_shapes]
         return jax.pure_callback(on_host, shapes, *arrays, vmap_method="sequential")
 
     def forward(*arrays: Any) -> tuple[Any, Any]:
@@ -128,9 +123,8 @@ def _compiled_by_jax(function: Callable[..., tuple[float, Gradient]], inputs: Se
         return value, dict(zip(wanted, slopes, strict=True))
 
     def backward(slopes: Any, scale: Any) -> tuple[Any, ...]:
-        return tuple(
-            (scale * slopes[k]).astype(slopes[k].dtype) if k in slopes else None for k in range(len(places))
-        )
+        scaled = {k: (scale * slope).astype(slope.dtype) for k, slope in slopes.items()}
+        return tuple(map(scaled.get, range(len(places))))
 
     wrapped = jax.custom_vjp(lambda *arrays: call(arrays, [])[0])
     wrapped.defvjp(forward, backward, symbolic_zeros=True)

@@ -65,11 +65,8 @@ def _with_float64(like: Any) -> AbstractContextManager[Any]:
     if like is None or not compat.is_jax_array(like):
         return nullcontext()
     jax = sys.modules["jax"]
-    return (
-        jax.enable_x64(True)
-        if hasattr(jax, "enable_x64")
-        else importlib.import_module("jax.experimental").enable_x64()
-    )
+    owner = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return owner.enable_x64()
 
 
 def _float64_beside(like: Any) -> Any:

@@ -84,11 +84,8 @@ def map_chunks(
     config["working_memory"] /= n_workers if client is None else 1
     # scikit-learn's own Parallel would swap the process's warning filters in each thread, and so race.
     job = _Job(task, _process(), config)
-    parallel = Parallel(
-        n_jobs,
-        prefer="threads" if nogil else None,
-        return_as="generator" if backend.supports_return_generator else "list",
-    )
+    return_as = "generator" if backend.supports_return_generator else "list"
+    parallel = Parallel(n_jobs, prefer="threads" if nogil else None, return_as=return_as)
     shared = job if client is None else _send_once(client, job)
     outcomes = parallel(delayed(_Job.run)(shared, chunk) for chunk in chunks)
     return (_unwrap(*outcome) for outcome in steps(outcomes, name, len(chunks)))

@@ -111,9 +111,8 @@ def axis_softmin(lines: Any, costs: Any, epsilon: float) -> Any:
     n_lines = lines.shape[0]
     step = max(_TILE_ENTRIES // (m * n_lines), 1)
     tiles = (lines - costs[start : min(start + step, n), None, :] for start in range(0, n, step))
-    return xp.reshape(
-        xp.concat([soften(xp.reshape(gains, (-1, m)), epsilon)[0] for gains in tiles]), (n, n_lines)
-    )
+    parts = [soften(xp.reshape(gains, (-1, m)), epsilon)[0] for gains in tiles]
+    return xp.reshape(xp.concat(parts), (n, n_lines))
 
 
 def axis_min(lines: Any, costs: Any) -> tuple[Any, Any]:

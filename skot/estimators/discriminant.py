@@ -3,19 +3,19 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from skot._arrays import to_host
 from skot._memory import require_room
-from skot._progress import ProgressMixin, counting, reports_fit
-from skot._storage import Versioned
+from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_rows
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import inlying_weights
@@ -23,9 +23,7 @@ from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.learning.discriminant import Discriminant
 
 
-class WassersteinDiscriminantAnalysis(
-    ClassNamePrefixFeaturesOutMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator
-):
+class WassersteinDiscriminantAnalysis(ClassNamePrefixFeaturesOutMixin, FloatTransformerMixin, Estimator):
     """Project rows onto the subspace that parts their classes best, judged by transport.
 
     It maximises the mean entropic transport cost between classes over that within them (Flamary, Cuturi,
@@ -94,8 +92,7 @@ class WassersteinDiscriminantAnalysis(
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.required = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.target_tags.required = True
         return tags
 
     @reports_fit
@@ -130,9 +127,8 @@ class WassersteinDiscriminantAnalysis(
         classes = [rng.permutation(points[codes == code])[:limit] for code in range(len(self.classes_))]
         require_room("A plan between classes", (max(map(len, classes)),) * 2, 64, "Set max_samples.")
         with serial_blas(), counting("passes"):
-            found = Discriminant(classes, reg, shrinkage).solve(
-                count, tol, check_count(self.max_iter, "max_iter")
-            )
+            max_iter = check_count(self.max_iter, "max_iter")
+            found = Discriminant(classes, reg, shrinkage).solve(count, tol, max_iter)
         if not found.converged:
             message = f"The subspace was still improving after max_iter={self.max_iter} steps."
             warn_unconverged(message)

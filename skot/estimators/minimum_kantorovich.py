@@ -4,17 +4,16 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import beside
-from skot._progress import ProgressMixin, counting, reports_fit
-from skot._storage import Versioned
+from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.base import Estimator
 from skot.estimators.common.checks import check_rows, check_shares
 from skot.estimators.common.domains import REFERENCE_MOMENTS, reference_sample
 from skot.geometry import PointCloud
@@ -29,7 +28,7 @@ from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.options import Options
 
 
-class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseEstimator):
+class MinimumKantorovichEstimator(ArrayAPIMixin, Estimator):
     """Fit a model that generates rows from latent noise, by the least Sinkhorn divergence to the data.
 
     It needs no likelihood, so the model may lie on a curve or have a bounded support (Peyré and Cuturi,
@@ -119,11 +118,6 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         self.random_state = random_state
         self.verbose = verbose
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
     @fits_arrays
     @reports_fit
     def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
@@ -135,9 +129,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         dtype = rows.dtype
         rows = rows.astype(np.float64)
         width = rows.shape[1] if self.latent_dim is None else check_count(self.latent_dim, "latent_dim")
-        self._latent = reference_sample(
-            self.latent, check_count(self.n_latent, "n_latent"), np.empty((0, width)), self.random_state
-        )
+        n_latent = check_count(self.n_latent, "n_latent")
+        self._latent = reference_sample(self.latent, n_latent, np.empty((0, width)), self.random_state)
         data = PointCloud(rows, rows, self.metric)
         spread = reg_unit(data, a, a)
         self.epsilon_, (start, unit) = options.resolve_epsilon(lambda: spread), self._start(rows, a)
@@ -191,11 +184,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
         d, width = rows.shape[1], self._latent.shape[1]
         mean, deviation = REFERENCE_MOMENTS[self.latent]
         if self.generator == "affine":
-            axes = (
-                fit.root
-                if width == d
-                else np.vstack([fit.deviations[:, None] * fit.axes, np.zeros((width, d))])[:width]
-            )
+            principal = np.vstack([fit.deviations[:, None] * fit.axes, np.zeros((width, d))])[:width]
+            axes = fit.root if width == d else principal
         elif width == d:
             axes = np.linalg.norm(fit.root, axis=0)[None]
         else:
@@ -215,9 +205,8 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
             raise ValueError(
                 f"The generator must return shape {(len(self._latent), rows.shape[1])}; got {points.shape}."
             )
-        return divergence(
-            Sinkhorn(self.metric, epsilon=self.epsilon_), "auto", points, rows, None, a, data_alone
-        )
+        distance = Sinkhorn(self.metric, epsilon=self.epsilon_)
+        return divergence(distance, "auto", points, rows, None, a, data_alone)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
         """Draw rows from the fitted model."""
@@ -233,6 +222,5 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Versioned, ProgressMixin, BaseE
     def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the Sinkhorn divergence from the model to the rows, at `epsilon_`."""
         check_is_fitted(self)
-        return -self._loss(
-            self.params_.astype(np.float64), *self._check_input(X, sample_weight, reset=False)
-        )[0]
+        rows, a = self._check_input(X, sample_weight, reset=False)
+        return -self._loss(self.params_.astype(np.float64), rows, a)[0]

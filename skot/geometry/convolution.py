@@ -23,9 +23,8 @@ class Convolution(Geometry):
 
     def sweep(self, h: Array, epsilon: float, mass: Array, with_cost: bool) -> tuple[Array, Array, Array]:
         softmins = self.softmin(h, epsilon)
-        columns = namespace(h).exp(
-            (h - self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)) / epsilon
-        )
+        column_softmins = self.T.softmin(fold_weights(softmins, mass, epsilon), epsilon)
+        columns = namespace(h).exp((h - column_softmins) / epsilon)
         return softmins, columns, self.mean_costs(h, epsilon, softmins) if with_cost else full(mass, 0)
 
     def average(self, h: Array, epsilon: float, values: Array) -> Array:
@@ -39,6 +38,5 @@ class Convolution(Geometry):
 
         # Logarithms need the two signs apart.
         columns = (values[:, k] for k in range(values.shape[1]))
-        return xp.stack(
-            [mean_of(at_least(one, 0.0)) - mean_of(at_least(-one, 0.0)) for one in columns], axis=1
-        )
+        means = [mean_of(at_least(one, 0.0)) - mean_of(at_least(-one, 0.0)) for one in columns]
+        return xp.stack(means, axis=1)

@@ -53,9 +53,8 @@ class Grid(Convolution):
             )
         self._steps = steps = steps * (len(lengths) // len(steps))
         # The two sides differ only while potentials are carried from a coarse grid to a fine one.
-        self.row_axes = self.column_axes = [
-            step * np.arange(n) for n, step in zip(lengths, steps, strict=True)
-        ]
+        axes = [step * np.arange(n) for n, step in zip(lengths, steps, strict=True)]
+        self.row_axes = self.column_axes = axes
         self.sizes = (math.prod(lengths),) * 2
         self.dtype = np.dtype(np.float64)
 
@@ -114,9 +113,8 @@ class Grid(Convolution):
             starts = np.arange(0, len(nodes), width)
             a, b = np.add.reduceat(a, starts, axis), np.add.reduceat(b, starts, axis)
             axes.append(np.add.reduceat(nodes, starts) / np.diff(starts, append=len(nodes)))
-        return Coarsening(
-            self._between(axes, axes), a.ravel(), b.ravel(), self._between(self.column_axes, axes)
-        )
+        bridge = self._between(self.column_axes, axes)
+        return Coarsening(self._between(axes, axes), a.ravel(), b.ravel(), bridge)
 
     def softmin(self, h: Array, epsilon: float) -> Array:
         return self._softmin(h, epsilon, self._axis_costs)

@@ -82,18 +82,13 @@ class HeatKernel(RowWise):
         areas = np.sqrt(np.maximum(np.sum(u**2, axis=1) * np.sum(v**2, axis=1) - dots**2, 0)) / 2
         if not areas.all():
             raise ValueError(f"Face {np.argmin(areas) // 3} has no area.")
-        keys, at = np.unique(
-            np.minimum(second, third) * len(points) + np.maximum(second, third), return_inverse=True
-        )
+        edge_keys = np.minimum(second, third) * len(points) + np.maximum(second, third)
+        keys, at = np.unique(edge_keys, return_inverse=True)
         tails, heads = np.divmod(keys, len(points))
         edges = Edges(len(points), tails, heads, np.linalg.norm(points[tails] - points[heads], axis=1))
         mesh = cls.__new__(cls)
-        mesh._set(
-            edges,
-            np.maximum(np.bincount(at, dots / (4 * areas)), 0),
-            np.bincount(first, areas / 3, len(points)),
-            n_steps,
-        )
+        cotangent_weights = np.maximum(np.bincount(at, dots / (4 * areas)), 0)
+        mesh._set(edges, cotangent_weights, np.bincount(first, areas / 3, len(points)), n_steps)
         return mesh
 
     def _set(self, edges: Edges, conductances: Array, volumes: Array, n_steps: int) -> None:
@@ -196,9 +191,8 @@ class _Diffusion:
         self.peak = 1.0
         n = geometry.sizes[0]
         # No entry off the diagonal is positive, so even the faintest heat keeps its digits.
-        self.factor = factorise(
-            sparse.diags_array(self.volumes) + epsilon / (4 * self.n_steps) * geometry.laplacian
-        )
+        time_step = epsilon / (4 * self.n_steps)
+        self.factor = factorise(sparse.diags_array(self.volumes) + time_step * geometry.laplacian)
         nodes = np.arange(n)[sample_by_weight(self.volumes / n, _SAMPLED_NODES)[0]]
         heat = self.spread(1.0 * (np.arange(n)[:, None] == nodes))
         own = nodes, np.arange(len(nodes))

@@ -63,9 +63,8 @@ class OnDevice(Geometry):
     @cached_property
     def T(self) -> "OnDevice":
         formula, left, right = self.operands
-        operands = (
-            CostRows(formula, left.T) if formula == Formula.STORED else CostRows(formula, right.T, left.T)
-        )
+        is_stored = formula == Formula.STORED
+        operands = CostRows(formula, left.T) if is_stored else CostRows(formula, right.T, left.T)
         return OnDevice(operands, self.host and self.host.T)
 
     def take(self, rows: Index, columns: Index = EVERYTHING) -> "OnDevice":
@@ -113,9 +112,11 @@ class OnDevice(Geometry):
     def average(self, h: Any, epsilon: float, values: Any) -> Any:
         if self.grid:
             return self.grid.average(h, epsilon, values)
-        tiles = self.map_tiles(lambda rows: (reference.soften(h - self.block(rows), epsilon)[1] @ values, 0))[
-            0
-        ]
+
+        def task(rows: slice) -> tuple[Array, int]:
+            return reference.soften(h - self.block(rows), epsilon)[1] @ values, 0
+
+        tiles = self.map_tiles(task)[0]
         return namespace(h).concat(tiles)
 
     def kernel_matrix(self, h: Any, epsilon: float, dtype: Any) -> tuple[Any, Any]:

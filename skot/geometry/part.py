@@ -28,9 +28,8 @@ class RowWise(Convolution):
         return Part(self, *(np.arange(self.sizes[0])[index] for index in (rows, columns)))
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
-        return CostRows(
-            Formula.STORED, self.costs_from(np.arange(*rows.indices(self.sizes[0]))).astype(dtype)
-        )
+        nodes = np.arange(*rows.indices(self.sizes[0]))
+        return CostRows(Formula.STORED, self.costs_from(nodes).astype(dtype))
 
 
 class Part(Geometry):

@@ -56,10 +56,8 @@ class PeriodicGrid(RowWise):
 
     @cached_property
     def _gaps(self) -> list[Array]:
-        return [
-            step * np.minimum(np.arange(n), n - np.arange(n))
-            for n, step in zip(self.shape, self.steps, strict=True)
-        ]
+        places = [np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape]
+        return [step * place for step, place in zip(self.steps, places, strict=True)]
 
     @cached_property
     def offsets(self) -> Array:
@@ -94,9 +92,8 @@ class PeriodicGrid(RowWise):
         values = np.exp((h - h.max()) / epsilon).reshape(self.shape)
         size = kernel.sum() * np.sqrt(np.mean(values**2))
         for dtype in (np.float64,) if self._is_separable else (np.float64, np.longdouble):
-            sums = fft.irfftn(
-                fft.rfftn(kernel.astype(dtype)) * fft.rfftn(values.astype(dtype)), self.shape
-            ).ravel()
+            spectrum = fft.rfftn(kernel.astype(dtype)) * fft.rfftn(values.astype(dtype))
+            sums = fft.irfftn(spectrum, self.shape).ravel()
             doubtful = np.flatnonzero(sums <= _MARGIN * np.finfo(dtype).eps * size + _UNDERFLOWING)
             if len(doubtful) <= _FEW_ROWS:
                 break
@@ -111,12 +108,10 @@ class PeriodicGrid(RowWise):
             return -h
         sums, doubtful = self._convolve(np.exp(self.offsets / -epsilon), h, epsilon)
         if self._is_separable and len(doubtful) > _FEW_ROWS:
-            axes = (
-                PeriodicGrid(*axis, self.metric).matrix() for axis in zip(self.shape, self.steps, strict=True)
-            )
-            return -softmax_along([AxisKernel(costs, epsilon, self.primitives) for costs in axes], h[None])[
-                :, 0
-            ]
+            circles = zip(self.shape, self.steps, strict=True)
+            axes = (PeriodicGrid(*axis, self.metric).matrix() for axis in circles)
+            kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in axes]
+            return -softmax_along(kernels, h[None])[:, 0]
         sums[doubtful] = 1
         softmins = -h.max() - epsilon * np.log(sums)
         if len(doubtful):
@@ -131,7 +126,6 @@ class PeriodicGrid(RowWise):
         exponents[doubtful] = 0
         means = epsilon * sums * np.exp(exponents)
         if len(doubtful):
-            means[doubtful] = self.take(doubtful).sweep(h, epsilon, np.zeros(len(doubtful)), with_cost=True)[
-                2
-            ]
+            no_mass = np.zeros(len(doubtful))
+            means[doubtful] = self.take(doubtful).sweep(h, epsilon, no_mass, with_cost=True)[2]
         return means

@@ -142,9 +142,8 @@ class PointCloud(Geometry):
     def pair_costs(self, rows: Array, columns: Array) -> Array:
         if self.is_sparse:
             left, right = self._sparse_sides
-            parts = row_slices(
-                max(len(rows), 1), 1 + len(rows) * (1 + left.nnz // left.shape[0]) // _PAIR_CHUNK_ENTRIES
-            )
+            n_entries = len(rows) * (1 + left.nnz // left.shape[0])
+            parts = row_slices(max(len(rows), 1), 1 + n_entries // _PAIR_CHUNK_ENTRIES)
             return np.concatenate([right.pairs(left[rows[part]], columns[part]) for part in parts])
         if self.formula is None:
             pairs = zip(self.X[rows, None], self.Y[columns, None], strict=True)
@@ -184,9 +183,8 @@ class PointCloud(Geometry):
             sources, costs = self._sparse_sides
             return CostRows(Formula.STORED, costs.block(sources[rows]))
         if self.formula is None:
-            return CostRows(
-                Formula.STORED, checked_distances(self.metric, self.metric_params, self.X[rows], self.Y)
-            )
+            block = checked_distances(self.metric, self.metric_params, self.X[rows], self.Y)
+            return CostRows(Formula.STORED, block)
         dtype = np.dtype(dtype)
         if dtype not in self._operands:
             self._operands[dtype] = self._prepare(self.formula, dtype)

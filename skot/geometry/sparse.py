@@ -66,9 +66,8 @@ class SparseCost(Geometry):
         return self._holding(self.costs[rows][:, columns])
 
     def pair_costs(self, rows: Array, columns: Array) -> Array:
-        positions = sparse.csr_array(
-            (np.arange(1, self.costs.nnz + 1), self.costs.indices, self.costs.indptr), shape=self.sizes
-        )
+        layout = (np.arange(1, self.costs.nnz + 1), self.costs.indices, self.costs.indptr)
+        positions = sparse.csr_array(layout, shape=self.sizes)
         return np.append(np.inf, self.costs.data)[positions[rows, columns]] if len(rows) else np.empty(0)
 
     def spread(self, a: Array, b: Array) -> float:

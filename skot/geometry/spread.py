@@ -82,9 +82,8 @@ def draw_by_weight(weights: Array, limit: int | None, rng: np.random.Generator) 
     if limit is None or len(kept) <= limit:
         return kept, weights[kept] / weights.sum()
     ends = np.cumsum(weights[kept]) / weights.sum()
-    drawn, counts = np.unique(
-        np.searchsorted(ends[:-1], (np.arange(limit) + rng.random(limit)) / limit), return_counts=True
-    )
+    levels = (np.arange(limit) + rng.random(limit)) / limit
+    drawn, counts = np.unique(np.searchsorted(ends[:-1], levels), return_counts=True)
     return kept[drawn], counts / limit
 
 

@@ -40,9 +40,8 @@ class WithinClasses(Geometry):
         self.geometry = geometry
         self.__dict__["labels"] = rows, columns = geometry.labels
         self.row_classes = np.array(aligned(row_classes, rows, "row_classes", "the cost's rows"))
-        self.column_classes = np.array(
-            aligned(column_classes, columns, "column_classes", "the cost's columns")
-        )
+        column_classes = aligned(column_classes, columns, "column_classes", "the cost's columns")
+        self.column_classes = np.array(column_classes)
         self.sizes, self.dtype, self.backend = geometry.sizes, geometry.dtype, geometry.backend
         for classes, size in zip((self.row_classes, self.column_classes), self.sizes, strict=True):
             if classes.shape != (size,) or classes.dtype.kind not in "iu":

@@ -71,9 +71,8 @@ class Collection:
         sizes = self.starts[1:][samples] - self.starts[:-1][samples]
         starts = np.append(0, np.cumsum(sizes))
         kept = np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1])
-        spaces, summaries = (
-            None if rows is None else rows[samples] for rows in (self.spaces, self.summaries)
-        )
+        spaces = None if self.spaces is None else self.spaces[samples]
+        summaries = None if self.summaries is None else self.summaries[samples]
         atoms, weights = self.atoms[kept], self.weights[kept]
         return replace(self, starts=starts, atoms=atoms, weights=weights, spaces=spaces, summaries=summaries)
 

@@ -17,9 +17,8 @@ def encode(labels: Array, name: str, classes: dict[Any, int]) -> Array:
     """Return each label's index in `classes`, to which new ones are added."""
     if labels.ndim != 1 and labels.shape[1:] != (1,):
         raise ValueError(f"{name} must hold one class label for each row; got shape {labels.shape}.")
-    codes = [
-        UNLABELLED if is_missing(x) else classes.setdefault(x, len(classes)) for x in labels.ravel().tolist()
-    ]
+    values = labels.ravel().tolist()
+    codes = [UNLABELLED if is_missing(x) else classes.setdefault(x, len(classes)) for x in values]
     if any(isinstance(label, float) and not label.is_integer() for label in classes):
         raise ValueError(f"{name} must hold class labels, but has continuous values.")
     return np.array(codes)

@@ -70,9 +70,8 @@ def read_collection(
         bins = _bins_of(like)
         names = like.names
     if table.shape[1] != len(bins["points"]):
-        shapes = (
-            f" Its shape is {table.shape}, and the grid's {grid.shape}." if isinstance(grid, Grid) else ""
-        )
+        is_grid = isinstance(grid, Grid)
+        shapes = f" Its shape is {table.shape}, and the grid's {grid.shape}." if is_grid else ""
         raise ValueError(
             f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.{shapes}"
         )
@@ -119,9 +118,8 @@ def read_cloud(cloud: Any, weights: ArrayLike, name: str, weights_name: str) -> 
         cloud = cloud.points
     points = as_points(cloud, name)
     weights = aligned(weights, row_labels(cloud), weights_name, name)
-    return points, check_masses(
-        weights, weights_name, len(points), f"{name} has {len(points)} points", is_exact=True
-    )
+    owner = f"{name} has {len(points)} points"
+    return points, check_masses(weights, weights_name, len(points), owner, is_exact=True)
 
 
 def holds_clouds(X: Any) -> bool:

@@ -55,6 +55,5 @@ def read_space(
 def stack_spaces(samples: list[tuple[dict[str, Array], Array, Array]]) -> Collection:
     spaces = np.array([space for space, _, _ in samples], dtype=object)
     dtype = np.result_type(*{array.dtype for space in spaces for array in space.values()})
-    return replace(
-        stack_clouds([sample[1:] for sample in samples], is_exact=True), spaces=spaces, dtype=dtype
-    )
+    clouds = stack_clouds([sample[1:] for sample in samples], is_exact=True)
+    return replace(clouds, spaces=spaces, dtype=dtype)

@@ -19,9 +19,8 @@ def write_clouds(clouds: Array, weights: Array, like: Collection, dtype: Any) ->
     lattice = lattice_of(like.points)
     if lattice is None:
         return np.array([_to_nearest(points, weights, like.points) for points in clouds], dtype)
-    return np.array(
-        [_to_corners(points, weights, lattice.axes)[lattice.positions] for points in clouds], dtype
-    )
+    histograms = [_to_corners(points, weights, lattice.axes)[lattice.positions] for points in clouds]
+    return np.array(histograms, dtype)
 
 
 def _to_nearest(points: Array, weights: Array, bins: Array) -> Array:

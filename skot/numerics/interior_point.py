@@ -40,9 +40,8 @@ def least_norms(
         s = 2 * (wanted[groups] * slopes + multipliers[groups] * slope_step)
         # Each group keeps a share of its slack, which is a parabola along the step.
         spare = (1 - _KEPT) * slack
-        length = 1 / max(
-            np.max((outward + np.sqrt(outward**2 + 4 * (sums @ slope_step**2) * spare)) / (2 * spare)), 1
-        )
+        discriminant = outward**2 + 4 * (sums @ slope_step**2) * spare
+        length = 1 / max(np.max((outward + np.sqrt(discriminant)) / (2 * spare)), 1)
         f += length * step
         multipliers = np.maximum(multipliers + length * (wanted - multipliers), _KEPT * multipliers)
         centring = max(_CENTRING, 1 - length)

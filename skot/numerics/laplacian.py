@@ -36,9 +36,8 @@ def solve_laplacian(tails: Array, heads: Array, weights: Array, sources: Array, 
 
     laplacian = LinearOperator((n, n), lambda x: diagonal * x - upper @ x - lower @ x, dtype=float)
     inverse = LinearOperator((n, n), precondition, dtype=float)
-    return cg(laplacian, sources[order] - sources.mean(), rtol=accuracy, maxiter=_MAX_ITER, M=inverse)[0][
-        rank
-    ]
+    solution = cg(laplacian, sources[order] - sources.mean(), rtol=accuracy, maxiter=_MAX_ITER, M=inverse)[0]
+    return solution[rank]
 
 
 def _factorise(low: Array, high: Array, weights: Array, n: int) -> tuple[Array, Array, Array, Array]:

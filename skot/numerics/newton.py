@@ -61,9 +61,8 @@ def solve_regularised(
         def accepts(trial: _DualPoint, length: float) -> bool:
             """Armijo's condition, or a lower error once the gain is lost in rounding."""
             gain = trial.objective - at.objective
-            return gain > max(0.1 * (gradient @ step) * length, noise) or (
-                gain >= -noise and trial.error < at.error
-            )
+            armijo = max(0.1 * (gradient @ step) * length, noise)
+            return gain > armijo or (gain >= -noise and trial.error < at.error)
 
         return backtrack(
             lambda length: visit(at.multipliers + length * step), accepts, n_trials=_MAX_HALVINGS

@@ -76,9 +76,8 @@ def _solve_feasible(program: Program, budget: Budget, method: str) -> Optimum | 
     """
     costs = program.costs
     offsets, sizes = np.abs(costs - np.median(costs)), np.abs(costs)
-    price = max(
-        np.median(offsets[offsets > 0]) if offsets.any() else sizes[0] or 1.0, -costs.min() / _WIDEST_RANGE
-    )
+    usual = np.median(offsets[offsets > 0]) if offsets.any() else sizes[0] or 1.0
+    price = max(usual, -costs.min() / _WIDEST_RANGE)
     ceiling = np.median(costs) + _WIDEST_RANGE * price
     for _ in range(_MAX_RESCALINGS):
         found = _run_highs(program._replace(costs=np.minimum(costs, ceiling)), price, method, budget)
@@ -95,13 +94,10 @@ def _solve_feasible(program: Program, budget: Budget, method: str) -> Optimum | 
 def _run_highs(program: Program, price: float, method: str, budget: Budget) -> Optimum | None:
     costs, constraints, totals, caps = program
     mass = totals[totals > 0].mean()
+    bounds = np.stack(np.broadcast_arrays(0 * costs, caps / mass), axis=1)
+    options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False}
     found = linprog(
-        costs / price,
-        A_eq=constraints,
-        b_eq=totals / mass,
-        bounds=np.stack(np.broadcast_arrays(0 * costs, caps / mass), axis=1),
-        method=method,
-        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False},
+        costs / price, A_eq=constraints, b_eq=totals / mass, bounds=bounds, method=method, options=options
     )
     # SciPy gives status 2 to a model that HiGHS rejects, too. Status 4 is numerical trouble, which comes of
     # being nearly infeasible.

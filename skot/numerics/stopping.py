@@ -55,8 +55,6 @@ def warn_unless_converged(
 ) -> bool:
     """Return whether a run converged, and warn if not."""
     if not error <= tol:
-        warn_unconverged(
-            f"{what} did not converge: it stopped after {n_iter} iterations, with an error of {error:.3g}. "
-            + advice
-        )
+        ending = f"it stopped after {n_iter} iterations, with an error of {error:.3g}"
+        warn_unconverged(f"{what} did not converge: {ending}. {advice}")
     return bool(error <= tol)

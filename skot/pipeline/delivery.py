@@ -100,19 +100,13 @@ def _delivery(step: Any, method: str, path: Path, params: dict[str, Any]) -> tup
     keys |= {name: offered[name] for name in passed_on}
     if "sample_weight" in offered and "sample_weight" not in own.fit.requests and _forwards_weights(step):
         keys["sample_weight"] = offered["sample_weight"]
-    for_transform = {
-        name: offered.get(name if request is True else request)
-        for name, request in own.transform.requests.items()
-        if method == "fit_transform"
-    }
+    requests = own.transform.requests.items() if method == "fit_transform" else ()
+    for_transform = {name: offered.get(name if request is True else request) for name, request in requests}
     used = [{name: key for name, key in one.items() if key} for one in (keys | addressed, for_transform)]
     for_fit, for_transform = ({name: params[key] for name, key in one.items()} for one in used)
     superseded = {keys[name] for name in addressed if keys.get(name)}
-    return Delivery(for_fit, for_transform, bool(passed_on)), {
-        *used[0].values(),
-        *used[1].values(),
-        *superseded,
-    }
+    consumed = {*used[0].values(), *used[1].values(), *superseded}
+    return Delivery(for_fit, for_transform, bool(passed_on)), consumed
 
 
 def _in_scope(path: Path, params: dict[str, Any]) -> tuple[dict[Any, str], dict[str, str]]:
@@ -160,9 +154,8 @@ def _forwards_weights(step: Any) -> bool:
 def _refuse_leftovers(keys: set[str], pipeline: Pipeline) -> None:
     # A search may put "passthrough" in the place of the step that an argument is for.
     skipped = {name for name, step in pipeline.steps if is_idle(step)}
-    keys = {key for key in keys if key.partition("__")[0] not in skipped} - (
-        _OF_THE_TARGET if skipped else set()
-    )
+    keys = {key for key in keys if key.partition("__")[0] not in skipped}
+    keys -= _OF_THE_TARGET if skipped else set()
     if keys:
         raise TypeError(
             f"No step takes the argument(s) {sorted(keys)} of fit. The steps are "

@@ -79,11 +79,8 @@ def _aligned(deliveries: Deliveries, X: ArrayLike) -> Deliveries:
     names = column_names(X)
 
     def align(rows: Any) -> Any:
-        return (
-            align_columns(rows, names, "X_target")
-            if set(column_names(rows) or ()) == set(names or ())
-            else rows
-        )
+        has_same_names = set(column_names(rows) or ()) == set(names or ())
+        return align_columns(rows, names, "X_target") if has_same_names else rows
 
     return _changed(deliveries, {"X_target"}, align)
 

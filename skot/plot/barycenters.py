@@ -74,19 +74,16 @@ class BarycenterDisplay(Display):
             images = [_picture(one.weights, self.image_shape) for one in self.barycenters]
             ax.set_axis_off()
             return styled(ax.imshow(np.hstack(images), cmap="Blues", vmin=0), style)
-        artists = [
-            styled(self._draw_one(ax, one, str(name)), style)
-            for name, one in zip(self.names, self.barycenters, strict=True)
-        ]
+        named = zip(self.names, self.barycenters, strict=True)
+        artists = [styled(self._draw_one(ax, one, str(name)), style) for name, one in named]
         if len(artists) > 1:
             ax.legend(title="Centre")
         return artists
 
     def _draw_one(self, ax: Any, one: Measure | Graph, label: str) -> Any:
         if isinstance(one, Graph):
-            points = ClassicalMDS(min(2, len(one.weights)), metric="precomputed").fit_transform(
-                (one.structure + one.structure.T) / 2
-            )
+            symmetric = (one.structure + one.structure.T) / 2
+            points = ClassicalMDS(min(2, len(one.weights)), metric="precomputed").fit_transform(symmetric)
         else:
             points = two_features(one.points, self.features, "the barycenter")
         if self.image_shape is not None:
@@ -101,9 +98,8 @@ class BarycenterDisplay(Display):
         if is_even or len(points) <= _FEW_POINTS:
             return ax.plot(points[order, 0], one.weights[order], "-" if is_even else "o", label=label)[0]
         # Uneven points carry their density in their spacing too.
-        return ax.stairs(
-            *np.histogram(points[:, 0], int(len(points) ** 0.5) + 1, weights=one.weights), label=label
-        )
+        heights, edges = np.histogram(points[:, 0], int(len(points) ** 0.5) + 1, weights=one.weights)
+        return ax.stairs(heights, edges, label=label)
 
 
 def _picture(weights: Array, shape: tuple[int, int]) -> Array:

@@ -63,9 +63,8 @@ class CellDisplay(Display):
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         cells = [cell for cell in self.cells if len(cell)]
         colours = matplotlib("pyplot").get_cmap("Set3")(np.arange(len(cells)) % 12)
-        polygons = matplotlib("collections").PolyCollection(
-            cells, facecolor=colours, edgecolor="gray", linewidth=0.7
-        )
+        collections = matplotlib("collections")
+        polygons = collections.PolyCollection(cells, facecolor=colours, edgecolor="gray", linewidth=0.7)
         ax.add_collection(styled(polygons, style))
         if self.X is not None:
             ax.scatter(*self.X.T, s=3, color="gray", linewidth=0)

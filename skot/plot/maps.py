@@ -71,9 +71,8 @@ class MapDisplay(Display):
             ax.set(xlabel="Row", ylabel="Image")
             return styled(ax.plot(self.X[order], self.images[order])[0], style)
         ends = np.stack([self.X, self.images], axis=1)[:: -(-len(self.X) // _MAX_LINES)]
-        lines = matplotlib("collections").LineCollection(
-            ends, color="gray", linewidth=0.5, alpha=0.4, zorder=0
-        )
+        collections = matplotlib("collections")
+        lines = collections.LineCollection(ends, color="gray", linewidth=0.5, alpha=0.4, zorder=0)
         ax.add_collection(styled(lines, style))
         ax.scatter(*self.X.T, s=10, color="C0", label="Source")
         if self.X_target is not None:

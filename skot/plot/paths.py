@@ -78,9 +78,8 @@ class RegPathDisplay(Display):
             deviation = table.std(axis=1)
             label = self.names[k] if self.names else "Mean"
             lines.append(styled(ax.plot(regs, mean, marker="o", label=label)[0], style))
-            ax.fill_between(
-                regs, mean - deviation, mean + deviation, color=lines[-1].get_color(), alpha=0.2, linewidth=0
-            )
+            colour = lines[-1].get_color()
+            ax.fill_between(regs, mean - deviation, mean + deviation, color=colour, alpha=0.2, linewidth=0)
         if self.chosen is not None:
             ax.axvline(self.chosen, color="gray", linestyle="--", label="Chosen")
         if regs[0]:

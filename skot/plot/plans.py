@@ -42,20 +42,16 @@ class PlanDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, *, max_size: int = 300, ax: Any = None, **style: Any) -> Self:
         """Draw the `transport_` of a fitted estimator or pipeline, as `from_transport` does."""
-        return cls.from_transport(
-            fitted_with(estimator, "transport_").transport_, max_size=max_size, ax=ax, **style
-        )
+        transport = fitted_with(estimator, "transport_").transport_
+        return cls.from_transport(transport, max_size=max_size, ax=ax, **style)
 
     @classmethod
     def from_transport(cls, transport: Any, *, max_size: int = 300, ax: Any = None, **style: Any) -> Self:
         """Draw a result with two sides. Above `max_size` it is averaged over blocks, and no plan is built."""
         if not hasattr(transport, "apply"):
             raise ValueError(f"transport must be a plan between two sides; got {transport!r}.")
-        sides = (
-            (transport.Q, transport.R)
-            if isinstance(transport, LowRankTransport)
-            else (transport.f, transport.g)
-        )
+        is_low_rank = isinstance(transport, LowRankTransport)
+        sides = (transport.Q, transport.R) if is_low_rank else (transport.f, transport.g)
         limit = check_count(max_size, "max_size")
         shape = sides[0].shape[0], sides[1].shape[0]
         rows, columns = (

@@ -61,10 +61,8 @@ def learn_coordinates(
     is_held, is_nominal = guess_codes(table, n_source) if declared is None else (declared, declared)
     table = table.with_categories(is_nominal)
     numbers = np.flatnonzero(table.has_kind(NUMBER) & is_used)
-    levels = {
-        int(column): _indicated(table.values[:, column])
-        for column in np.flatnonzero(table.has_kind(CATEGORY) & is_used)
-    }
+    categories = np.flatnonzero(table.has_kind(CATEGORY) & is_used)
+    levels = {int(column): _indicated(table.values[:, column]) for column in categories}
     moves = ~is_held[numbers]
     for side in np.split(table.values, [n_source]):
         if len(side):  # A column that one domain lacks gives no sign of where to go.
@@ -75,9 +73,8 @@ def learn_coordinates(
     points = _expanded(values, numbers, levels, height)
     is_whole = np.array([not (values[:, column] % 1).any() for column in numbers], bool)
     layout = tuple(table._replace(values=np.empty((0, len(table.kinds)))))
-    coordinates = Coordinates(
-        layout, numbers, moves, is_whole, levels, height, points[:n_source].mean(axis=0)
-    )
+    means = points[:n_source].mean(axis=0)
+    coordinates = Coordinates(layout, numbers, moves, is_whole, levels, height, means)
     return coordinates, points
 
 

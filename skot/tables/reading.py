@@ -131,9 +131,8 @@ def shared_labels(X: Any, labels: list[Any] | None) -> list[Any] | None:
     given = column_labels(X)
     if given is None or labels is None:
         return None
-    return (
-        labels if set(given) == set(labels) or all(isinstance(one, str) for one in given + labels) else None
-    )
+    are_names = all(isinstance(one, str) for one in given + labels)
+    return labels if set(given) == set(labels) or are_names else None
 
 
 def _read_by_column(X: Any, name: str, labels: list[Any] | None, like: Table | None) -> Table:

@@ -55,10 +55,8 @@ def stacked(top: Any, bottom: Any) -> Any:
         return np.concatenate([top, as_frame(bottom).to_numpy() if is_frame(bottom) else bottom])
     upper = as_frame(top)
     columns = as_frame(bottom).iter_columns() if is_frame(bottom) else bottom.T
-    joined = {
-        name: _joined(upper.get_column(name), column)
-        for name, column in zip(upper.columns, columns, strict=True)
-    }
+    pairs = zip(upper.columns, columns, strict=True)
+    joined = {name: _joined(upper.get_column(name), column) for name, column in pairs}
     return nw.from_dict(joined).to_native()
 
 

@@ -78,9 +78,8 @@ def exp2(typing_context: Any, x: Any, floor: Any) -> Any:
         real = power.type
         whole = _call(builder, "rint", power)
         fraction = builder.fsub(power, whole, flags=("nsz",))
-        series = _polynomial(
-            builder, [math.log(2) ** k / math.factorial(k) for k in range(degree + 1)], fraction
-        )
+        taylor = [math.log(2) ** k / math.factorial(k) for k in range(degree + 1)]
+        series = _polynomial(builder, taylor, fraction)
         # Adding 2**mantissa_bits leaves the biased exponent in the low bits; a shift moves it into place.
         biased = builder.fadd(whole, real(2.0**mantissa_bits + bias), flags=("nsz",))
         scale = builder.bitcast(builder.shl(builder.bitcast(biased, integer), integer(mantissa_bits)), real)

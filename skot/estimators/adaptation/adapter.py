@@ -20,11 +20,12 @@ from skot._validation import as_floats
 from skot._warnings import warn
 from skot.estimators.adaptation.adapter_input import adapter_input
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
-from skot.estimators.common.array_api import fits_arrays, returns_arrays
+from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_groups, check_labels, check_rows, check_shares
 from skot.estimators.common.composition import warn_if_misused
+from skot.estimators.common.domains import OF_THE_TARGET
 from skot.estimators.mappings.barycentric import BarycentricMapping
-from skot.estimators.mappings.base import DomainEstimator
 from skot.estimators.mappings.cautious import CautiousMap
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
@@ -37,7 +38,7 @@ def _default_mapping() -> BarycentricMapping:
     return BarycentricMapping(cautious=True)
 
 
-class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
+class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estimator):
     """The pipeline step that trains later steps on source rows moved to the target domain.
 
     `fit_transform` moves the training rows. `transform` leaves rows as they are, because the rows that a
@@ -88,7 +89,7 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
     """
 
     # A search's groups are for its splitter, unless the adapter is told to ask for them.
-    __metadata_request__fit: ClassVar = {"groups": False}
+    __metadata_request__fit: ClassVar = {**OF_THE_TARGET, "groups": False}
     _source_domains: Any = None  # with several, the training rows and the index of each one's domain
     _restoration: Any = None  # the plain data of the `Move` that gives the images the target's spread
     _restores = False
@@ -177,9 +178,8 @@ class DomainAdapter(OneToOneFeatureMixin, DomainEstimator):
         if self._gets_target_rows and not getattr(self.mapping_, "cautious", False):
             self._check_spread(X, rows, sample_weight)
         if self._gets_target_rows:
-            warn_if_misused(
-                self, has_moved=any(map(_has_moved, self.mappings_.values())) and not self._looks_alike
-            )
+            has_moved = any(map(_has_moved, self.mappings_.values())) and not self._looks_alike
+            warn_if_misused(self, has_moved)
         return self
 
     def _check_domains(self, X: ArrayLike, X_target: ArrayLike) -> tuple[Any, Array, Any]:

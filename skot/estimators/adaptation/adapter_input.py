@@ -33,11 +33,8 @@ def adapter_input(
         coordinates = coordinates._replace(is_whole=np.zeros_like(coordinates.is_whole))
     needs_names = selects_columns(next_step) or bool(is_category.any())
     keeps_container = _keeps_container(source, table, needs_names, is_cautious)
-    is_plain = (
-        coordinates.are_the_columns
-        and coordinates.moves.all()
-        and not (coordinates.is_whole.any() or np.isnan(table.values).any() or keeps_container)
-    )
+    needs_writing_back = coordinates.is_whole.any() or np.isnan(table.values).any() or keeps_container
+    is_plain = coordinates.are_the_columns and coordinates.moves.all() and not needs_writing_back
     target = points[len(source) :] if has_target else None
     return AdapterInput(points[: len(source)], target, None if is_plain else coordinates, keeps_container)
 

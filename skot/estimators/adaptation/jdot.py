@@ -76,9 +76,8 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
         X, y, weights = self._check_source(X, y, sample_weight)
         domains = self._check_domains(X, y, weights, X_target, y_target, target_weight)
         if domains is None:
-            self.estimator_ = self._fit_clone(
-                X, self.classes_[y] if hasattr(self, "classes_") else y, weights
-            )
+            source_labels = self.classes_[y] if hasattr(self, "classes_") else y
+            self.estimator_ = self._fit_clone(X, source_labels, weights)
             self.transport_, self.n_iter_ = None, 1
         elif not self._alternate(domains, y, options):
             message = f"{type(self).__name__} was still improving after max_iter={self.max_iter} rounds."
@@ -90,11 +89,8 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
         X, Y = domains.X, domains.Y
         a, b = domains.a, domains.b
         labels = self._vectors(y)
-        known = (
-            np.full((len(Y), labels.shape[1]), np.nan)
-            if domains.y_target is None
-            else self._vectors(domains.y_target)
-        )
+        known = np.full((len(Y), labels.shape[1]), np.nan)
+        known = known if domains.y_target is None else self._vectors(domains.y_target)
         spread = reg_unit(PointCloud(X, Y), a, b)
         scale = np.sqrt(self.label_weight * spread / (points_spread(labels, labels, a, a) or np.inf))
         epsilon = options.resolve_epsilon(lambda: spread)
@@ -106,9 +102,8 @@ class _JDOT(Wrapper, metaclass=ABCMeta):
             target = np.hstack([Y, scale * np.where(np.isnan(known), predicted, known)])
             found = solve(PointCloud(source, target), a, b, epsilon=epsilon, init=found)
             received = found.apply_transpose(labels) * reciprocal(found.marginals[1])[:, None]
-            predicted = self._learn(
-                Y[b > 0], np.where(np.isnan(known), received, known)[b > 0], b[b > 0] * np.count_nonzero(b), y
-            )
+            filled = np.where(np.isnan(known), received, known)
+            predicted = self._learn(Y[b > 0], filled[b > 0], b[b > 0] * np.count_nonzero(b), y)
             predicted = predicted[np.maximum(np.cumsum(b > 0) - 1, 0)]
             self.transport_, self.n_iter_ = found, n_iter
             if previous - found.value <= self.tol * spread:

@@ -86,9 +86,8 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
         shares = np.eye(len(self.classes_))[y]
         transport = None
         if domains is not None:
-            known = (
-                None if domains.y_target is None else np.where(domains.y_target < 0, np.nan, domains.y_target)
-            )
+            given = domains.y_target
+            known = None if given is None else np.where(given < 0, np.nan, given)
             mapping = BarycentricMapping(**self.get_params() | {"verbose": False})
             mapping.fit(
                 X, y, X_target=domains.Y, y_target=known, sample_weight=weights, target_weight=domains.b

@@ -127,10 +127,8 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         if domains is not None:
             sources = np.zeros(len(X), int) if groups is None else check_groups(groups, len(X))[1]
             self.target_proportions_, n_iter = self._estimate(domains, y, sources, options)
-            weights = (
-                weights
-                * np.maximum(self.target_proportions_ * reciprocal(self.source_proportions_), _LEAST_RATIO)[y]
-            )
+            class_ratios = self.target_proportions_ * reciprocal(self.source_proportions_)
+            weights = weights * np.maximum(class_ratios, _LEAST_RATIO)[y]
         self.estimator_ = self._fit_clone(X, self.classes_[y], weights)
         self.n_iter_ = n_iter
         return self
@@ -166,20 +164,15 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         parts = []
         for source in np.unique(sources[a > 0]):
             members = [a * (y == label) for label in present]
-            own = [
-                everyone * (sources == source) if (everyone * (sources == source)).any() else everyone
-                for everyone in members
-            ]
-            rows, shares = zip(
-                *(draw_by_weight(masses, quota, rng) for masses, quota in zip(own, quotas, strict=True)),
-                strict=True,
-            )
+            is_here = sources == source
+            own = [everyone * is_here if (everyone * is_here).any() else everyone for everyone in members]
+            draws = [draw_by_weight(masses, quota, rng) for masses, quota in zip(own, quotas, strict=True)]
+            rows, shares = zip(*draws, strict=True)
             classes = np.repeat(np.arange(len(rows)), list(map(len, rows)))
             parts.append(Source(cloud.take(np.concatenate(rows)), classes, np.concatenate(shares)))
         unit = float(np.mean([reg_unit(part.cloud, part.weights * start[part.classes], b) for part in parts]))
-        found = estimate_proportions(
-            parts, b, start, options.resolve_epsilon(lambda: unit), unit, self.tol, self.max_iter
-        )
+        epsilon = options.resolve_epsilon(lambda: unit)
+        found = estimate_proportions(parts, b, start, epsilon, unit, self.tol, self.max_iter)
         if not found.converged:
             message = (
                 f"The proportions had not settled after {found.n_iter} steps. Raise max_iter, tol or reg."

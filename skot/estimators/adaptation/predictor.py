@@ -3,9 +3,8 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.base import MetaEstimatorMixin, clone, is_classifier
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
@@ -16,11 +15,10 @@ from sklearn.utils.validation import (
 )
 
 from skot._arrays import to_host
-from skot._progress import ProgressMixin
-from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_masses
 from skot._warnings import warn
+from skot.estimators.common.base import Estimator
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares, dense
 from skot.estimators.common.composition import warn_if_misused
 from skot.estimators.common.domains import Domains
@@ -28,17 +26,9 @@ from skot.geometry.spread import even_positions
 from skot.measures.labels import encode
 
 
-class DomainPredictor(Versioned, ProgressMixin, BaseEstimator):
+class DomainPredictor(Estimator):
     __metadata_request__fit: ClassVar = {"X_target": True, "target_weight": True}
     _learns_on_target = True  # so that source rows mean nothing to it
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_iter_")
 
     def _check_source(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike
@@ -155,10 +145,8 @@ class Wrapper(MetaEstimatorMixin, DomainPredictor):
         if isinstance(self.estimator, type):
             raise ValueError(f"estimator must be an instance, not a class: pass {self.estimator.__name__}().")
         # A stacking estimator shows its predict only once it is fitted.
-        owners = (
-            self._template(),
-            type(self._template()) if hasattr(self._template(), "final_estimator") else None,
-        )
+        template = self._template()
+        owners = template, type(template) if hasattr(template, "final_estimator") else None
         if not all(any(hasattr(owner, name) for owner in owners) for name in ("fit", "predict")):
             raise ValueError(f"estimator must have fit and predict; got {self.estimator!r}.")
         return clone(self._template())

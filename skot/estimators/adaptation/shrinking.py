@@ -20,16 +20,8 @@ _MAX_TESTED = 500
 def look_alike(X: Array, a: Array, Y: Array, b: Array | None) -> bool:
     """Tell whether source rows can stand for target rows as they are."""
     rng = np.random.default_rng(0)
-    source, target = (
-        draw_sample(
-            rows,
-            np.ones(len(rows)) if weights is None else weights,
-            np.zeros(len(rows), int),
-            _MAX_TESTED,
-            rng,
-        )
-        for rows, weights in ((X, a), (Y, b))
-    )
+    source = draw_sample(X, a, np.zeros(len(X), int), _MAX_TESTED, rng)
+    target = draw_sample(Y, np.ones(len(Y)) if b is None else b, np.zeros(len(Y), int), _MAX_TESTED, rng)
     return not (
         were_centred_apart(X, Y) or has_shifted(source, target, learn_space(source, target, False), rng)
     )

@@ -7,18 +7,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skot._frames import as_frame, is_frame, is_missing, take_columns
 from skot._memory import densified
-from skot._progress import ProgressMixin, reports_fit, reports_progress
-from skot._storage import Versioned
+from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
 from skot._validation import as_points, check_limit, check_number, check_option
 from skot._warnings import warn
 from skot.backends.jobs import map_chunks
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
@@ -36,7 +35,7 @@ _DEFAULT_REG, _TOL = 0.1, 1e-4
 _NOTICEABLE_LOSS = 0.01  # the share of the variance that ties may cost without a warning
 
 
-class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
+class BarycenterAligner(OneToOneFeatureMixin, FloatTransformerMixin, Estimator):
     """Move each group of rows onto the groups' barycenter, so that all share one distribution.
 
     This corrects batch effects, and repairs data so that the rows no longer reveal their group. Any real
@@ -118,15 +117,6 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
         self.random_state = random_state
         self.verbose = verbose
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_iter_")
-
     @reports_fit
     def fit(
         self, X: ArrayLike, y: Any = None, *, groups: ArrayLike = None, sample_weight: ArrayLike = None
@@ -146,9 +136,8 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
             self.epsilon_, self.n_iter_ = 0.0, 1
             return self
         clouds = [self._stand_in(rows[at], weights[at]) for at in members.values()]
-        shares = np.array(
-            [weights[at].sum() if self.group_weights == "size" else 1 for at in members.values()]
-        )
+        is_by_size = self.group_weights == "size"
+        shares = np.array([weights[at].sum() if is_by_size else 1 for at in members.values()])
         shares = shares / shares.sum()
         is_line = rows.shape[1] == 1
         reg = _DEFAULT_REG * (not is_line) if self.reg is None else self.reg
@@ -233,13 +222,8 @@ class BarycenterAligner(OneToOneFeatureMixin, Versioned, ProgressMixin, Transfor
 
     def _split(self, X: ArrayLike, reset: bool) -> tuple[Array, Array]:
         """Take the column of groups out before anything converts the table to one type."""
-        X = (
-            densified(X, "X")
-            if sparse.issparse(X)
-            else X
-            if hasattr(X, "shape")
-            else np.array(X, dtype=object)
-        )
+        X = densified(X, "X") if sparse.issparse(X) else X
+        X = X if hasattr(X, "shape") else np.array(X, dtype=object)
         if len(X.shape) != 2:
             raise ValueError(f"X must be a table; got shape {X.shape}.")
         validate_data(self, X, reset=reset, skip_check_array=True)

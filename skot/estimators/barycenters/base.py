@@ -117,9 +117,8 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
             channels, np.any(np.reshape(channels, (*totals.shape, -1)), axis=2), strict=True
         ):
             # An image that lacks a colour has no say in where it goes.
-            given = (
-                (channel[is_lit], weights[is_lit]) if weights @ is_lit else (np.ones_like(channel[:1]), None)
-            )
+            blank = (np.ones_like(channel[:1]), None)
+            given = (channel[is_lit], weights[is_lit]) if weights @ is_lit else blank
             fitted.append(clone(self).fit(given[0], sample_weight=given[1]))
         self._keep_channels(fitted)
         centres = [one.barycenter_ for one in fitted]
@@ -148,9 +147,8 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: ArrayLike = None) -> float:
         """Return minus the sum of the unregularised costs to the barycenter."""
         if self._channels is not None:
-            return float(
-                np.mean([fitted.score(channel, y, sample_weight) for fitted, channel in self._by_channel(X)])
-            )
+            scores = [fitted.score(channel, y, sample_weight) for fitted, channel in self._by_channel(X)]
+            return float(np.mean(scores))
         return -self._total_cost(X, sample_weight)
 
 
@@ -160,9 +158,8 @@ def distance_of(method: Method | GromovMethod, X: Collection) -> Wasserstein | G
         return method.distance
     if X.domain:
         return Wasserstein("precomputed", p=1)
-    return (Wasserstein() if method.metric == "sqeuclidean" else Wasserstein(method.metric, p=1)).calibrated(
-        X, X
-    )
+    distance = Wasserstein() if method.metric == "sqeuclidean" else Wasserstein(method.metric, p=1)
+    return distance.calibrated(X, X)
 
 
 def nearest_centres(

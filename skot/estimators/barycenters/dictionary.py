@@ -92,9 +92,8 @@ class WassersteinDictionaryLearning(CollectionTransformer):
         max_iter = check_count(self.max_iter, "max_iter")
         if k > len(samples):
             raise ValueError(f"n_components={k} exceeds n_samples={len(samples)}.")
-        tangent, _ = tangent_at_barycenter(
-            samples, self.n_support, self.n_jobs, check_random_state(self.random_state)
-        )
+        rng = check_random_state(self.random_state)
+        tangent, _ = tangent_at_barycenter(samples, self.n_support, self.n_jobs, rng)
         vectors = tangent.prepared(samples, self.n_jobs).summaries
         mixtures, n_iter, converged = archetypes(vectors, k, tol, max_iter)
         if not converged:

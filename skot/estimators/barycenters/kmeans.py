@@ -136,9 +136,8 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
             nearest_of=lambda centres: nearest_centres(distance, kept, centres, self.n_jobs),
         )
         rng = check_random_state(self.random_state)
-        best = min(
-            (lloyd.run(k, max_iter, rng) for _ in range(n_init)), key=lambda run: lloyd.weights @ run.costs
-        )
+        runs = (lloyd.run(k, max_iter, rng) for _ in range(n_init))
+        best = min(runs, key=lambda run: lloyd.weights @ run.costs)
         if not best.is_settled:
             message = f"The labels were still changing after {max_iter} iterations. Raise max_iter."
             warn_unconverged(message)

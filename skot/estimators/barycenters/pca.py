@@ -86,9 +86,8 @@ class WassersteinPCA(CollectionTransformer):
     def _fit(self, X: Any) -> Collection:
         k = check_count(self.n_components, "n_components")
         samples = self._check_training(X)
-        tangent, n_iter = tangent_at_barycenter(
-            samples, self.n_support, self.n_jobs, check_random_state(self.random_state)
-        )
+        rng = check_random_state(self.random_state)
+        tangent, n_iter = tangent_at_barycenter(samples, self.n_support, self.n_jobs, rng)
         if k > min(len(samples), tangent.points.size):
             raise ValueError(
                 f"n_components={k} exceeds n_samples={len(samples)} or n_support × d = {tangent.points.size}."
@@ -122,6 +121,5 @@ class WassersteinPCA(CollectionTransformer):
         """Move the barycenter by each row of scores. Returns what `LinearWassersteinEmbedding`'s does."""
         scores = self._check_features(X)
         tangent = self._tangent
-        return write_clouds(
-            tangent.images(self._mean + scores @ self._axes), tangent.weights, self._kept, scores.dtype
-        )
+        clouds = tangent.images(self._mean + scores @ self._axes)
+        return write_clouds(clouds, tangent.weights, self._kept, scores.dtype)

@@ -5,18 +5,18 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from skot._arrays import to_host
 from skot._frames import column_labels
 from skot._memory import require_room
-from skot._progress import ProgressMixin, reports_fit, reports_progress, steps
-from skot._storage import Versioned
+from skot._progress import reports_fit, reports_progress, steps
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_magnitude, check_number
 from skot._warnings import warn
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_rows, dense
 from skot.geometry import PointCloud
 from skot.measures.bins import aligned_support
@@ -28,9 +28,7 @@ from skot.solvers.barycenter.propagation import propagate_entropic, propagate_on
 from skot.solvers.barycenter.quantile import line_barycenter
 
 
-class HistogramPropagation(
-    Versioned, ProgressMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
-):
+class HistogramPropagation(ClassNamePrefixFeaturesOutMixin, FloatTransformerMixin, Estimator):
     """Semi-supervised learning of histograms: the labelled rows' spread to the others along a graph.
 
     It minimises the transport costs between neighbours, so a peak slides from one labelled row to the next
@@ -95,8 +93,7 @@ class HistogramPropagation(
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.required = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.target_tags.required = True
         return tags
 
     @reports_fit
@@ -117,15 +114,8 @@ class HistogramPropagation(
         known, table, self._support = self._check_labels(y, len(rows))
         require_room("A table of histograms", (len(rows), table.shape[1]), 8, "Round y, or use fewer bins.")
         samples = read_collection(table, "y", self._support, self.metric)
-        method = Method(
-            None,
-            self.reg,
-            self.epsilon,
-            "auto",
-            None,
-            self.metric,
-            tol=check_number(self.tol, "tol", positive=True),
-        )
+        tol = check_number(self.tol, "tol", positive=True)
+        method = Method(reg=self.reg, epsilon=self.epsilon, metric=self.metric, tol=tol)
         method = method.settled(samples, np.full(len(known), 1 / len(known)))
         budget = budget_of(self.max_iter)
         if method.solver == "lp" or not (method.debias or method.solver == "quantile"):
@@ -146,9 +136,8 @@ class HistogramPropagation(
             histograms[free] = propagate_on_line(*problem, samples.points[:, 0])
         if not is_reached.all():
             warn(f"{np.sum(~is_reached)} rows have no path to a labelled one: raise n_neighbors.")
-            histograms[~is_reached] = histograms[is_reached][
-                _nearest(rows[~is_reached], rows[is_reached], 1)[0][:, 0]
-            ]
+            nearest = _nearest(rows[~is_reached], rows[is_reached], 1)[0][:, 0]
+            histograms[~is_reached] = histograms[is_reached][nearest]
         self.histograms_ = histograms
         self.support_ = samples.points
         self.epsilon_ = method.epsilon
@@ -182,12 +171,10 @@ class HistogramPropagation(
         count = check_count(self.n_neighbors, "n_neighbors")
         if affinity is None:
             near = _nearest(rows, rows, count + 1)[0]
-            affinity = sparse.csr_array(
-                (np.ones(near.size), near.ravel(), near.shape[1] * np.arange(n + 1)), (n, n)
-            )
-        weights = sparse.csr_array(
-            check_array(affinity, accept_sparse="csr", dtype=np.float64, input_name="affinity")
-        )
+            starts = near.shape[1] * np.arange(n + 1)
+            affinity = sparse.csr_array((np.ones(near.size), near.ravel(), starts), (n, n))
+        checked = check_array(affinity, accept_sparse="csr", dtype=np.float64, input_name="affinity")
+        weights = sparse.csr_array(checked)
         if weights.shape != (n, n) or weights.min() < 0:
             raise ValueError(f"affinity must have shape {(n, n)} and no negative entry.")
         upper = sparse.triu(weights.maximum(weights.T), k=1, format="csr")
@@ -206,9 +193,8 @@ class HistogramPropagation(
         closeness = np.divide(squares[:, :1], squares, out=np.ones_like(squares), where=squares > 0)
         samples = read_collection(self.histograms_, "y", self._support, self.metric)
         found = self.histograms_[near[:, 0]]
-        method = Method(epsilon=self.epsilon_, metric=self.metric).settled(
-            samples, np.full(len(samples), 1 / len(samples))
-        )
+        equal_shares = np.full(len(samples), 1 / len(samples))
+        method = Method(epsilon=self.epsilon_, metric=self.metric).settled(samples, equal_shares)
         for i in steps(np.flatnonzero(closeness[:, 1:].any(axis=1)), "rows", len(rows)):
             found[i] = self._between(method, samples.take(near[i]), closeness[i])
         return found.astype(rows.dtype)

@@ -123,9 +123,8 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         if isinstance(self.init, str):
             check_option(self.init, "Unless it is an array, init", ("k-means",))
             return None
-        centres = check_sites(
-            self.init, "init", getattr(self, "feature_names_in_", None), self.n_features_in_
-        )
+        names = getattr(self, "feature_names_in_", None)
+        centres = check_sites(self.init, "init", names, self.n_features_in_)
         if len(centres) != count:
             raise ValueError(f"init has {len(centres)} rows, but n_clusters is {count}.")
         return centres

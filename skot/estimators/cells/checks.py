@@ -16,9 +16,8 @@ _MAX_FRUITLESS_DRAWS = 20
 
 
 def check_sites(sites: ArrayLike, name: str, columns: Any, width: int) -> Array:
-    points = as_points(align_columns(aligned(sites, None, name, ""), columns, name, "X"), name).astype(
-        np.float64, order="C"
-    )
+    ordered = align_columns(aligned(sites, None, name, ""), columns, name, "X")
+    points = as_points(ordered, name).astype(np.float64, order="C")
     if points.shape[1] != width:
         raise ValueError(f"{name} has {points.shape[1]} features, but the data has {width}.")
     return points
@@ -32,10 +31,8 @@ def count_cells(sites: Array | None, capacities: ArrayLike, n_cells: Any, availa
         return len(sites)
     if n_cells is None and capacities is None:
         return int(min(_DEFAULT_CELLS, available))
-    count = check_count(
-        as_floats(aligned(capacities, None, "", ""), "capacities").size if n_cells is None else n_cells,
-        "n_cells",
-    )
+    wanted = as_floats(aligned(capacities, None, "", ""), "capacities").size if n_cells is None else n_cells
+    count = check_count(wanted, "n_cells")
     if count > available:
         raise ValueError(
             f"Cannot choose {count} sites from {available} distinct rows; give sites, or more rows."
@@ -80,11 +77,9 @@ def check_sampler(sampler: Any, bounds: Array | None, rng: np.random.Generator) 
         if len(points) != size or (bounds is not None and points.shape[1] != len(bounds)):
             expected = f"({size}, {'n_features' if bounds is None else len(bounds)})"
             raise ValueError(f"The sampler must return shape {expected}; got {points.shape}.")
-        return (
-            points
-            if bounds is None
-            else points[((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all(axis=1)]
-        )
+        if bounds is None:
+            return points
+        return points[((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all(axis=1)]
 
     def draw(size: int) -> Array:
         parts: list[Array] = []

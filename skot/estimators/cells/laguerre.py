@@ -223,9 +223,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             count = count_cells(None, self.capacities, wanted, len(distinct))
             self.sites_ = choose_sites(distinct, shares, count, self._seed)
         else:
-            self.sites_ = check_sites(
-                self.sites, "sites", getattr(self, "feature_names_in_", None), rows.shape[1]
-            )
+            names = getattr(self, "feature_names_in_", None)
+            self.sites_ = check_sites(self.sites, "sites", names, rows.shape[1])
             count = count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
         capacities = aligned(self.capacities, row_labels(self.sites), "capacities", "sites")
         self.capacities_ = check_capacities(capacities, count)
@@ -250,8 +249,9 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self.potentials_[is_open] = g
         self.cell_masses_[is_open] = progress["masses"]
         if not is_open.all():
+            closed_sites = self.sites_[~is_open]
             self.potentials_[~is_open] = emptying_potentials(
-                self.sites_[~is_open], self.sites_[is_open], g, self.bounds_
+                closed_sites, self.sites_[is_open], g, self.bounds_
             )
         self.mass_error_ = float(np.abs(self.cell_masses_ - self.capacities_).sum())
 
@@ -267,9 +267,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     def _hard_cells(self) -> tuple[Array, Array]:
         """Return the sites with capacity, and potentials under which the likeliest cell is the nearest."""
         is_open = self.capacities_ > 0
-        return self.sites_[is_open], fold_weights(
-            self.potentials_[is_open], self.capacities_[is_open], self.epsilon_
-        )
+        h = fold_weights(self.potentials_[is_open], self.capacities_[is_open], self.epsilon_)
+        return self.sites_[is_open], h
 
     def _cells_of(self, rows: Array) -> Array:
         return np.flatnonzero(self.capacities_)[assign(rows, *self._hard_cells())]

@@ -79,11 +79,8 @@ def fits_arrays(method: _Method) -> _Method:
             backend = estimator._backend
             params = estimator.get_params(deep=False)
             fitted = {name: value for name, value in vars(estimator).items() if name not in params}
-            changed = {
-                name: new
-                for name, value in fitted.items()
-                if (new := _converted(value, like, backend)) is not value
-            }
+            converted = {name: _converted(value, like, backend) for name, value in fitted.items()}
+            changed = {name: new for name, new in converted.items() if new is not fitted[name]}
             vars(estimator).update(changed, _like=like, _host_state={name: fitted[name] for name in changed})
         return estimator
 

@@ -54,9 +54,8 @@ class Roles(NamedTuple):
 def column_roles(estimator: Any, X: Any) -> Roles:
     first = first_step(estimator)
     width = X.shape[1]
-    roles = Roles(
-        np.ones(width, bool), np.full(width, _begins_with(estimator, _ENCODERS)), np.zeros(width, bool)
-    )
+    is_category = np.full(width, _begins_with(estimator, _ENCODERS))
+    roles = Roles(np.ones(width, bool), is_category, np.zeros(width, bool))
     if isinstance(first, ColumnTransformer):
         branches = {"remainder": first.remainder} | {name: branch for name, branch, _ in first.transformers}
         roles.is_used[:] = False

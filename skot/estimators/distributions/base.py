@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skot._progress import ProgressMixin
-from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.measures.collection import Collection
 from skot.measures.images import channels_of
 from skot.measures.reading import TABLE_CHECKS, read_collection
@@ -19,7 +19,7 @@ from skot.metrics.distances.base import Distance
 from skot.metrics.distances.registry import SHARED, make_distance, pack, unpack
 
 
-class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
+class CollectionEstimator(Estimator):
     """An estimator whose `X` is a collection of distributions."""
 
     support: Any
@@ -29,13 +29,8 @@ class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.positive_only = tags.input_tags.three_d_array = True
-        if tags.transformer_tags is not None:
-            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.positive_only = tags.input_tags.three_d_array = True
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_iter_")
 
     @property
     def _kept(self) -> Collection:
@@ -62,21 +57,15 @@ class CollectionEstimator(Versioned, ProgressMixin, BaseEstimator):
 
     def _check_training(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
         self._forget()
-        return read(
-            X, "X", self.support, check_table=lambda table: validate_data(self, table, **TABLE_CHECKS)
-        )
+        return read(X, "X", self.support, check_table=partial(validate_data, self, **TABLE_CHECKS))
 
     def _check_new(self, X: Any, read: Callable[..., Collection] = read_collection) -> Collection:
         check_is_fitted(self)
-        return read(
-            X,
-            "X",
-            like=self._kept,
-            check_table=lambda table: validate_data(self, table, reset=False, **TABLE_CHECKS),
-        )
+        check_table = partial(validate_data, self, reset=False, **TABLE_CHECKS)
+        return read(X, "X", like=self._kept, check_table=check_table)
 
 
-class CollectionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CollectionEstimator):
+class CollectionTransformer(ClassNamePrefixFeaturesOutMixin, FloatTransformerMixin, CollectionEstimator):
     """One that gives each distribution a row of new features."""
 
     def _check_features(self, X: ArrayLike) -> Array:

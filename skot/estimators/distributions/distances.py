@@ -89,9 +89,8 @@ class WassersteinDistances(CollectionTransformer, DistanceEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the training distributions. `y` is ignored."""
         if (channels := channels_of(X, "X", self.support)) is not None:
-            self._keep_channels(
-                [clone(self).set_output(transform="default").fit(channel) for channel in channels]
-            )
+            fitted = [clone(self).set_output(transform="default").fit(channel) for channel in channels]
+            self._keep_channels(fitted)
             self.n_samples_fit_ = self._n_features_out
             return self
         self.n_samples_fit_ = self._n_features_out = len(self._fit_distance(X)[1])

@@ -115,19 +115,16 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the kernel matrix of `X`, with each pair computed once."""
         kernel = corrected(self._fit(X, wants_matrix=True), self._negative, self._removals)
-        return ((kernel + kernel.T) / 2 if self._negative.size else kernel).astype(
-            self._kept.dtype, copy=False
-        )
+        kernel = (kernel + kernel.T) / 2 if self._negative.size else kernel
+        return kernel.astype(self._kept.dtype, copy=False)
 
     def _fit(self, X: Any, wants_matrix: bool) -> Array:
         check_option(self.correction, "correction", CORRECTIONS)
         bandwidth = check_number(self.bandwidth, "bandwidth", positive=True)
         gamma = None if self.gamma is None else check_number(self.gamma, "gamma", positive=True)
         distance, samples = self._fit_distance(X)
-        self.gamma_ = (
-            gamma
-            or (bandwidth * typical_distance(distance, samples, self.n_jobs)) ** -distance.kernel_exponent
-        )
+        exponent = distance.kernel_exponent
+        self.gamma_ = gamma or (bandwidth * typical_distance(distance, samples, self.n_jobs)) ** -exponent
         self._removals = CORRECTIONS[self.correction]
         nothing = np.empty((len(samples), 0))
         kernel = self._uncorrected(distance, samples, samples) if wants_matrix or self._removals else nothing

@@ -207,9 +207,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
     def _fit_plan(self, domains: Domains) -> None:
         previous = getattr(self, "transport_", None) if self.warm_start else None
         init = previous if previous is not None and len(previous.g) == len(domains.Y) else None
-        next(
-            self._fit_along(domains, [self._options(self.reg, self.epsilon)], [[float(self.class_reg)]], init)
-        )
+        path = [self._options(self.reg, self.epsilon)]
+        next(self._fit_along(domains, path, [[float(self.class_reg)]], init))
 
     def _fit_along(
         self,
@@ -219,9 +218,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
         init: Transport | None,
     ) -> Iterator[None]:
         """Fit under each of the options, with each of its class regs in turn, pausing after each fit."""
-        cloud = PointCloud(domains.X, domains.Y, self.metric, metric_params=self.metric_params).using(
-            self.backend
-        )
+        cloud = PointCloud(domains.X, domains.Y, self.metric, metric_params=self.metric_params)
+        cloud = cloud.using(self.backend)
         if self.laplacian_reg or np.any(class_regs):
             require_room_for_descent(cloud.sizes)
         geometry, a = within_classes(cloud, domains, self.tau is None and self.mass is None)
@@ -235,9 +233,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
             for class_reg in strengths:
                 transport = plain
                 if penalties := available.at(class_reg):
-                    transport = ConditionalGradient(
-                        problem, penalties, options, self.outer_tol, self.max_outer_iter
-                    ).solve(plain)
+                    limits = self.outer_tol, self.max_outer_iter
+                    transport = ConditionalGradient(problem, penalties, options, *limits).solve(plain)
                 self.transport_ = transport
                 self.n_iter_ = transport.n_iter
                 self._knots = None
@@ -328,9 +325,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
     def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:
         """Average the targets under each row's kernel row (Peyré and Cuturi, 2019, Remark 4.11)."""
         check_magnitude(rows, "X")
-        cloud, masses = (
-            (self._cloud.T, self.source_weight_) if inverse else (self._cloud, self.target_weight_)
-        )
+        cloud = self._cloud.T if inverse else self._cloud
+        masses = self.source_weight_ if inverse else self.target_weight_
         epsilon = self.transport_.epsilon
         h = fold_weights(potential, masses, epsilon)
         return average(cloud.between(rows, cloud.Y), h, epsilon, self._as_vectors(cloud.Y))

@@ -192,19 +192,13 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
         if domains is not None:
             if self.laplacian_reg or class_regs.any():
                 require_room_for_descent((len(domains.X), len(domains.Y)))
-            scores = self._search(
-                domains,
-                groups,
-                path,
-                class_regs,
-                self.scoring or (consistency_score if has_classes else None),
-            )
+            scoring = self.scoring or (consistency_score if has_classes else None)
+            scores = self._search(domains, groups, path, class_regs, scoring)
         row, column = _best(scores.sum(axis=0), is_frugal=has_classes and self.scoring is None)
         self.reg_ = path[row].reg
         self.class_reg_ = float(class_regs[row, column])
-        self.scores_ = scores[:, np.argsort(descending)][
-            ..., 0 if isinstance(self.class_reg, Real) else slice(None)
-        ]
+        kept = 0 if isinstance(self.class_reg, Real) else slice(None)
+        self.scores_ = scores[:, np.argsort(descending)][..., kept]
         if domains is None:
             self._become_identity()
         else:
@@ -253,16 +247,10 @@ class BarycentricMappingCV(PropagationMixin, Mapping):
     def _splits(self, domains: Domains, groups: ArrayLike) -> list[tuple[Array, Array]]:
         cv = self.cv
         # Rows often come sorted by class, and a fold without some class would be a shift of its own.
-        cv = (
-            KFold(cv, shuffle=True, random_state=self.random_state)
-            if isinstance(cv, Integral)
-            else check_cv(cv)
-        )
-        splits = [
-            split
-            for split in cv.split(domains.X, domains.y, groups)
-            if all(domains.a[rows].any() for rows in split)
-        ]
+        if isinstance(cv, Integral):
+            cv = KFold(cv, shuffle=True, random_state=self.random_state)
+        splits = list(check_cv(cv).split(domains.X, domains.y, groups))
+        splits = [split for split in splits if all(domains.a[rows].any() for rows in split)]
         if not splits:
             raise ValueError("cv gives no split with positive sample_weight on both sides.")
         return splits
@@ -311,9 +299,8 @@ def _score_path(
     fits = mapping._fit_along(train, path, class_regs.tolist(), None)
     for setting, _ in zip(steps(settings, "settings", len(settings)), fits, strict=True):
         mapping.reg, mapping.class_reg = setting
-        scores.append(
-            scoring(mapping, test.X, test.y, **weights)
-            if scoring
-            else -distance(mapping._as_vectors(mapping._apply(test.X)), test.a)
-        )
+        if scoring:
+            scores.append(scoring(mapping, test.X, test.y, **weights))
+        else:
+            scores.append(-distance(mapping._as_vectors(mapping._apply(test.X)), test.a))
     return scores

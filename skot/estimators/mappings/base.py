@@ -4,19 +4,24 @@ from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skot._progress import ProgressMixin, reports_fit
-from skot._storage import Versioned
+from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, check_values
 from skot._warnings import warn
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays, returns_labels
+from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
-from skot.estimators.common.domains import REFERENCES, Domains, reference_sample, refuse_target_as_y
+from skot.estimators.common.domains import (
+    OF_THE_TARGET,
+    REFERENCES,
+    Domains,
+    reference_sample,
+    refuse_target_as_y,
+)
 from skot.geometry.metrics import usual_name
 from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
 from skot.geometry.within_classes import UNLABELLED
@@ -25,22 +30,10 @@ from skot.metrics.distances.discrepancy import EnergyDistanceTo
 from skot.solvers.linear.transport import Transport
 
 
-class DomainEstimator(ArrayAPIMixin, Versioned, ProgressMixin, TransformerMixin, BaseEstimator):
-    """A transformer that is fitted on a source and a target."""
-
-    # These mean nothing to other estimators, so routing delivers them without being asked.
-    __metadata_request__fit: ClassVar = {"X_target": True, "y_target": True, "target_weight": True}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-
-class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
+class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estimator, metaclass=ABCMeta):
     """A continuous map from the source's space to the target's."""
 
+    __metadata_request__fit: ClassVar = OF_THE_TARGET
     _changes_features = False  # whether the target may have other columns than the source
     _on_sphere = False  # whether rows are latitudes and longitudes
     reference: str | None
@@ -107,9 +100,8 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
         check_option(self.reference, "reference", REFERENCES)
         n_reference = check_count(self.n_reference, "n_reference")
         X = check_rows(self, X, reset=reset)
-        self._on_sphere = (
-            usual_name(getattr(self, "metric", "")) == "haversine" and not self._changes_features
-        )
+        metric = usual_name(getattr(self, "metric", ""))
+        self._on_sphere = metric == "haversine" and not self._changes_features
         a = check_shares(sample_weight, "sample_weight", X, "X")
         if X_target is not None:
             Y = self._learn_target(X_target)
@@ -134,9 +126,6 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def _check_target(self, rows: ArrayLike, name: str) -> Array:
         return check_columns(rows, name, getattr(self, "feature_names_in_", None), self.n_features_in_)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_iter_")
-
     def _as_vectors(self, rows: Array) -> Array:
         """Return rows in the space in which their means are taken."""
         return to_vectors(rows) if self._on_sphere else rows
@@ -147,11 +136,9 @@ class Mapping(OneToOneFeatureMixin, DomainEstimator, metaclass=ABCMeta):
     def _apply(self, rows: Array, inverse: bool = False) -> Array:
         if self._on_sphere:
             check_latitudes(rows)
-        return (
-            rows.copy()
-            if self.X_target_ is None
-            else self._move(rows, inverse).astype(rows.dtype, copy=False)
-        )
+        if self.X_target_ is None:
+            return rows.copy()
+        return self._move(rows, inverse).astype(rows.dtype, copy=False)
 
     @returns_arrays
     def transform(self, X: ArrayLike) -> Array:

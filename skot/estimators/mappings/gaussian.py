@@ -72,9 +72,8 @@ class GaussianMapping(Mapping):
             target = target if domains.is_reference else fit_gaussian(domains.Y, domains.b, shrinkage)
         self.source_mean_, self.target_mean_ = source.mean, target.mean
         self.matrix_, self.inverse_matrix_ = gaussian_map(source, target), gaussian_map(target, source)
-        self.X_target_, self.target_weight_ = (
-            (None, None) if domains is None else (domains.Y.copy(), domains.b)
-        )
+        self.X_target_ = None if domains is None else domains.Y.copy()
+        self.target_weight_ = None if domains is None else domains.b
         self.n_iter_ = 1
 
     def _move(self, rows: Array, inverse: bool) -> Array:

@@ -48,9 +48,8 @@ class GaussianGromovMapping(AcrossSpaces):
             return
         source, target = fit_gaussian(domains.X, domains.a, 0.0), fit_gaussian(domains.Y, domains.b, 0.0)
         rank = min(len(source.axes), len(target.axes))
-        signs = (
-            skew_signs(source, domains.X, domains.a)[:rank] * skew_signs(target, domains.Y, domains.b)[:rank]
-        )
+        signs = skew_signs(source, domains.X, domains.a)[:rank]
+        signs *= skew_signs(target, domains.Y, domains.b)[:rank]
         self.matrix_ = gromov_map(source, target, signs)
         self.inverse_matrix_ = gromov_map(target, source, signs)
         self.source_mean_, self.target_mean_ = source.mean, target.mean

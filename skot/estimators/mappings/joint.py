@@ -97,18 +97,13 @@ class JointMapping(PropagationMixin, Mapping):
     def _fit(self, domains: Domains | None) -> None:
         options = Options(self.reg, self.epsilon, "auto", self.tol, None)
         check_option(self.kernel, "kernel", _USUAL_RIDGE)
-        ridge = (
-            _USUAL_RIDGE[self.kernel]
-            if self.ridge is None
-            else check_number(self.ridge, "ridge", positive=True)
-        )
+        ridge = _USUAL_RIDGE[self.kernel] if self.ridge is None else self.ridge
+        ridge = check_number(ridge, "ridge", positive=True)
         weight = check_number(self.map_weight, "map_weight")
         width = check_number(self.bandwidth, "bandwidth", positive=True)
         outer_tol = (1e-4 if options.is_entropic else 0.01) if self.outer_tol is None else self.outer_tol
-        limits = (
-            check_number(outer_tol, "outer_tol", positive=True),
-            check_count(self.max_outer_iter, "max_outer_iter"),
-        )
+        outer_tol = check_number(outer_tol, "outer_tol", positive=True)
+        limits = outer_tol, check_count(self.max_outer_iter, "max_outer_iter")
         if domains is None:
             self._become_identity()
             return
@@ -116,23 +111,20 @@ class JointMapping(PropagationMixin, Mapping):
         a, b = domains.a, domains.b
         X, Y = cloud.X.astype(np.float64), cloud.Y.astype(np.float64)
         bandwidth = width if self.kernel == "rbf" else None
-        require_room(
-            "A joint map's loss", (max(cloud.sizes),) * 2, 64, "SlicedMapping takes any number of rows."
-        )
+        advice = "SlicedMapping takes any number of rows."
+        require_room("A joint map's loss", (max(cloud.sizes),) * 2, 64, advice)
         problem = make_problem(cloud, a, b)
         forward = Smoother(X, a, bandwidth, ridge)
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
-            found = ConditionalGradient(
+            descent = ConditionalGradient(
                 problem, [loss], options, *limits, may_give_up=self.outer_tol is None
-            ).solve(found)
-        self._ridges = [
-            forward.fit(_mean_images(found.apply(Y), found.marginals[0]) - X),
-            Smoother(Y, b, bandwidth, ridge).fit(
-                _mean_images(found.apply_transpose(X), found.marginals[1]) - Y
-            ),
-        ]
+            )
+            found = descent.solve(found)
+        moves = _mean_images(found.apply(Y), found.marginals[0]) - X
+        moves_back = _mean_images(found.apply_transpose(X), found.marginals[1]) - Y
+        self._ridges = [forward.fit(moves), Smoother(Y, b, bandwidth, ridge).fit(moves_back)]
         self.transport_ = found
         self.n_iter_ = found.n_iter
         self.X_target_ = cloud.Y

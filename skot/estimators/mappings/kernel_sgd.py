@@ -122,9 +122,8 @@ class KernelSGDTransport(StreamMapping):
         self._clock = 0.0
         for own, other in (gaussians, gaussians[::-1]):
             slopes = entropic_slopes(own, other, self.epsilon_) if self.init else np.eye(len(own.mean))
-            self._expansions.append(
-                start_expansion(own, other, slopes, self.bandwidth, self.n_components, rng)
-            )
+            expansion = start_expansion(own, other, slopes, self.bandwidth, self.n_components, rng)
+            self._expansions.append(expansion)
         self._gains = [mean_kernel(self._expansions[side], *samples[side]) for side in SIDES]
         points, masses = samples[SOURCE]
         target = self._seen_with_potential(TARGET)
@@ -145,9 +144,8 @@ class KernelSGDTransport(StreamMapping):
         potentials = [evaluate(self._expansions[side], batches[side].points, False) for side in SIDES]
         atoms = [make_atoms(*batches[side][:2], potentials[side], epsilon) for side in SIDES]
         for side, (points, masses, slots) in enumerate(batches):
-            excess = (
-                potentials[side] - soft_transform(self._cloud_from(side), points, atoms[1 - side], epsilon)
-            ) / epsilon
+            response = soft_transform(self._cloud_from(side), points, atoms[1 - side], epsilon)
+            excess = (potentials[side] - response) / epsilon
             gradient = -np.expm1(np.minimum(excess, np.log1p(_RADIUS)))
             amounts = step * epsilon / self._gains[side] * masses * gradient
             add_kernels(self._expansions[side], points, slots, amounts, averaging)

@@ -147,9 +147,8 @@ class OnlineSinkhorn(StreamMapping):
 
     def _answer(self, side: int, points: Array, masses: Array) -> Atoms:
         """Return the points with the potential that the other side's current atoms give them."""
-        potential = soft_transform(
-            self._cloud_from(side), points, self._mixtures[1 - side]["current"], self.epsilon_
-        )
+        others = self._mixtures[1 - side]["current"]
+        potential = soft_transform(self._cloud_from(side), points, others, self.epsilon_)
         if not np.isfinite(potential).all():
             raise ValueError("OnlineSinkhorn needs a metric that is finite.")
         return make_atoms(points, masses, potential, self.epsilon_)
@@ -158,9 +157,8 @@ class OnlineSinkhorn(StreamMapping):
         # A short batch makes that part of a step.
         part = min(max(len(batch.points) for batch in batches) / self._next_batch_size(), 1.0)
         self._clock += part
-        step, averaging = (
-            1 - (1 - (self._clock + 1) ** -decay) ** part for decay in (self.step_decay, self.averaging_decay)
-        )
+        decays = (self.step_decay, self.averaging_decay)
+        step, averaging = (1 - (1 - (self._clock + 1) ** -decay) ** part for decay in decays)
         fresh = [self._answer(side, *batches[side][:2]) for side in SIDES]
         self._mixtures = [
             absorb(self._mixtures[side], fresh[side], step, averaging, self.epsilon_) for side in SIDES

@@ -55,23 +55,16 @@ class Penalties:
         if not self.mapping.laplacian_reg:
             return []
         a, b, count = self.problem.a, self.problem.b, self.mapping.n_neighbors
-        X, Y = (
-            rows - masses @ rows.astype(np.float64) for rows, masses in ((self.cloud.X, a), (self.cloud.Y, b))
-        )
+        X = self.cloud.X - a @ self.cloud.X.astype(np.float64)
+        Y = self.cloud.Y - b @ self.cloud.Y.astype(np.float64)
         # Squared distances are brought to the units of the cost, and each domain counts half.
         strength = self.mapping.laplacian_reg * self._spread / (points_spread(X, Y, a, b) or np.inf) / 2
         moves = self.mapping.laplacian_type == "displacement"
+        on_source = neighbour_laplacian(X, a, count, class_codes(self.domains.y))
+        on_target = neighbour_laplacian(Y, b, count, None)
         return [
-            Quadratic(
-                strength,
-                neighbour_laplacian(X, a, count, class_codes(self.domains.y)),
-                a,
-                X if moves else 0.0,
-                Y,
-            ),
-            Quadratic(
-                strength, neighbour_laplacian(Y, b, count, None), b, Y if moves else 0.0, X, transposed=True
-            ),
+            Quadratic(strength, on_source, a, X if moves else 0.0, Y),
+            Quadratic(strength, on_target, b, Y if moves else 0.0, X, transposed=True),
         ]
 
 

@@ -85,10 +85,8 @@ class StreamMapping(Mapping):
         if domains is None:
             return
         sides = (domains.X, domains.a), (domains.Y, domains.b)
-        self._learn(
-            [Sample(*merge_equal_rows(rows, a)[:2], int(np.count_nonzero(a))) for rows, a in sides],
-            repeats=True,
-        )
+        samples = [Sample(*merge_equal_rows(rows, a)[:2], int(np.count_nonzero(a))) for rows, a in sides]
+        self._learn(samples, repeats=True)
         if (error := self.marginal_error_) > self.tol:
             message = (
                 f"{type(self).__name__} ended with a marginal error of {error:.3g}, above tol={self.tol:g}. "
@@ -114,16 +112,14 @@ class StreamMapping(Mapping):
         is_first = getattr(self, "X_target_", None) is None
         if X_target is None and self.reference is None and not is_first:
             raise ValueError("partial_fit needs X_target at every call.")
-        domains = self._check_domains(
-            X, y, X_target, None, sample_weight, target_weight, not hasattr(self, "n_iter_")
-        )
+        reset = not hasattr(self, "n_iter_")
+        domains = self._check_domains(X, y, X_target, None, sample_weight, target_weight, reset)
         if is_first:
             self._reset()
         if domains is not None:
             sides = (domains.X, domains.a), (domains.Y, domains.b)
-            self._learn(
-                [Sample(rows[a > 0], a[a > 0], int(np.count_nonzero(a))) for rows, a in sides], repeats=False
-            )
+            samples = [Sample(rows[a > 0], a[a > 0], int(np.count_nonzero(a))) for rows, a in sides]
+            self._learn(samples, repeats=False)
         return self
 
     def _reset(self) -> None:
@@ -132,9 +128,8 @@ class StreamMapping(Mapping):
         self._seed = draw_seed(self.random_state)
         self.X_target_ = self.target_weight_ = None
         self._seen: list[Atoms] = []
-        self._counts, self._start_counts = np.zeros(
-            (2, 2)
-        )  # of each side's rows: seen, and seen at the start
+        self._counts = np.zeros(2)  # of the rows seen on each side
+        self._start_counts = np.zeros(2)  # and of those seen at the start
 
     def _learn(self, samples: list[Sample], repeats: bool) -> None:
         rng = np.random.default_rng([self._seed, self.n_samples_seen_])
@@ -208,13 +203,8 @@ class StreamMapping(Mapping):
                 fresh = make_atoms(points[start : start + size].astype(np.float64), run / run.sum())
                 added = n_rows * run.sum()
                 counts[side] += added
-                seen[side : side + 1] = [
-                    thin(
-                        blend(seen[side], fresh, added / counts[side]) if side < len(seen) else fresh,
-                        limit,
-                        rng,
-                    )
-                ]
+                merged = blend(seen[side], fresh, added / counts[side]) if side < len(seen) else fresh
+                seen[side : side + 1] = [thin(merged, limit, rng)]
         self._counts, self.n_samples_seen_ = counts.round(6), round(counts.max())
 
     def _cloud_from(self, side: int) -> PointCloud:
@@ -245,9 +235,8 @@ class StreamMapping(Mapping):
 
     def _value_and_error(self) -> tuple[float, float]:
         self._require_target()
-        return value_and_error(
-            self._cloud, self._seen_with_potential(SOURCE), self._seen_with_potential(TARGET), self.epsilon_
-        )
+        source, target = map(self._seen_with_potential, SIDES)
+        return value_and_error(self._cloud, source, target, self.epsilon_)
 
     @property
     def value_(self) -> float:

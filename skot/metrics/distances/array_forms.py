@@ -81,24 +81,16 @@ def sliced(directions: Callable[[int], Any], p: float, X: Any, Y: Any, a: Any, b
         projected = lines @ (points - centre).T
         order = xp.argsort(projected, axis=1)
         values.append(xp.take_along_axis(projected, order, axis=1))
-        levels.append(
-            xp.cumulative_sum(xp.reshape(xp.take(weights, xp.reshape(order, (-1,))), order.shape), axis=1)[
-                :, :-1
-            ]
-        )
+        sorted_weights = xp.reshape(xp.take(weights, xp.reshape(order, (-1,))), order.shape)
+        levels.append(xp.cumulative_sum(sorted_weights, axis=1)[:, :-1])
     # Between two consecutive levels of either sample, one point of each is matched.
-    merged = (
-        xp.concat([*levels, xp.ones_like(values[0][:, :1])], axis=1)
-        if n + Y.shape[0] > 2
-        else xp.ones_like(values[0])
-    )
+    last_level = xp.ones_like(values[0][:, :1])
+    merged = xp.concat([*levels, last_level], axis=1) if n + Y.shape[0] > 2 else last_level
     order = xp.argsort(merged, axis=1)
     ends = xp.take_along_axis(merged, order, axis=1)
     flows = ends - xp.concat([xp.zeros_like(ends[:, :1]), ends], axis=1)[:, :-1]
-    passed = (
-        xp.astype(side, order.dtype)
-        for side in (order < n - 1, (order >= n - 1) & (order < merged.shape[1] - 1))
-    )
+    owners = (order < n - 1, (order >= n - 1) & (order < merged.shape[1] - 1))
+    passed = (xp.astype(side, order.dtype) for side in owners)
     x, y = (
         xp.take_along_axis(side, xp.cumulative_sum(step, axis=1) - step, axis=1)
         for side, step in zip(values, passed, strict=True)
@@ -125,7 +117,6 @@ def gaussian(X: Any, Y: Any, a: Any, b: Any) -> Any:
     for offsets, weights, own, other in ((X - x_mean, a, x, y), (Y - y_mean, b, y, x)):
         if wants_gradient(weights):  # A root hides the slope at a weight of 0, so this term of 0 restores it.
             offsets, stretch = map(without_gradient, (offsets, xp.linalg.pinv(own) @ (own - other)))
-            squared = squared + xp.where(weights == 0, weights, 0.0) @ xp.sum(
-                offsets @ stretch * offsets, axis=1
-            )
+            slopes = xp.sum(offsets @ stretch * offsets, axis=1)
+            squared = squared + xp.where(weights == 0, weights, 0.0) @ slopes
     return _root(squared, 2)

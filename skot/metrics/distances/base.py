@@ -1,7 +1,6 @@
 """What pairwise loops and estimators ask of a distance between distributions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -56,23 +55,10 @@ class Distance(ABC):
         """Whether the order of a pair makes no difference, and a sample is at 0 from itself."""
         return True
 
-    def read(
-        self,
-        X: Any,
-        name: str,
-        support: Any = None,
-        like: Collection | None = None,
-        check_table: Callable[[Any], Any] | None = None,
-    ) -> Collection:
-        return read_collection(
-            X,
-            name,
-            support,
-            getattr(self, "metric", None),
-            like,
-            check_table,
-            is_exact=self.needs_exact_weights,
-        )
+    def read(self, X: Any, name: str, support: Any = None, like: Any = None, **more: Any) -> Collection:
+        """Take the arguments of `read_collection`, and return what this distance compares."""
+        metric = getattr(self, "metric", None)
+        return read_collection(X, name, support, metric, like, is_exact=self.needs_exact_weights, **more)
 
     def unmixed(self, X: Any, Y: Any) -> tuple[Self, Any, Any]:
         """Return a distance and two samples that it can read, for raw tables if it takes them."""

@@ -27,11 +27,8 @@ def _cloud_and_shares(
     X: Any, Y: Any, a: Any, b: Any, metric: Any, params: Any
 ) -> tuple[PointCloud, Array, Array]:
     (x, a), (y, b) = read_cloud(X, a, "X", "a"), read_cloud(aligned_with(X, Y), b, "Y", "b")
-    return (
-        PointCloud(x.astype(np.float64), y.astype(np.float64), metric, metric_params=params),
-        a / a.sum(),
-        b / b.sum(),
-    )
+    cloud = PointCloud(x.astype(np.float64), y.astype(np.float64), metric, metric_params=params)
+    return (cloud, a / a.sum(), b / b.sum())
 
 
 def _before_normalising(slopes: Array, weights: Any) -> Array:
@@ -89,9 +86,8 @@ def wasserstein(distance: Any, X: Any, Y: Any, a: Any, b: Any) -> tuple[float, G
             return value / p * _before_normalising(solved[0].gradient(_NAMES[place]), given[place])
         flows, rows, columns = solved[0]._entries
         lengths = cloud.pair_costs(rows, columns) / unit
-        slopes = sparse.csr_array(
-            (flows * np.where(lengths > 0, lengths, 1) ** (p - 1), (rows, columns)), shape=cloud.sizes
-        )
+        entries = flows * np.where(lengths > 0, lengths, 1) ** (p - 1)
+        slopes = sparse.csr_array((entries, (rows, columns)), shape=cloud.sizes)
         return pull_back(*((cloud.T, slopes.T.tocsr().__getitem__) if place else (cloud, slopes.__getitem__)))
 
     return value, gradient

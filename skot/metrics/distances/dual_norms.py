@@ -78,8 +78,7 @@ def sobolev_distance(domain: Any, a: ArrayLike, b: ArrayLike) -> float:
         potential = solve_laplacian(edges.tails[real], edges.heads[real], weights[real], sources, _TOL / 100)
         flow = weights * (differences @ potential)
         error = np.abs(flow @ differences - sources).sum() / np.abs(sources).sum()
-        warn_unless_converged(
-            "The linear solve", error, _TOL, 1, "The edge lengths span too many orders of magnitude."
-        )
+        advice = "The edge lengths span too many orders of magnitude."
+        warn_unless_converged("The linear solve", error, _TOL, 1, advice)
         energy += flow @ (flow / weights)
     return math.sqrt(energy)

@@ -1,7 +1,6 @@
 """Wasserstein distances between Gaussians (Peyré and Cuturi, 2019, Remark 2.31) and their mixtures."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -117,14 +116,7 @@ class Mixture(Distance):
     name = "gaussian_mixture"
     run_atoms = 2**9  # A tile's components are all compared with each other.
 
-    def read(
-        self,
-        X: Any,
-        name: str,
-        support: Any = None,
-        like: Collection | None = None,
-        check_table: Callable[[Any], Any] | None = None,
-    ) -> Collection:
+    def read(self, X: Any, name: str, support: Any = None, like: Any = None, **more: Any) -> Collection:
         if support is not None or not hasattr(X, "__len__") or not len(X):
             raise ValueError(f"{name} must be a list of fitted GaussianMixtures, which take no support.")
         clouds = [_components(mixture, f"Sample {i} of {name}") for i, mixture in enumerate(X)]
@@ -138,9 +130,8 @@ class Mixture(Distance):
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
         (in_x, i), (in_y, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
         X, Y = X.take(in_x), Y.take(in_y)
-        table = _squared_gaps(
-            X.points, Y.points, X.atoms.repeat(len(Y.atoms)), np.tile(Y.atoms, len(X.atoms))
-        )
+        all_pairs = X.atoms.repeat(len(Y.atoms)), np.tile(Y.atoms, len(X.atoms))
+        table = _squared_gaps(X.points, Y.points, *all_pairs)
         X = replace(X, atoms=np.arange(len(X.atoms)), table=table.reshape(len(X.atoms), -1))
         Y = replace(Y, atoms=np.arange(len(Y.atoms)))
         return np.sqrt(Wasserstein("precomputed", p=1).between(X, Y, i, j))

@@ -1,7 +1,7 @@
 """The Gromov-Wasserstein distance (Peyré and Cuturi, 2019, §10.6)."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -107,16 +107,9 @@ class Gromov(Distance):
     def is_symmetric(self, X: Collection) -> bool:
         return not self.epsilon
 
-    def read(
-        self,
-        X: Any,
-        name: str,
-        support: Any = None,
-        like: Collection | None = None,
-        check_table: Callable[[Any], Any] | None = None,
-    ) -> Collection:
+    def read(self, X: Any, name: str, support: Any = None, like: Any = None, **more: Any) -> Collection:
         if like.is_histograms if like is not None else support is not None or not holds_clouds(X):
-            return super().read(X, name, support, like, check_table)
+            return super().read(X, name, support, like, **more)
         return read_spaces(X, name, self.is_precomputed, like)
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
@@ -136,11 +129,8 @@ class Gromov(Distance):
         spread = 2 * alpha * np.prod([np.mean([one.deviation for one in side]) for side in sides])
         size = alpha * sum(np.mean([one.mean_square for one in side]) for side in sides)
         if alpha < 1:
-            features = (
-                PointCloud(X.points[X.atoms], Y.points[Y.atoms]),
-                X.weights / len(X),
-                Y.weights / len(Y),
-            )
+            cloud = PointCloud(X.points[X.atoms], Y.points[Y.atoms])
+            features = (cloud, X.weights / len(X), Y.weights / len(Y))
             spread += (1 - alpha) * find_bulk(*features).spread
             size += (1 - alpha) * mean_size(*features)
         return float(spread or size or 1.0)
@@ -153,9 +143,8 @@ class Gromov(Distance):
         weights = X.weights_of(i)
         if not X.is_histograms:
             return Sample(self._distances(X.spaces[i]), X.points[atoms], weights)
-        space = (
-            {"points": X.points[atoms]} if X.table is None else {"structure": X.table[np.ix_(atoms, atoms)]}
-        )
+        block = np.ix_(atoms, atoms)
+        space = {"points": X.points[atoms]} if X.table is None else {"structure": X.table[block]}
         return Sample(self._distances(space), np.empty((len(atoms), 0)), weights)
 
     def _distances(self, space: dict[str, Array]) -> Geometry:

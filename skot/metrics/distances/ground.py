@@ -36,16 +36,9 @@ class GroundDistance(Distance):
             return np.array_equal(X.table, X.table.T) and not X.table.diagonal().any()
         return isinstance(self.metric, str) and self.metric != "russellrao"
 
-    def read(
-        self,
-        X: Any,
-        name: str,
-        support: Any = None,
-        like: Collection | None = None,
-        check_table: Callable[[Any], Any] | None = None,
-    ) -> Collection:
+    def read(self, X: Any, name: str, support: Any = None, like: Any = None, **more: Any) -> Collection:
         """Read a collection. A metric without a compiled formula is tabulated, if the bins are few."""
-        found = super().read(X, name, support, like, check_table)
+        found = super().read(X, name, support, like, **more)
         if not found.is_histograms or like is not None or found.table is not None:
             return found
         bins = PointCloud(found.points, found.points, self.metric, metric_params=self.metric_params)

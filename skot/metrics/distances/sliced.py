@@ -60,9 +60,8 @@ def sliced_wasserstein_distance(
     1.0
     """
     form = partial(array_forms.sliced, lambda d: random_directions(n_projections, d, random_state), p)
-    return array_forms.in_callers_library(
-        Sliced(p, n_projections, random_state).of_samples, form, backend, X, Y, a, b
-    )
+    distance = Sliced(p, n_projections, random_state)
+    return array_forms.in_callers_library(distance.of_samples, form, backend, X, Y, a, b)
 
 
 def max_sliced_wasserstein_distance(
@@ -145,20 +144,15 @@ class MaxSliced(Sliced):
         starts = np.hstack([starts, (shifts / np.where(lengths > 0, lengths, 1))[:, None]])
         reached = np.full(len(rows), np.nan)
         pairs = pairs_of(X, Y, rows, columns, Formula.EUCLIDEAN)
-        loop_over_pairs(
-            ascent_loop,
-            pairs,
-            lambda n, m: n + m <= MAX_COMPILED_POINTS,
-            starts,
-            float(self.p),
-            reached,
-            effort=_EFFORT,
-        )
+        loop_over_pairs(ascent_loop, pairs, _suits_compiled, starts, float(self.p), reached, effort=_EFFORT)
         for k in np.flatnonzero(np.isnan(reached)):
-            reached[k] = max(
-                ascend_direction(X, rows[k], Y, columns[k], start, self.p) for start in starts[k]
-            )
+            values = [ascend_direction(X, rows[k], Y, columns[k], start, self.p) for start in starts[k]]
+            reached[k] = max(values)
         return np.maximum(best, reached)
+
+
+def _suits_compiled(n: Array, m: Array) -> Array:
+    return n + m <= MAX_COMPILED_POINTS
 
 
 def _means(X: Collection, samples: Array) -> Array:

@@ -68,9 +68,8 @@ class WassersteinMetric(Versioned):
         if len(rows[0]) != len(rows[1]):
             raise ValueError(f"u and v must have the same bins; got {len(rows[0])} and {len(rows[1])}.")
         distance, bins = self._calibrated(len(rows[0]))
-        both = distance.prepared_here(
-            distance.read(np.array(rows), "(u, v)", like=bins, check_table=np.asarray)
-        )
+        samples = distance.read(np.array(rows), "(u, v)", like=bins, check_table=np.asarray)
+        both = distance.prepared_here(samples)
         return float(distance.between(both, both, np.array([0]), np.array([1]))[0])
 
     @cached_property

@@ -70,10 +70,8 @@ def pairwise_distances(
     chosen = make_distance(distance, params)
     if (channels := channels_of(X, "X", support)) is not None:
         others = channels if Y is None or Y is X else channels_of(Y, "Y", support, len(channels))
-        matrices = [
-            _between(chosen, *pair, support, n_jobs, verbose)
-            for pair in zip(channels, others or (), strict=True)
-        ]
+        pairs = zip(channels, others or (), strict=True)
+        matrices = [_between(chosen, *pair, support, n_jobs, verbose) for pair in pairs]
         return power_mean(matrices, chosen.channel_power)
     return _between(chosen, X, Y, support, n_jobs, verbose)
 
@@ -118,10 +116,8 @@ def distance_rows(distance: Distance, X: Collection, Y: Collection) -> Array:
 def _tiles(distance: Distance, X: Collection, Y: Collection, n_wanted: int) -> list[tuple[slice, slice]]:
     # Symmetry may drop half of them.
     shared_out = max(math.isqrt(len(X) * len(Y) // (2 * n_wanted)), 1) if n_wanted > 1 else math.inf
-    rows, columns = (
-        row_slices(len(side), math.ceil(len(side) / min(distance.run_length(side), shared_out)))
-        for side in (X, Y)
-    )
+    rows = row_slices(len(X), math.ceil(len(X) / min(distance.run_length(X), shared_out)))
+    columns = row_slices(len(Y), math.ceil(len(Y) / min(distance.run_length(Y), shared_out)))
     return [(some_rows, some_columns) for some_rows in rows for some_columns in columns]
 
 

@@ -26,9 +26,8 @@ def nearest_samples(
 ) -> tuple[Array, Array]:
     """Return the distances and positions of the k samples of Y nearest to each of X, the nearest first."""
     longest = min(distance.run_length(X), affordable(len(Y)))
-    found = map_rows(
-        partial(_search, distance, X, Y, index, k), len(X), longest, n_jobs, nogil=distance.nogil
-    )
+    task = partial(_search, distance, X, Y, index, k)
+    found = map_rows(task, len(X), longest, n_jobs, nogil=distance.nogil)
     return found[:, 0], found[:, 1].astype(np.int64)
 
 

@@ -68,9 +68,8 @@ def transported_source_score(
     if hasattr(predictor, "_as_target"):
         X, ratios = predictor._as_target(X, y)
         if ratios is not None:
-            sample_weight = ratios * check_masses(
-                sample_weight, "sample_weight", len(ratios), "y has other rows"
-            )
+            given = check_masses(sample_weight, "sample_weight", len(ratios), "y has other rows")
+            sample_weight = ratios * given
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     if scoring is None:
         return float(predictor.score(X, y, **weights))
@@ -117,9 +116,8 @@ def _for_source(step: Any) -> Any:
         return step
     attribute = next(name for name in _PARTS if hasattr(step, name))
     twin = copy(step)
-    setattr(
-        twin, attribute, [(name, _for_source(part), *rest) for name, part, *rest in getattr(step, attribute)]
-    )
+    parts = [(name, _for_source(part), *rest) for name, part, *rest in getattr(step, attribute)]
+    setattr(twin, attribute, parts)
     return twin
 
 
@@ -136,12 +134,8 @@ def flat_steps(estimator: Any) -> list[Any]:
     """Flatten searches and nested pipelines."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     if isinstance(estimator, Pipeline):
-        return [
-            leaf
-            for _, step in estimator.steps
-            if step not in (None, "passthrough")
-            for leaf in flat_steps(step)
-        ]
+        active = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+        return [leaf for step in active for leaf in flat_steps(step)]
     is_open = is_adapter(estimator) or any(hasattr(estimator, name) for name in _PARTS)
     if holds_adapter(estimator) and not is_open:
         raise ValueError(

@@ -103,9 +103,8 @@ def _neighborhood(judged: _Judged) -> float:
     points = np.asarray(judged.points)[kept]
     b = judged.target_weights[kept]
     classes, codes = np.unique(judged.predictions[kept], return_inverse=True)
-    rows, neighbours, _ = PointCloud(points, points).cheapest(
-        np.zeros(len(points)), min(_NEIGHBOURS, len(points) // 4 + 1) + 1
-    )
+    n_neighbors = min(_NEIGHBOURS, len(points) // 4 + 1)
+    rows, neighbours, _ = PointCloud(points, points).nearest(n_neighbors + 1)
     joint = np.zeros((len(classes), len(classes)))
     np.add.at(joint, (codes[rows], codes[neighbours]), b[rows] * (rows != neighbours))
     joint /= joint.sum() or 1.0
@@ -125,9 +124,8 @@ def _circular(judged: _Judged, scoring: Any) -> float:
         rows = _fit_step(reverse, 0, target, predictions, X_target=source, sample_weight=b, target_weight=a)
         for index in range(1, len(reverse)):
             weighs = np.ptp(b) > 0 and has_fit_parameter(reverse[index], "sample_weight")
-            rows = _fit_step(
-                reverse, index, rows, predictions, **({"sample_weight": b * len(b)} if weighs else {})
-            )
+            arguments = {"sample_weight": b * len(b)} if weighs else {}
+            rows = _fit_step(reverse, index, rows, predictions, **arguments)
     else:  # With no mass on the other classes, it still knows them.
         classes = np.union1d(predictions[:1], np.ravel(labels))
         reverse = [DummyClassifier().fit(classes, classes, sample_weight=classes == predictions[0])]

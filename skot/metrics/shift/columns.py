@@ -45,9 +45,8 @@ def category_pvalue(codes: Array, n_source: int) -> float:
 def sparse_pvalues(rows: Any, n_source: int) -> Array:
     """Test how often each column of a CSR array is not 0 and, where that is often, its mean."""
     n_rows, width = rows.shape
-    in_source, totals = (
-        np.bincount(part.indices[part.data != 0], minlength=width) for part in (rows[:n_source], rows)
-    )
+    parts = (rows[:n_source], rows)
+    in_source, totals = (np.bincount(part.indices[part.data != 0], minlength=width) for part in parts)
     pvalues = count_pvalues(in_source, totals, n_source, n_rows)
     frequent = np.flatnonzero(totals * min(n_source, n_rows - n_source) >= _LEAST_FOR_MEANS * n_rows)
     columns = rows[:, frequent].tocsc()

@@ -51,9 +51,8 @@ def compare(
     sizes = n, len(table.values) - n
     (tested, tested_sizes), (chosen, (n_chosen, _)) = (_draw(sizes, one, rng) for one in (_MAX_TESTED, limit))
     declared = declared_categories(categorical_features, table)
-    table = table.with_categories(
-        guess_codes(table.take(tested), tested_sizes[0])[1] if declared is None else declared
-    )
+    is_category = guess_codes(table.take(tested), tested_sizes[0])[1] if declared is None else declared
+    table = table.with_categories(is_category)
     pvalues = [
         (category_pvalue if kind == CATEGORY else number_pvalue)(column[tested], tested_sizes[0])
         for column, kind in zip(table.values.T, table.kinds, strict=True)

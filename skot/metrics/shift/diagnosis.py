@@ -54,9 +54,8 @@ class Diagnosis:
     @property
     def completeness(self) -> float:
         """From 1 if the hypotheses explain all of the shift, to 0 if much of it remains."""
-        return float(
-            self.weights @ [is_within(one.evidence.misfit, 2 * CHANCE_MISFIT) for one in self.hypotheses]
-        )
+        fits = [is_within(one.evidence.misfit, 2 * CHANCE_MISFIT) for one in self.hypotheses]
+        return float(self.weights @ fits)
 
     @property
     def leading(self) -> list[tuple[float, Hypothesis]]:
@@ -124,8 +123,9 @@ def diagnose(
     rows = np.flatnonzero(known != UNLABELLED)
     likelihoods = np.array([one.posteriors[rows, known[rows]] for one in hypotheses])
     log_odds += _LABEL_EVIDENCE * np.log(likelihoods + 0.01).sum(axis=1)
+    posterior = softmax(log_odds)
     return Diagnosis(
-        source, target, present, known, space, examiner.probes, hypotheses, softmax(log_odds), is_shifted
+        source, target, present, known, space, examiner.probes, hypotheses, posterior, is_shifted
     )
 
 

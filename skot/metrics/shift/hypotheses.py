@@ -114,10 +114,7 @@ class Examiner:
         misfit = self._misfit(source, back, kernel, is_rigid=kind in (STAY, TRANSLATE))
         if kind == STAY:  # The kernel can overlook one column among many. Chance leaves t² near 2 log(2 d).
             largest = np.max(t_statistics(source, self.target) * (self.space.scales > 0))
-            misfit = max(
-                misfit,
-                largest**2 / (2 * np.log(2 * len(source.mean)) + 2),
-            )
+            misfit = max(misfit, largest**2 / (2 * np.log(2 * len(source.mean)) + 2))
         evidence = Evidence(
             length=float(np.clip(undone @ shift / (shift @ shift or 1.0), 0, 1.2)),
             change=np.sqrt(divergence) * np.log(2 if self.is_regression else len(shares)),

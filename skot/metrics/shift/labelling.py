@@ -22,9 +22,8 @@ def label_target(diagnosis: Diagnosis) -> Array:
     points = space.embed(target.rows)
     b = target.weights
     clustering = class_agreement(space.embed(source.rows), source.classes)
-    links = sparse.csr_array(
-        neighbour_weights(points, min(_NEIGHBOURS, len(points) // (4 * len(source.shares)) + 1))
-    )
+    n_neighbors = min(_NEIGHBOURS, len(points) // (4 * len(source.shares)) + 1)
+    links = sparse.csr_array(neighbour_weights(points, n_neighbors))
     links = links + links.T
     graph = sparse.diags_array(1 / links.sum(axis=1)) @ links
     smoothed = _smoothed(diagnosis.posteriors, graph, 0.85 * clustering)

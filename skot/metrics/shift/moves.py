@@ -37,9 +37,8 @@ class Move(NamedTuple):
 
     def backward(self, rows: Array) -> Array:
         inverse = None if self.matrix is None else np.linalg.inv(self.matrix)
-        undoing = Move(
-            self.target_mean, self.source_mean, 1 / self.ratios, self.encoder, inverse, self.decoder
-        )
+        means = self.target_mean, self.source_mean
+        undoing = Move(*means, 1 / self.ratios, self.encoder, inverse, self.decoder)
         return undoing.forward(rows)
 
 

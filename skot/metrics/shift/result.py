@@ -102,11 +102,8 @@ class ShiftReport(Versioned):
         )
         if has_shifted and self.drift is not None and self.share_change is not None:
             subject = "The distribution of y seems" if self.classes is None else "The class shares seem"
-            change = (
-                f"changed by about {self.share_change:.0%}"
-                if self.share_change > SAME_SHARES
-                else "unchanged"
-            )
+            has_changed = self.share_change > SAME_SHARES
+            change = f"changed by about {self.share_change:.0%}" if has_changed else "unchanged"
             found.append(f"{subject} {change}{', and the rows have drifted' if self.drift > 0.5 else ''}.")
         if self.sample_sizes != self.sizes:
             found.append(
@@ -119,27 +116,18 @@ class ShiftReport(Versioned):
         """Each begins with its head."""
         tables = []
         if len(shown := self._ranking[: np.count_nonzero(self.feature_shares)]):
-            rows = [
-                [
-                    _name(self.feature_names[k]),
-                    f"{self.feature_shares[k]:.0%}",
-                    _p(self.feature_pvalues[k]).removeprefix("= "),
-                ]
-                for k in shown[:_MAX_SHOWN]
-            ]
+            rows = []
+            for k in shown[:_MAX_SHOWN]:
+                pvalue = _p(self.feature_pvalues[k]).removeprefix("= ")
+                rows.append([_name(self.feature_names[k]), f"{self.feature_shares[k]:.0%}", pvalue])
             if len(rest := shown[_MAX_SHOWN:]):
                 rows.append([f"({len(rest):,} more)", f"{self.feature_shares[rest].sum():.0%}", ""])
             tables.append([["column", "share", "p-value"], *rows])
         if self.classes is not None:
             changes = np.abs(self.target_proportions - self.source_proportions)
-            rows = [
-                [
-                    _name(self.classes[k]),
-                    f"{self.source_proportions[k]:.0%}",
-                    f"{self.target_proportions[k]:.0%}",
-                ]
-                for k in np.sort(np.argsort(-changes, kind="stable")[:_MAX_SHOWN])
-            ]
+            largest = np.sort(np.argsort(-changes, kind="stable")[:_MAX_SHOWN])
+            before, after = self.source_proportions, self.target_proportions
+            rows = [[_name(self.classes[k]), f"{before[k]:.0%}", f"{after[k]:.0%}"] for k in largest]
             tables.append([["class", "source", "target"], *rows])
         return tables
 
@@ -147,10 +135,8 @@ class ShiftReport(Versioned):
         lines = self._sentences()
         for table in self._tables():
             width = max(len(row[0]) for row in table)
-            lines += [
-                "",
-                *(f"{name:<{width}}{first:>8}{second:>10}".rstrip() for name, first, second in table),
-            ]
+            lines.append("")
+            lines += [f"{name:<{width}}{first:>8}{second:>10}".rstrip() for name, first, second in table]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

@@ -78,13 +78,9 @@ def draw_sample(
     repeats = masses / max(masses.min(), 1e-6 * masses.max())
     are_repeats = np.allclose(repeats, np.maximum(repeats.round(), 1), rtol=0, atol=1e-9)
     noise = masses * masses.min() if are_repeats else masses**2
-    return Sample(
-        positions[first],
-        without_outliers(keys[:, 1:]),
-        np.unique(keys[:, 0], return_inverse=True)[1],
-        np.bincount(merged, masses),
-        np.bincount(merged, noise),
-    )
+    codes = np.unique(keys[:, 0], return_inverse=True)[1]
+    totals = np.bincount(merged, masses), np.bincount(merged, noise)
+    return Sample(positions[first], without_outliers(keys[:, 1:]), codes, *totals)
 
 
 def _draw_by_class(

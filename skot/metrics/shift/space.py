@@ -48,9 +48,9 @@ def learn_space(source: Sample, target: Sample, use_units: bool) -> Space:
     squares = importance * precisions / importance.sum()
     if use_units and counts.any():
         blend = (squares + counts / variances[counts].sum()) / 2
+        centred = source.rows - source.mean
         with_units, without = (
-            class_agreement((source.rows - source.mean) * np.sqrt(one), source.classes)
-            for one in (blend, squares)
+            class_agreement(centred * np.sqrt(one), source.classes) for one in (blend, squares)
         )
         squares = blend if with_units >= _SENSIBLE_UNITS * without else squares
     space = Space(source.mean, np.sqrt(squares))

@@ -117,24 +117,20 @@ def _statistics(
 ) -> Array:
     """Return the distance across each split in the run. Split 0 is the observed one."""
     observed = np.arange(len(pool.points)) < n
+    numbers = range(len(seeds))[run]
     in_first = np.array(
-        [
-            np.random.default_rng(seeds[k]).permutation(observed) if k else observed
-            for k in range(len(seeds))[run]
-        ]
+        [np.random.default_rng(seeds[k]).permutation(observed) if k else observed for k in numbers]
     )
     if in_one_pass:
         return distance.of_differences(pool, np.where(in_first.T, 1 / n, -1 / (len(observed) - n)))
     splits = np.arange(len(in_first))
-    return distance.between(
-        _parts(distance, pool, in_first), _parts(distance, pool, ~in_first), splits, splits
-    )
+    first, second = _parts(distance, pool, in_first), _parts(distance, pool, ~in_first)
+    return distance.between(first, second, splits, splits)
 
 
 def _parts(distance: Distance, pool: Collection, members: Array) -> Collection:
     atoms = np.nonzero(members)[1].copy()
     size = members[0].sum()
     starts = size * np.arange(len(members) + 1)
-    return distance.prepared_here(
-        replace(pool, starts=starts, atoms=atoms, weights=np.full(len(atoms), 1 / size))
-    )
+    weights = np.full(len(atoms), 1 / size)
+    return distance.prepared_here(replace(pool, starts=starts, atoms=atoms, weights=weights))

@@ -75,19 +75,11 @@ def fit_map(barycenter: Measure, scales: Array, epsilon: float, cloud: tuple[Arr
     centre = weights @ points
     gains = np.divide(scales, present, out=np.ones_like(scales), where=present > 0)
     # Entropy draws images together. Measuring from the sample's images in itself undoes that.
-    images, blurred = (
-        plan.apply(ends - centre) / plan.marginals[0][:, None]
-        for plan, ends in ((across, targets), (own, points))
-    )
+    images = across.apply(targets - centre) / across.marginals[0][:, None]
+    blurred = own.apply(points - centre) / own.marginals[0][:, None]
     h = fold_weights((own.f + own.g) / 2, weights, epsilon)
-    return {
-        "epsilon": epsilon,
-        "points": points,
-        "h": h,
-        "centre": centre,
-        "gains": gains,
-        "moves": images - gains * blurred,
-    }
+    moves = images - gains * blurred
+    return {"epsilon": epsilon, "points": points, "h": h, "centre": centre, "gains": gains, "moves": moves}
 
 
 def displacements(fitted: dict[str, Any], rows: Array) -> Array:

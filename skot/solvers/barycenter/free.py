@@ -156,15 +156,13 @@ class FreeSupport:
         if not (self.debias and self.epsilon):
             return Gradient(moves, potential, objective)
         own = self.own = solve(PointCloud(points, points), weights, weights, init=self.own, **inner)
-        return Gradient(
-            moves - _moves(own, points, points), potential - (own.f + own.g) / 2, objective - own.value / 2
-        )
+        moves = moves - _moves(own, points, points)
+        return Gradient(moves, potential - (own.f + own.g) / 2, objective - own.value / 2)
 
 
 def _compiled_moves(X: Collection, shares: Array, points: Array, weights: Array, run: slice) -> Array:
-    return np.tensordot(
-        shares[run], mean_displacements(points, weights, X, np.arange(run.start, run.stop)), 1
-    )
+    moves = mean_displacements(points, weights, X, np.arange(run.start, run.stop))
+    return np.tensordot(shares[run], moves, 1)
 
 
 def _solve_run(
@@ -178,9 +176,8 @@ def _solve_run(
     moves = np.zeros(points.shape)
     transports = []
     for i, last in enumerate(chunk[1], chunk[0].start):
-        transports.append(
-            solve(PointCloud(points, X.points_of(i)), weights, X.weights_of(i), init=last, **inner)
-        )
+        cloud = PointCloud(points, X.points_of(i))
+        transports.append(solve(cloud, weights, X.weights_of(i), init=last, **inner))
         moves += shares[i] * _moves(transports[-1], points, X.points_of(i))
     return moves, transports
 

@@ -49,18 +49,15 @@ class LogKernel:
     def __init__(self, costs: BinCosts, epsilon: float, transposed: bool = False) -> None:
         self.geometry = costs.geometry.T if transposed else costs.geometry
         self.epsilon = epsilon
-        axes = [
-            beside(np.ascontiguousarray(axis.T if transposed else axis), current_device())
-            for axis in costs.axes
-        ]
+        axes = [np.ascontiguousarray(axis.T if transposed else axis) for axis in costs.axes]
+        axes = [beside(axis, current_device()) for axis in axes]
         self.kernels = [AxisKernel(axis / epsilon, 1.0, self.geometry.primitives) for axis in axes]
         self.geometry = self.geometry if axes else placed(self.geometry)
 
     def __call__(self, table: Array) -> Array:
         if not self.kernels:
-            softmins = [
-                self.geometry.softmin(self.epsilon * table[k, :], self.epsilon) for k in range(table.shape[0])
-            ]
+            potentials = (self.epsilon * table[k, :] for k in range(table.shape[0]))
+            softmins = [self.geometry.softmin(h, self.epsilon) for h in potentials]
             return namespace(table).stack(softmins) / -self.epsilon
         if is_foreign(table):
             return softmax_along(self.kernels, table).T

@@ -24,15 +24,12 @@ def exact_barycenter(geometry: Geometry, X: Collection, shares: Array) -> Baryce
     costs = geometry.take(EVERYTHING, X.atoms).matrix()
     costs = (costs - costs.min(axis=0)) * shares[owners]
     received = sparse.kron(np.ones((1, n)), sparse.eye_array(n_atoms))
-    sent = sparse.kron(
-        sparse.eye_array(n), sparse.coo_array((np.ones(n_atoms), (owners, np.arange(n_atoms))))
-    )
+    membership = sparse.coo_array((np.ones(n_atoms), (owners, np.arange(n_atoms))))
+    sent = sparse.kron(sparse.eye_array(n), membership)
     owed = sparse.kron(sparse.eye_array(n), -np.ones((len(X), 1)))
-    program = Program(
-        np.append(costs.ravel(), np.zeros(n)),
-        sparse.block_array([[received, None], [sent, owed]], format="csc"),
-        np.append(X.weights, np.zeros(n * len(X))),
-    )
+    constraints = sparse.block_array([[received, None], [sent, owed]], format="csc")
+    totals = np.append(X.weights, np.zeros(n * len(X)))
+    program = Program(np.append(costs.ravel(), np.zeros(n)), constraints, totals)
     if (found := solve_linear(program, budget := Budget(), 1e-6, "highs-ipm")) is None:
         raise ValueError("HiGHS found no barycenter on these bins. Set reg above 0.")
     weights = found.x[-n:]

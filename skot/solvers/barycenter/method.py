@@ -91,14 +91,9 @@ class Method:
         if is_default and debias and solver == "bregman" and (sharper := photograph_epsilon(X, epsilon)):
             epsilon = sharper
             debias = False
+        size = self.n_support or _usual_size(X, solver)
         return replace(
-            self,
-            solver=solver,
-            epsilon=float(epsilon),
-            debias=debias,
-            tol=tol,
-            n_support=self.n_support or _usual_size(X, solver),
-            bins=bins,
+            self, solver=solver, epsilon=float(epsilon), debias=debias, tol=tol, n_support=size, bins=bins
         )
 
     def _automatic(self, on_bins: bool, on_line: bool, is_entropic: bool) -> str:
@@ -174,9 +169,8 @@ class Method:
         count = self.n_projections or max(_MIN_DIRECTIONS, _DIRECTIONS_PER_DIMENSION * X.dimension)
         if count < X.dimension:
             raise ValueError(f"n_projections must be at least the dimension, {X.dimension}; got {count}.")
-        return sliced_cloud(
-            X, shares, points, random_directions(count, X.dimension, rng), self.tol, self.max_iter
-        )
+        directions = random_directions(count, X.dimension, rng)
+        return sliced_cloud(X, shares, points, directions, self.tol, self.max_iter)
 
 
 def _usual_size(X: Collection, solver: str) -> int | None:

@@ -84,9 +84,8 @@ class Projections:
         xp = self.xp
         log_v = x[: self.n_atoms]
         log_d = x[self.n_atoms :] if self.debias else 0.0
-        products = self.forward(
-            xp.reshape(xp.take(xp.concat([x, self.empty]), self.sources), (-1, self.n_bins))
-        )
+        table = xp.reshape(xp.take(xp.concat([x, self.empty]), self.sources), (-1, self.n_bins))
+        products = self.forward(table)
         sent = products[: self.n_samples, :]
         soft_a = self.softness[0]
         log_a = self._mean(sent, soft_a / (1 + soft_a)) + log_d
@@ -94,9 +93,8 @@ class Projections:
         log_mass = top + math.log(total(xp.exp(log_a - top)))
         log_a -= log_mass * self.is_balanced
         log_u = log_a - sent
-        back = xp.take(
-            xp.reshape(self.backward(log_u / (1 + soft_a) if soft_a else log_u), (-1,)), self.places
-        )
+        returned = self.backward(log_u / (1 + soft_a) if soft_a else log_u)
+        back = xp.take(xp.reshape(returned, (-1,)), self.places)
         if not self.is_balanced:
             return self._relaxed_state(log_v, back, log_a, log_mass)
         update = self.log_b - back

@@ -50,9 +50,8 @@ def split_between_bins(points: Array, weights: Array, bins: Array) -> Array:
     fractions, below = np.modf(np.interp(points, bins[order], np.arange(len(bins))))
     sides = order[np.minimum([below, below + 1], len(bins) - 1).astype(np.int64)]
     places = sides + len(bins) * np.arange(len(points))[:, None]
-    return np.bincount(places.ravel(), np.ravel([1 - fractions, fractions] * weights), size).reshape(
-        len(points), -1
-    )
+    shares = np.ravel([1 - fractions, fractions] * weights)
+    return np.bincount(places.ravel(), shares, size).reshape(len(points), -1)
 
 
 class _Network:
@@ -85,9 +84,8 @@ class _Network:
         log_kernel_sums -= log_masses
         sent = np.exp(x + self.log_fixed + log_kernel_sums)
         consensus = self.means @ log_kernel_sums
-        histograms = np.where(
-            self.is_free[:, None], np.exp(consensus - logsumexp(consensus, axis=1, keepdims=True)), self.fixed
-        )
+        normalised = np.exp(consensus - logsumexp(consensus, axis=1, keepdims=True))
+        histograms = np.where(self.is_free[:, None], normalised, self.fixed)
         error = 2 * self.weights @ np.abs(sent - histograms[self.tails]).sum(axis=1)
         objective = self.weights @ (np.sum(x * self.fixed[self.tails], axis=1) - log_masses[:, 0] / 2)
         update = (x + is_free * consensus[self.tails] - log_kernel_sums) / 2
@@ -106,12 +104,8 @@ def propagate_entropic(
     budget: Budget,
 ) -> tuple[Array, float]:
     """Return the free nodes' histograms, and the mean L1 error of the edges' plans."""
-    require_room(
-        "A table of potentials",
-        (weights.nnz, samples.shape[1]),
-        _ENTRY_BYTES,
-        "Use fewer neighbours or bins.",
-    )
+    shape = (weights.nnz, samples.shape[1])
+    require_room("A table of potentials", shape, _ENTRY_BYTES, "Use fewer neighbours or bins.")
     network = _Network(weights, known, samples, costs)
     with counting("iterations"):
         best = iterate_annealed(network.round, network.log_fixed.size, spread, epsilon, tol, budget)

@@ -30,9 +30,6 @@ def collect(centres: Sequence[Barycenter], bins: Collection | None) -> Collectio
         return stack_clouds([(centre.points, centre.weights) for centre in centres])
     atoms: list[Array] = [np.flatnonzero(one.weights > _NEGLIGIBLE * one.weights.max()) for one in centres]
     weights = [centre.weights[kept] for centre, kept in zip(centres, atoms, strict=True)]
-    return replace(
-        bins,
-        starts=np.cumsum([0, *map(len, atoms)]),
-        atoms=np.concatenate(atoms),
-        weights=np.concatenate([masses / masses.sum() for masses in weights]),
-    )
+    normalised = np.concatenate([masses / masses.sum() for masses in weights])
+    starts = np.cumsum([0, *map(len, atoms)])
+    return replace(bins, starts=starts, atoms=np.concatenate(atoms), weights=normalised)

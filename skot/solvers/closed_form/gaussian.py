@@ -86,9 +86,8 @@ def gromov_map(source: Gaussian, target: Gaussian, signs: Array) -> Array:
 
 def skew_signs(gaussian: Gaussian, points: Array, weights: Array) -> Array:
     """Return the side of each principal axis on which the points have their longer tail."""
-    return np.where(
-        weights @ ((points - gaussian.mean) @ gaussian.axes.T / gaussian.deviations) ** 3 < 0, -1, 1
-    )
+    skews = weights @ ((points - gaussian.mean) @ gaussian.axes.T / gaussian.deviations) ** 3
+    return np.where(skews < 0, -1, 1)
 
 
 def gaussian_map(source: Gaussian, target: Gaussian) -> Array:

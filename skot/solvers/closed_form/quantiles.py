@@ -82,9 +82,8 @@ def projected_distances(
 
     def task(some: Array) -> Array:
         out = np.empty((len(rows), len(some)))
-        _line_distances(
-            quantiles_of(X, x_samples, some), quantiles_of(Y, y_samples, some), i, j, float(p), out
-        )
+        x, y = quantiles_of(X, x_samples, some), quantiles_of(Y, y_samples, some)
+        _line_distances(x, y, i, j, float(p), out)
         return out
 
     return _by_directions(task, directions, X.sizes[x_samples].sum() + Y.sizes[y_samples].sum())
@@ -134,9 +133,8 @@ def line_of(quantiles: Quantiles, sample: int, direction: int) -> tuple[Array, A
 def _line_distances(x: Quantiles, y: Quantiles, rows: Array, columns: Array, p: float, out: Array) -> None:
     for direction in range(out.shape[1]):
         for k in range(len(rows)):
-            out[k, direction] = line_distance(
-                *line_of(x, rows[k], direction), *line_of(y, columns[k], direction), p
-            )
+            first, second = line_of(x, rows[k], direction), line_of(y, columns[k], direction)
+            out[k, direction] = line_distance(*first, *second, p)
 
 
 @strict

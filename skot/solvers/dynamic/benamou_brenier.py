@@ -74,9 +74,8 @@ def solve_dynamic(
         raise ValueError(
             f"a and b have different totals ({a.sum():.8g} and {b.sum():.8g}). Normalise, or set tau."
         )
-    b, reach = (
-        (b * (a.sum() / b.sum()), np.inf) if tau is None else (b, check_number(tau, "tau", positive=True))
-    )
+    b = b * (a.sum() / b.sum()) if tau is None else b
+    reach = np.inf if tau is None else check_number(tau, "tau", positive=True)
     grid = Grid(a.shape, spacing)
     n_steps = check_count(n_steps, "n_steps")
     mobility, tol = check_number(mobility, "mobility", at_most=1), check_number(tol, "tol", positive=True)
@@ -86,22 +85,18 @@ def solve_dynamic(
     density = float(np.average(a + b, weights=a + b)) / 2
     speed = _usual_speed(a, b, grid, reach)
     growth = 2 * speed / math.sqrt(reach)
-    path = Splitting(
-        a / density, b / density, [step / speed for step in grid.steps], n_steps, growth, mobility
-    )
+    widths = [step / speed for step in grid.steps]
+    path = Splitting(a / density, b / density, widths, n_steps, growth, mobility)
     with serial_blas():
         centres, frames, action, error, n_iter = path.solve(tol, check_count(max_iter, "max_iter"))
     frames = np.maximum(frames, 0)
     frames *= density if growth else a.sum() / frames.sum(axis=tuple(range(1, frames.ndim)), keepdims=True)
     frames[0], frames[-1] = a, b
+    cost = float(action * speed**2 * density * (density / math.prod(grid.steps)) ** (1 - mobility))
+    momentum = np.moveaxis(centres[1 : a.ndim + 1], 0, -1) * (density * speed)
+    converged = warn_unless_converged("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol.")
     return DynamicTransport(
-        float(action * speed**2 * density * (density / math.prod(grid.steps)) ** (1 - mobility)),
-        frames,
-        np.moveaxis(centres[1 : a.ndim + 1], 0, -1) * (density * speed),
-        centres[-1] * (density * growth),
-        error,
-        warn_unless_converged("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol."),
-        n_iter,
+        cost, frames, momentum, centres[-1] * (density * growth), error, converged, n_iter
     )
 
 

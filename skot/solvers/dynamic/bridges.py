@@ -24,8 +24,7 @@ def brownian_bridges(
     order = np.argsort(times)
     walk = np.empty((len(times), *starts.shape))
     deviations = np.sqrt(epsilon / 2 * np.diff(times[order], prepend=0, append=1))
-    positions = np.cumsum(
-        deviations[:, None, None] * rng.normal(size=(len(deviations), *starts.shape)), axis=0
-    )
+    increments = deviations[:, None, None] * rng.normal(size=(len(deviations), *starts.shape))
+    positions = np.cumsum(increments, axis=0)
     walk[order], shares = positions[:-1], times[:, None, None]
     return (1 - shares) * starts + shares * ends + (walk - shares * positions[-1])

@@ -112,9 +112,8 @@ def gradient_flow(
     geometry = as_geometry(grid, "auto")
     span = float(np.sum(np.multiply(grid.shape, grid.steps) ** 2))
     for _ in range(n_steps):
-        debiased = replace(
-            energy, heights=energy.heights - _debiasing_potential(geometry, frames[-1], epsilon, tol)
-        )
+        debiasing = _debiasing_potential(geometry, frames[-1], epsilon, tol)
+        debiased = replace(energy, heights=energy.heights - debiasing)
         step = partial(_round, geometry, debiased, frames[-1])
         budget = budget_of(max_iter)
         # The last step's scaling is a good start unless the flow changes fast.
@@ -123,11 +122,10 @@ def gradient_flow(
         budget.used = trial.used
         if best.error > tol and not budget.is_spent:
             is_near = best.error < STAGE_TOL
-            best = (
-                iterate(partial(step, epsilon), best.update, tol, budget)
-                if is_near
-                else iterate_annealed(step, first.size, span / 10, epsilon, tol, budget)
-            )
+            if is_near:
+                best = iterate(partial(step, epsilon), best.update, tol, budget)
+            else:
+                best = iterate_annealed(step, first.size, span / 10, epsilon, tol, budget)
         frames.append(best.found / best.found.sum())
         x = best.update
         error, n_iter = max((error, n_iter), (best.error, budget.used))

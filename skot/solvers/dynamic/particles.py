@@ -88,11 +88,8 @@ def particle_flow(
             others = np.arange(len(points))[run, None] != np.arange(len(points))
             forces[others] = _call(interaction, "interaction", forces[others])
             velocities[run] += forces.mean(axis=1)
-        points = (
-            points
-            + dt * (velocities + (attraction(points) if attraction else 0))
-            + noise * rng.normal(size=points.shape)
-        )
+        velocities += attraction(points) if attraction else 0
+        points = points + dt * velocities + noise * rng.normal(size=points.shape)
         if not np.abs(points).max() < min(_RUNAWAY, float(np.finfo(frames.dtype).max)):
             raise ValueError(f"The points ran away, or became NaN, at step {step}. Raise n_steps.")
         frames[step] = points
@@ -119,8 +116,8 @@ class _Attraction:
 
     def __call__(self, points: Array) -> Array:
         ends = self.target, points
+        starts = zip(ends, self.last, strict=True)
         self.last = [
-            solve(PointCloud(points, end), epsilon=self.epsilon, init=start)
-            for end, start in zip(ends, self.last, strict=True)
+            solve(PointCloud(points, end), epsilon=self.epsilon, init=start) for end, start in starts
         ]
         return len(points) * (self.last[0].apply(self.target) - self.last[1].apply(points))

@@ -44,6 +44,5 @@ class DynamicTransport(Versioned):
     n_iter: int
 
     def __repr__(self) -> str:
-        return (
-            f"DynamicTransport(shape={self.masses.shape}, cost={self.cost:.6g}, converged={self.converged})"
-        )
+        shape = self.masses.shape
+        return f"DynamicTransport(shape={shape}, cost={self.cost:.6g}, converged={self.converged})"

@@ -57,9 +57,8 @@ def _knots(
     source: tuple[Array, Array], target: tuple[Array, Array], usual: Array, least_tail: float, step: float
 ) -> Array:
     """Pair quantiles, merging those of one atom. The last pair is repeated to fill the array."""
-    levels = np.unique(
-        np.concatenate([usual, *(_levels_at_gaps(*side, least_tail) for side in (source, target))])
-    )
+    at_gaps = [_levels_at_gaps(*side, least_tail) for side in (source, target)]
+    levels = np.unique(np.concatenate([usual, *at_gaps]))
     before, goal = np.interp(levels, *source), np.interp(levels, *target)
     starts = np.flatnonzero(np.diff(before, prepend=-np.inf) > _TIE * (np.ptp(before) + np.ptp(goal)))
     before, merged = np.add.reduceat([before, goal], starts, axis=1) / np.diff(starts, append=len(goal))
@@ -86,9 +85,8 @@ def fit_flow(
             for line, (source, target) in enumerate(
                 zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
             ):
-                knots[:, k, line] = _knots(
-                    _quantile_function(source, a), _quantile_function(target, b), usual, 0.5 / count, step
-                )
+                quantiles = _quantile_function(source, a), _quantile_function(target, b)
+                knots[:, k, line] = _knots(*quantiles, usual, 0.5 / count, step)
             _follow_in_place(X, directions[k : k + 1], *knots[:, k : k + 1])
     return Flow(centres=centres, directions=directions, knots=knots)
 

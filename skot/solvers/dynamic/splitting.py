@@ -50,14 +50,8 @@ class Splitting:
         # The small constant keeps a peak that falls between the coarse cells from leaving no mass.
         a, b = (_resized(end + 1e-9 * end.mean(), shape) for end in (self.a, self.b))
         steps = list(np.multiply(self.steps, self.a.shape) / shape)
-        coarse = Splitting(
-            a * (self.a.mean() / a.mean()),
-            b * (self.b.mean() / b.mean()),
-            steps,
-            n_steps,
-            self.growth,
-            self.mobility,
-        )
+        a, b = a * (self.a.mean() / a.mean()), b * (self.b.mean() / b.mean())
+        coarse = Splitting(a, b, steps, n_steps, self.growth, self.mobility)
         coarse.solve(tol, max_iter)
         self.centres = np.array([_resized(part, self.continuity.shape) for part in coarse.centres])
         self.frames[1:-1] = _resized(coarse.frames, self.frames.shape)[1:-1]
@@ -81,9 +75,10 @@ class Splitting:
                     break
         # The Lagrangian's error is of second order, unlike the action's.
         action = np.sum(np.sum(proximal[1:] ** 2, axis=0) / proximal[0] ** self.mobility)
-        action += (
-            np.vdot(centres - projected, proximal - projected) + np.vdot(frames - conserving, gaps)
-        ) / _STEP
+        constraint_term = np.vdot(centres - projected, proximal - projected) + np.vdot(
+            frames - conserving, gaps
+        )
+        action += (constraint_term) / _STEP
         return Path(proximal, conserving, max(action, 0) / (len(frames) - 1), error, n_iter)
 
 
@@ -117,7 +112,6 @@ def _proximal_density(wanted: float, squares: float, mobility: float) -> float:
         rise = wanted + slope - density
         if rise <= 1e-9 * density:
             break
-        density += rise / (
-            1 + slope / density * (1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP))
-        )
+        elasticity = 1 - mobility + 2 * mobility * weight / (weight + 2 * _STEP)
+        density += rise / (1 + slope / density * elasticity)
     return density

@@ -39,12 +39,10 @@ class Continuity:
             angles = np.pi * np.arange(n) / (2 * n)
             inverse = np.zeros((n + 1, n + 1))
             inner = np.eye(n - 1)
-            inverse[1:n, 1:n] = np.linalg.inv(
-                (0.5 + own) * inner + (np.eye(n - 1, k=1) + np.eye(n - 1, k=-1)) / 4
-            )
-            self.inverses.append(
-                ((inverse[:, :-1] + inverse[:, 1:]) / 2, np.diff(inverse, axis=1) / step, inverse)
-            )
+            neighbours = np.eye(n - 1, k=1) + np.eye(n - 1, k=-1)
+            inverse[1:n, 1:n] = np.linalg.inv((0.5 + own) * inner + neighbours / 4)
+            of_means = (inverse[:, :-1] + inverse[:, 1:]) / 2
+            self.inverses.append((of_means, np.diff(inverse, axis=1) / step, inverse))
             line = (2 * np.sin(angles) / step) ** 2 / (own + np.cos(angles) ** 2)
             self.symbol += line.reshape(-1, *[1] * (a.ndim - axis))
         self.symbol.flat[0] = growth**2 or np.inf

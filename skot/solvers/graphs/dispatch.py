@@ -109,9 +109,8 @@ def solve_beckmann(
     entries = int(6 * n * np.log2(n + 1) + 15 * (n // max(shape)) ** 2)
     require_room("A sparse factor", (entries,), 12, "Use a coarser grid, or solve_graph on its edges.")
     edges = grid_edges(grid)
-    found = _solve(
-        edges, d, check_excess(a, b, shape, edges, creation_cost is None), creation_cost, tol, max_iter
-    )
+    excess = check_excess(a, b, shape, edges, creation_cost is None)
+    found = _solve(edges, d, excess, creation_cost, tol, max_iter)
     return replace(
         found,
         edges=found.edges.reshape(*shape, d, 2),
@@ -177,9 +176,8 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
 
     cost = norms(edges.lengths[:, None] * flow).sum()
     left = np.linalg.norm(table - differences.T @ flow, axis=1)
-    cost, error = (
-        (cost, left.sum() / (np.abs(table).sum() or 1)) if price is None else (cost + price * left.sum(), 0)
-    )
+    error = left.sum() / (np.abs(table).sum() or 1) if price is None else 0
+    cost += 0 if price is None else price * left.sum()
     # Shrunk until it is feasible, the potential bounds the cost from below.
     steepest = norms(differences @ potential / np.where(edges.lengths > 0, edges.lengths, np.inf)[:, None])
     highest = np.linalg.norm(potential, axis=1).max() / (price or np.inf)
@@ -190,9 +188,8 @@ def _solve(edges: Edges, width: int, excess: Array, price: Any, tol: float, max_
     potential = potential * length
     flow = flow.reshape(len(flow), *excess.shape[1:])
     ends = np.stack([edges.tails, edges.heads], axis=1)
-    return Flow(
-        float(cost), ends, flow, potential.reshape(excess.shape), float(error), converged, max(n_iter, 1)
-    )
+    potential = potential.reshape(excess.shape)
+    return Flow(float(cost), ends, flow, potential, float(error), converged, max(n_iter, 1))
 
 
 def _solve_cones(

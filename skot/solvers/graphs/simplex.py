@@ -60,9 +60,8 @@ def _first_tree(edges: Edges, excess: Array, price: float) -> Tree:
     order = np.argsort(place)
     after, before, last = (order[(place + step) % len(order)].astype(NODE) for step in (1, -1, size - 1))
     cost = np.where(flow >= 0, lengths, -lengths)
-    return Tree(
-        ON_GRAPH, parent.astype(NODE), np.abs(flow), cost, np.zeros(root + 1), size, after, before, last
-    )
+    potential = np.zeros(root + 1)
+    return Tree(ON_GRAPH, parent.astype(NODE), np.abs(flow), cost, potential, size, after, before, last)
 
 
 @strict

@@ -47,9 +47,8 @@ def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start:
         is_free[j] = False
         for k in range(n):
             for column in range(m):
-                mismatch[k, column] += (
-                    (left[k, i] - right[column, j]) ** 2 + (left[i, k] - right[j, column]) ** 2
-                ) / 2
+                outgoing = (left[k, i] - right[column, j]) ** 2
+                mismatch[k, column] += (outgoing + (left[i, k] - right[j, column]) ** 2) / 2
     weight = alpha / n_anchors * (1.0 if start else _TIE_BREAK)
     for i in range(n):
         for j in range(m):

@@ -57,17 +57,15 @@ def gromov_barycenter(
     samples = [replace(one, features=one.features - origin) for one in samples]
     centre = centre._replace(points=centre.points - origin)
     weights, last = centre.weights, np.inf
-    own = shares @ [
-        _squares(matcher.alpha, one.space.structure, one.features, one.weights) for one in samples
-    ]
+    squares = [_squares(matcher.alpha, one.space.structure, one.features, one.weights) for one in samples]
+    own = float(shares @ squares)
     runs = chunk_slices(len(samples), len(samples), n_jobs)
     for n_iter in steps(range(1, max_iter + 1), "rounds", max_iter):
         task = partial(_rematch, matcher, Sample(CostMatrix(centre.structure), centre.points, weights))
         chunks = [(samples[run], plans[run]) for run in runs]
         found = [plan for part in map_chunks(task, chunks, n_jobs, "samples", nogil=True) for plan in part]
-        projections = [
-            _projected(plan / weights[:, None], one) for plan, one in zip(found, samples, strict=True)
-        ]
+        conditionals = [plan / weights[:, None] for plan in found]
+        projections = list(map(_projected, conditionals, samples))
         structure, features = (np.tensordot(shares, parts, 1) for parts in zip(*projections, strict=True))
         objective = own - _squares(matcher.alpha, structure, features, weights)
         error = max(last - objective - _ROUNDING * own, 0) / (max(objective, _ROUNDING * own) or 1.0)

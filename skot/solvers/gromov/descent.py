@@ -64,11 +64,8 @@ class Descent:
     def is_finished(self, state: DescentState) -> bool:
         if state.change > self.tol:
             # The plan cannot settle more finely than its steps can be solved.
-            return (
-                state.change < np.inf
-                and not state.step.converged
-                and state.change <= state.step.marginal_error
-            )
+            has_failed = state.change < np.inf and not state.step.converged
+            return has_failed and state.change <= state.step.marginal_error
         # Early steps are solved loosely. One that missed even its own tolerance will do no better next time.
         return state.step.marginal_error <= self.tol or not state.step.converged
 
@@ -90,9 +87,8 @@ class Descent:
         return DescentState(reached, step, step.g - iterate.column_shift, value, np.inf, state.n_iter + 1)
 
     def _entropic_step(self, state: DescentState) -> DescentState:
-        whole = self._solve(
-            state, min(max(_INNER_SHARE * _STEP_SLACK * state.change, self.tol), _LOOSEST_TOL)
-        )
+        tol = min(max(_INNER_SHARE * _STEP_SLACK * state.change, self.tol), _LOOSEST_TOL)
+        whole = self._solve(state, tol)
         here: Any = state.iterate
         if state.value == np.inf:
             return whole._replace(change=1.0)

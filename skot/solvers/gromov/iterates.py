@@ -66,9 +66,8 @@ class Dense:
         return total(abs(other.plan - self.plan)) / (total(other.plan) or 1.0)
 
     def toward(self, other: "Dense", t: float) -> "Dense":
-        return Dense(
-            self.problem, (1 - t) * self.plan + t * other.plan, (1 - t) * self.gradient + t * other.gradient
-        )
+        plan = (1 - t) * self.plan + t * other.plan
+        return Dense(self.problem, plan, (1 - t) * self.gradient + t * other.gradient)
 
 
 def inner(plan: Any, matrix: Array) -> float:

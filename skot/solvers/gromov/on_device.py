@@ -21,9 +21,8 @@ def upload(state: Any, problem: GromovProblem, like: Any) -> Any:
     there = replace(problem, left=left, right=right, features=features)  # type: ignore[arg-type]
     plan = state.iterate.plan
     iterate = dense_at(there, beside(plan.toarray() if sparse.issparse(plan) else plan, like))
-    return state._replace(
-        iterate=iterate, potential=None if state.potential is None else beside(state.potential, like)
-    )
+    potential = None if state.potential is None else beside(state.potential, like)
+    return state._replace(iterate=iterate, potential=potential)
 
 
 def download(state: Any, problem: GromovProblem) -> Any:
@@ -34,6 +33,5 @@ def download(state: Any, problem: GromovProblem) -> Any:
     step.marginals = tuple(map(to_host, step.marginals))
     if isinstance(step._geometry, OnDevice):
         step._geometry = CostMatrix(np.array(to_host(step._geometry.operands.left)))
-    return state._replace(
-        iterate=Dense(problem, plan, gradient), step=step, potential=to_host(state.potential)
-    )
+    iterate = Dense(problem, plan, gradient)
+    return state._replace(iterate=iterate, step=step, potential=to_host(state.potential))

@@ -109,9 +109,8 @@ def _unpack(packed: _Packed, i: int) -> tuple[Space, Array]:
     first, last = packed.starts[i], packed.starts[i + 1]
     entries = packed.structures[packed.structure_starts[i] : packed.structure_starts[i + 1]]
     structure = entries.reshape(last - first, last - first)
-    return Space(structure, packed.weights[first:last], packed.profiles[first:last]), packed.features[
-        first:last
-    ]
+    space = Space(structure, packed.weights[first:last], packed.profiles[first:last])
+    return space, packed.features[first:last]
 
 
 @vectorised

@@ -41,11 +41,8 @@ class GromovProblem:
     def spread(self) -> float:
         """The unit of `reg`: the spreads of the two terms, added with their weights; or else their sizes."""
         spread = 2 * self.alpha * self.total * self.left.deviation * self.right.deviation
-        features = (
-            None
-            if self.features is None
-            else (CostMatrix(self.features), self.left.shares, self.right.shares)
-        )
+        shares = self.left.shares, self.right.shares
+        features = None if self.features is None else (CostMatrix(self.features), *shares)
         spread += find_bulk(*features).spread if features else 0.0
         if spread:
             return spread
@@ -64,10 +61,8 @@ def make_gromov_problem(
     mass: float | None = None,
     semi_relaxed: bool = False,
 ) -> GromovProblem:
-    (D1, rows), (D2, columns) = (
-        (D, D.labels[0]) if isinstance(D, Geometry) else as_square(D, name)
-        for D, name in ((D1, "D1"), (D2, "D2"))
-    )
+    D1, rows = (D1, D1.labels[0]) if isinstance(D1, Geometry) else as_square(D1, "D1")
+    D2, columns = (D2, D2.labels[0]) if isinstance(D2, Geometry) else as_square(D2, "D2")
     a, b = aligned(a, rows, "a", "D1"), aligned(b, columns, "b", "D2")
     feature_cost = aligned_table(feature_cost, rows, columns, "feature_cost", "D1 and D2")
     left, right = read_structure(D1, a, "D1", "a"), read_structure(D2, b, "D2", "b")
@@ -80,9 +75,8 @@ def make_gromov_problem(
     b = right.shares * left.masses.sum() if semi_relaxed else right.masses
     no_cost = CostMatrix.standing_for(CostMatrix([[0.0]]), np.broadcast_to(0.0, shape))
     linear = make_problem(no_cost, left.masses, b, tau, mass, "auto")
-    dtype = np.dtype(
-        np.float32 if all(getattr(to_host(D), "dtype", None) == np.float32 for D in (D1, D2)) else float
-    )
+    is_single = all(getattr(to_host(D), "dtype", None) == np.float32 for D in (D1, D2))
+    dtype = np.dtype(np.float32 if is_single else float)
     if feature_cost is None:
         return GromovProblem(left, right, 1.0, None, linear, semi_relaxed, dtype)
     features = as_floats(feature_cost, "feature_cost").astype(np.float64)

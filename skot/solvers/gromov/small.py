@@ -152,14 +152,8 @@ def _exchange(
             k, h = rows[t], columns[t]
             flow = min(plan[i, j], plan[k, h])
             slope = _second_difference(gradient, i, k, h, j)
-            gain = flow * (
-                2
-                * alpha
-                * flow
-                * _second_difference(left[0], i, k, i, k)
-                * _second_difference(right[0], j, h, j, h)
-                - slope
-            )
+            bends = _second_difference(left[0], i, k, i, k) * _second_difference(right[0], j, h, j, h)
+            gain = flow * (2 * alpha * flow * bends - slope)
             if gain <= least_gain:
                 continue
             total += gain

@@ -41,9 +41,8 @@ def blurred_plan(problem: GromovProblem, local: Guess, epsilon: float) -> Array:
 def _local_costs(problem: GromovProblem) -> Geometry:
     left, right = problem.left, problem.right
     n = len(problem.left.masses)
-    profiles = np.vstack([left.profiles, right.profiles]) * np.sqrt(
-        problem.alpha * problem.total / N_QUANTILES
-    )
+    profiles = np.vstack([left.profiles, right.profiles])
+    profiles *= np.sqrt(problem.alpha * problem.total / N_QUANTILES)
     if problem.linear.n_entries > _MAX_PROFILED_ENTRIES:
         profiles -= profiles.mean(axis=0)
         profiles = profiles @ np.linalg.eigh(profiles.T @ profiles)[1][:, -_N_COMPONENTS:]

@@ -113,9 +113,8 @@ class Uploaded:
 
     @classmethod
     def of(cls, structure: Structure, like: Any) -> "Uploaded":
-        require_room(
-            "On a device, a structure", structure.geometry.sizes, 8, "backend='numba' may not need it."
-        )
+        advice = "backend='numba' may not need it."
+        require_room("On a device, a structure", structure.geometry.sizes, 8, advice)
         return cls(beside(structure.geometry.matrix(), like), bool(structure.is_symmetric))
 
     @property

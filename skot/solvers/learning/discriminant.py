@@ -33,9 +33,8 @@ class Subspace(NamedTuple):
 def _scatter(weights: Array, X: Array, Y: Array, basis: Array) -> Array:
     """Return `Σ weights_ij (x_i - y_j)(x_i - y_j)ᵀ basis`."""
     x, y = X @ basis, Y @ basis
-    return X.T @ (weights.sum(axis=1)[:, None] * x - weights @ y) + Y.T @ (
-        weights.sum(axis=0)[:, None] * y - weights.T @ x
-    )
+    from_rows = X.T @ (weights.sum(axis=1)[:, None] * x - weights @ y)
+    return from_rows + Y.T @ (weights.sum(axis=0)[:, None] * y - weights.T @ x)
 
 
 @dataclass
@@ -59,16 +58,14 @@ class Discriminant:
             costs = PointCloud(X @ basis, Y @ basis).matrix()
             g = self._potentials.get((first, second))
             problem = Problem(CostMatrix(costs), np.full(len(X), 1 / len(X)), np.full(len(Y), 1 / len(Y)))
-            found = run(
-                problem, problem.geometry, epsilon, _OPTIONS, None if g is None else Start(g, epsilon)
-            )
+            start = None if g is None else Start(g, epsilon)
+            found = run(problem, problem.geometry, epsilon, _OPTIONS, start)
             self._potentials[first, second] = found.g
             plan = found.plan()
             count = k if within else k * (k - 1) / 2
             values[within] += found.cost / count
-            gradients[within] += (
-                _scatter(plan_response(plan, costs, epsilon)[0] if responding else plan, X, Y, basis) / count
-            )
+            slopes = plan_response(plan, costs, epsilon)[0] if responding else plan
+            gradients[within] += _scatter(slopes, X, Y, basis) / count
         return values, gradients
 
     def loss(self, spanning: Array) -> tuple[float, Array]:
@@ -83,21 +80,15 @@ class Discriminant:
     def solve(self, n_components: int, tol: float, max_iter: int) -> Subspace:
         """Start from Fisher's directions under the plans of the whole space."""
         d = self.classes[0].shape[1]
-        start = np.linalg.qr(
-            linalg.eigh(*self._sums(np.eye(d), responding=False)[1])[1][:, ::-1][:, :n_components]
-        )[0]
+        directions = linalg.eigh(*self._sums(np.eye(d), responding=False)[1])[1][:, ::-1]
+        start = np.linalg.qr(directions[:, :n_components])[0]
 
         def flat_loss(entries: Array) -> tuple[float, Array]:
             value, gradient = self.loss(entries.reshape(d, n_components))
             return value, gradient.ravel()
 
-        found = minimize(
-            flat_loss,
-            start.ravel(),
-            jac=True,
-            method="L-BFGS-B",
-            options={"ftol": tol, "gtol": tol, "maxiter": max_iter},
-        )
+        options = {"ftol": tol, "gtol": tol, "maxiter": max_iter}
+        found = minimize(flat_loss, start.ravel(), jac=True, method="L-BFGS-B", options=options)
         basis = np.linalg.qr(found.x.reshape(d, n_components))[0]
         between, within = (basis.T @ scatter for scatter in self._sums(basis, responding=False)[1])
         ranked = np.linalg.eigh(between - np.exp(-found.fun) * within)[1][:, ::-1]

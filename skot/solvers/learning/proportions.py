@@ -53,9 +53,8 @@ def estimate_proportions(
             masses = source.weights * np.maximum(shares, _LEAST_SHARE)[source.classes]
             total = masses.sum()
             warm = None if source.last is None else Start(source.last.g, epsilon)
-            found = source.last = run(
-                replace(problem, a=masses / total), source.cloud, epsilon, _OPTIONS, warm
-            )
+            reweighted = replace(problem, a=masses / total)
+            found = source.last = run(reweighted, source.cloud, epsilon, _OPTIONS, warm)
             centred = found.f - masses @ found.f / total
             value += found.value
             gradient += np.bincount(source.classes, source.weights * centred, len(shares)) / total

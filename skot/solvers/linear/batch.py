@@ -86,20 +86,12 @@ def solve_batch(
     problems = []
     for k in range(max(len(sources), len(targets))):
         try:
-            problems.append(
-                make_problem(
-                    geometry, sources[k % len(sources)], targets[k % len(targets)], tau, mass, backend
-                )
-            )
+            pair = sources[k % len(sources)], targets[k % len(targets)]
+            problems.append(make_problem(geometry, *pair, tau, mass, backend))
         except ValueError as error:
             raise ValueError(f"In problem {k} of the batch: {error}") from None
-    mean = Problem(
-        geometry,
-        *(
-            np.mean([m / m.sum() for m in side], axis=0)
-            for side in zip(*((p.a, p.b) for p in problems), strict=True)
-        ),
-    )
+    mean_a = np.mean([one.a / one.a.sum() for one in problems], axis=0)
+    mean = Problem(geometry, mean_a, np.mean([one.b / one.b.sum() for one in problems], axis=0))
     shared = options.resolve_epsilon(lambda: cost_spread(geometry, mean))
     like = first_foreign(*inputs.values())
     task = partial(_solve_chunk, geometry, shared, options, backend, like if like is None else template(like))
@@ -132,7 +124,5 @@ def _solve_chunk(
         if epsilon > 0 and is_plain and can_share_kernel(problems):
             starts = shared_kernel_potentials(problems, epsilon, options.tolerance(geometry))
         with threads_for(problems[0]):
-            return [
-                run(problem, geometry, epsilon, options, start)
-                for problem, start in zip(problems, starts, strict=True)
-            ]
+            started = zip(problems, starts, strict=True)
+            return [run(problem, geometry, epsilon, options, start) for problem, start in started]

@@ -116,13 +116,11 @@ def solve_path(
     problem: Problem, path: Sequence[Options], init: Transport | str | None
 ) -> Iterator[Transport]:
     """Solve one problem under several options, each from the last result, sharing all that they can."""
-    geometry = (
-        detached(problem.geometry) if any(options.is_entropic for options in path) else problem.geometry
-    )
+    is_entropic = any(options.is_entropic for options in path)
+    geometry = detached(problem.geometry) if is_entropic else problem.geometry
     with threads_for(problem):
-        working = replace(
-            problem, geometry=geometry.for_many_passes() if current_device() is None else geometry
-        )
+        stored = geometry.for_many_passes() if current_device() is None else geometry
+        working = replace(problem, geometry=stored)
         unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
     starts_online = isinstance(init, str) and init == "online"
     recent = [] if starts_online else _check_init(init, problem)
@@ -178,9 +176,8 @@ def _solve_regularised(
     tol = options.tolerance(problem.geometry)
     exact = None
     if problem.geometry.forbids and problem.tau == BALANCED:
-        exact = solve_exact(
-            problem, tol, None, None
-        )  # Raises if infeasible, which Sinkhorn could never tell.
+        # This raises if the problem is infeasible, which Sinkhorn could never tell.
+        exact = solve_exact(problem, tol, None, None)
     if solver in METHODS:
         return _solve_stochastically(problem, epsilon, options, start)
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
@@ -191,9 +188,8 @@ def _solve_regularised(
     # An epsilon too small to reach from above is close to 0, so come at it from there.
     exact = exact or solve_exact(problem, tol, None, None)
     second = solve_entropic(problem, epsilon, solver, tol, None, Start(exact.g, 0.0, trusted=True))
-    return replace(
-        min(solution, second, key=lambda found: found.error), n_iter=solution.n_iter + second.n_iter
-    )
+    better = min(solution, second, key=lambda found: found.error)
+    return replace(better, n_iter=solution.n_iter + second.n_iter)
 
 
 def _solve_stochastically(
@@ -229,9 +225,8 @@ def _extrapolate(recent: list[Transport], epsilon: float) -> Start | None:
     older, last = recent[0], recent[-1]
     step = last.epsilon - epsilon
     last_step = older.epsilon - last.epsilon
-    return Start(
-        last.g + (last.g - older.g) * (step / last_step if 0 < step <= last_step else 0), last.epsilon
-    )
+    share = step / last_step if 0 < step <= last_step else 0
+    return Start(last.g + (last.g - older.g) * share, last.epsilon)
 
 
 def warn_if_short(transport: Transport, options: Options) -> None:

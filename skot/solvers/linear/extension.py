@@ -48,12 +48,8 @@ def fit_extension(points: Array, masses: Array, moments: Array) -> dict[str, Arr
         unit = np.sqrt(np.average(np.sum((knots - centre) ** 2, axis=1), weights=weights))
         ridge = RidgeCV(_RIDGES).fit((knots - centre) / unit, images, weights / weights.sum())
         slopes = ridge.coef_.T.reshape(slopes.shape) / unit
-    return {
-        "knots": knots,
-        "centre": centre,
-        "slopes": slopes,
-        "residuals": images - (knots - centre) @ slopes,
-    }
+    residuals = images - (knots - centre) @ slopes
+    return {"knots": knots, "centre": centre, "slopes": slopes, "residuals": residuals}
 
 
 def extended(fitted: dict[str, Array], points: Array) -> Array:

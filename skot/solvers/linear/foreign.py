@@ -31,9 +31,8 @@ def presented(
     shown = copy(transport)
     like = template(*arrays)
     shown._host, shown._like, shown._backend = transport, like, backend
-    shown.f, shown.g, rows, columns = (
-        beside(one, like, like.dtype) for one in (transport.f, transport.g, *transport.marginals)
-    )
+    vectors = (transport.f, transport.g, *transport.marginals)
+    shown.f, shown.g, rows, columns = (beside(one, like, like.dtype) for one in vectors)
     shown.marginals = rows, columns
 
     def number(of: str) -> Any:

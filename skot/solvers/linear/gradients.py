@@ -45,9 +45,10 @@ def pull_back(cloud: Any, weights: Weights) -> Array:
             tangents = x * np.sum(x * sums, axis=1, keepdims=True) - sums
             return tangents / np.where(lengths > 0, lengths, np.inf), 0
         if cloud.formula == Formula.CITYBLOCK:
-            return np.transpose(
-                [np.sum(w * np.sign(x[:, None] - y), axis=1) for x, y in zip(X[rows].T, Y.T, strict=True)]
-            ), 0
+            by_axis = [
+                np.sum(w * np.sign(x[:, None] - y), axis=1) for x, y in zip(X[rows].T, Y.T, strict=True)
+            ]
+            return np.transpose(by_axis), 0
         if cloud.formula == Formula.EUCLIDEAN:
             costs = cloud.block(rows)
             w = w / np.where(costs > 0, 2 * costs, np.inf)
@@ -101,9 +102,8 @@ def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Arr
     spent = plan * np.where(plan > 0, costs, 0)
     a, b = np.where(a > 0, a, 1), np.where(b > 0, b, 1)
     conditional = plan / a[:, None]
-    beta = np.linalg.solve(
-        np.diag(b * (1 + _RIDGE)) - plan.T @ conditional, spent.sum(axis=0) - spent.sum(axis=1) @ conditional
-    )
+    schur_complement = np.diag(b * (1 + _RIDGE)) - plan.T @ conditional
+    beta = np.linalg.solve(schur_complement, spent.sum(axis=0) - spent.sum(axis=1) @ conditional)
     alpha = spent.sum(axis=1) / a - conditional @ beta
     return plan + (plan * (alpha[:, None] + beta) - spent) / epsilon, alpha, beta
 
@@ -112,9 +112,8 @@ def _extend_to_massless(side: Coupling, own: Array, other: Array) -> None:
     """A point without mass has no row in the plan, but the potentials say where a little would go."""
     if len(rows := np.flatnonzero(side.a == 0)):
         shares = side.conditionals(rows)
-        own[rows] = np.sum(
-            shares * np.where(shares > 0, side.geometry.take(rows).matrix() - other, 0), axis=1
-        )
+        reduced = side.geometry.take(rows).matrix() - other
+        own[rows] = np.sum(shares * np.where(shares > 0, reduced, 0), axis=1)
 
 
 def cost_gradient(coupling: Coupling, plan: Array, cost: float, name: str) -> tuple[Array, float]:

@@ -62,9 +62,8 @@ class LowRankTransport(Versioned):
     n_iter: int
 
     def __repr__(self) -> str:
-        return (
-            f"LowRankTransport(rank={len(self.hub_masses)}, cost={self.cost:.6g}, converged={self.converged})"
-        )
+        rank = len(self.hub_masses)
+        return f"LowRankTransport(rank={rank}, cost={self.cost:.6g}, converged={self.converged})"
 
     def plan(self) -> Array:
         """Build the plan."""
@@ -140,9 +139,8 @@ def solve_low_rank(
     while (gain := (costs[-1 - _PATIENCE] - costs[-1]) / spread) > tol and n_iter < limit:
         trial = _Point.at(current.stepped(step / spread), masses, products)
         n_iter = n_iter + 1
-        current, step = (
-            (trial, min(1.5 * step, _LONGEST_STEP)) if trial.cost <= current.cost else (current, step / 3)
-        )
+        step = min(1.5 * step, _LONGEST_STEP) if trial.cost <= current.cost else step / 3
+        current = trial if trial.cost <= current.cost else current
         costs.append(current.cost)
     converged = warn_unless_converged("The low-rank descent", gain, tol, n_iter, "Raise max_iter or tol.")
     Q, R = (total * side[:, None] * share for side, share in zip(masses, current.shares, strict=True))
@@ -208,10 +206,8 @@ class _Point:
     def stepped(self, step: float) -> list[Array]:
         """The gradient in g is minus the hubs' costs, and is shared between the two sides."""
         gains = [step * (self.hub_costs / 2 - price) for price in self.prices]
-        return [
-            share * np.exp(gain - gain.max(axis=1, keepdims=True))
-            for share, gain in zip(self.shares, gains, strict=True)
-        ]
+        factors = [np.exp(gain - gain.max(axis=1, keepdims=True)) for gain in gains]
+        return list(map(np.multiply, self.shares, factors))
 
 
 def _balanced(shares: list[Array], masses: tuple[Array, Array]) -> tuple[list[Array], Array]:
@@ -222,11 +218,8 @@ def _balanced(shares: list[Array], masses: tuple[Array, Array]) -> tuple[list[Ar
         if np.abs(got - sent).sum() < _SCALING_TOL:
             break
         # A Newton step on the hubs' log-scales. Its ridge keeps each within a few units.
-        hessian = (
-            np.diag(got + sent + np.abs(got - sent) / 2 + 1e-12)
-            - left.T * masses[0] @ left
-            - right.T * masses[1] @ right
-        )
+        diagonal = np.diag(got + sent + np.abs(got - sent) / 2 + 1e-12)
+        hessian = diagonal - left.T * masses[0] @ left - right.T * masses[1] @ right
         scales = np.exp(np.linalg.solve(hessian, sent - got))
         left = left * scales / (left @ scales)[:, None]
         right = right / scales / (right @ (1 / scales))[:, None]

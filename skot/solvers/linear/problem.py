@@ -70,10 +70,9 @@ class Problem:
 
 def masses_with_partners(geometry: Geometry, a: Array, b: Array) -> tuple[Array, Array]:
     """Return the masses, with 0 for each point that may go to no point with mass."""
-    return (
-        a * (geometry.c_transform(hide_massless(0.0, b)) < np.inf),
-        b * (geometry.T.c_transform(hide_massless(0.0, a)) < np.inf),
-    )
+    has_columns = geometry.c_transform(hide_massless(0.0, b)) < np.inf
+    has_rows = geometry.T.c_transform(hide_massless(0.0, a)) < np.inf
+    return a * has_columns, b * has_rows
 
 
 def as_geometry(cost: Any, backend: str) -> Geometry:
@@ -105,9 +104,8 @@ def make_problem(
     b = aligned(without_gradient(b), columns, "b", "the cost's columns")
     if isinstance(cost, Convolution):
         a, b = _flatten(a, "a", cost), _flatten(b, "b", cost)
-    owner = (
-        f"the grid has shape {cost.shape}" if isinstance(cost, Grid) else f"cost has shape {geometry.sizes}"
-    )
+    is_grid = isinstance(cost, Grid)
+    owner = f"the grid has shape {cost.shape}" if is_grid else f"cost has shape {geometry.sizes}"
     penalties = check_tau(tau)
     # A relaxed marginal can grow from the least weight.
     a = check_masses(a, "a", geometry.sizes[0], owner, is_exact=penalties[0] < math.inf)

@@ -29,9 +29,8 @@ def log_spread_gradient(coupling: Coupling, name: str) -> Array:
     spread, a, b, _ = bulk
     is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
     if isinstance(geometry, PointCloud) and is_squared and spread and name != "cost":
-        x, y = (
-            (points - shares @ points) / spread**0.5 for points, shares in ((geometry.X, a), (geometry.Y, b))
-        )
+        x = (geometry.X - a @ geometry.X) / spread**0.5
+        y = (geometry.Y - b @ geometry.Y) / spread**0.5
         gradients = 4 * x @ (y.T * b @ y)
         if name in ("X", "Y"):
             return a[:, None] * gradients / spread**0.5

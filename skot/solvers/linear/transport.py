@@ -90,9 +90,8 @@ class Transport(Versioned):
         self.epsilon = float(epsilon)
         self.marginals = solution.marginals
         self.marginal_error = float(solution.error)
-        self.converged = bool(
-            solution.optimal and solution.error <= tol and anywhere(solution.marginals[0] > 0)
-        )
+        moves_mass = anywhere(solution.marginals[0] > 0)
+        self.converged = bool(solution.optimal and solution.error <= tol and moves_mass)
         self.n_iter = int(solution.n_iter)
         self.n_finishing_iter = solution.n_finishing_iter
         self.solver = solver
@@ -146,9 +145,8 @@ class Transport(Versioned):
         shape = self.f.shape[0], self.g.shape[0]
         require_room("A plan", shape, self._dtype.itemsize, "apply and apply_transpose do without it.")
         if not rounded:
-            return self._dense(
-                fold_weights(self.g, self._geometry.put(self._b), self.epsilon), self.marginals[0]
-            )
+            h = fold_weights(self.g, self._geometry.put(self._b), self.epsilon)
+            return self._dense(h, self.marginals[0])
         rounding = self._round()
         if rounding.cost == np.inf:
             raise ValueError("Rounding this plan would put mass on a forbidden pair. Lower tol instead.")

@@ -140,6 +140,5 @@ def _round(
         potentials[side] = potentials[side] + gaps * (tau / (tau + epsilon))
         error += weights[side] @ np.linalg.norm(gaps, axis=(1, 2)) / weights[side].sum()
         found.append(terms)
-    return Round(
-        np.concatenate(potentials).ravel(), error, np.repeat(np.concatenate(weights), ends[0][0].size), found
-    )
+    masses = np.repeat(np.concatenate(weights), ends[0][0].size)
+    return Round(np.concatenate(potentials).ravel(), error, masses, found)

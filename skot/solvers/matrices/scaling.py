@@ -75,9 +75,8 @@ def scale_operator(
         error = np.abs(np.linalg.eigvalsh(rows @ rows.T - goals[0])).sum() / traces[0]
         if error <= tol:
             break
-    warn_unless_converged(
-        "The scaling", error, tol, n_iter, "Raise max_iter or tol, though no exact scaling may exist."
-    )
+    advice = "Raise max_iter or tol, though no exact scaling may exist."
+    warn_unless_converged("The scaling", error, tol, n_iter, advice)
     return scalings[0], scalings[1]
 
 

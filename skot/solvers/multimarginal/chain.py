@@ -22,10 +22,8 @@ def solve_fixed_chain(
 ) -> MultiTransport:
     """With every marginal fixed, each link is a problem of its own."""
     options = Options(0.0, epsilon, "auto", tol / len(links), max_iter)
-    steps = [
-        run(Problem(link, masses[k], masses[k + 1]), link, epsilon, options, None)
-        for k, link in enumerate(links)
-    ]
+    problems = [Problem(link, masses[k], masses[k + 1]) for k, link in enumerate(links)]
+    steps = [run(problem, problem.geometry, epsilon, options, None) for problem in problems]
     potentials = [steps[0].f, *(one.g + other.f for one, other in pairwise(steps)), steps[-1].g]
     return _joined(steps, potentials, max(step.n_iter for step in steps))
 
@@ -40,20 +38,17 @@ def solve_chain(
     budget: Budget,
 ) -> MultiTransport:
     step = partial(_round, [link.for_many_passes() for link in links], masses, fixed)
-    potentials, before, after = iterate_annealed(
-        step, sum(map(len, masses)), spread, epsilon, tol, budget
-    ).found
+    size = sum(map(len, masses))
+    potentials, before, after = iterate_annealed(step, size, spread, epsilon, tol, budget).found
     steps = []
     for k, link in enumerate(links):
         f, g = potentials[k] + before[k], potentials[k + 1] + after[k + 1]
         sent = np.exp(fold_weights(f + after[k], masses[k], epsilon) / epsilon)
-        _, received, means = link.sweep(
-            fold_weights(g, masses[k + 1], epsilon), epsilon, sent, with_cost=True
-        )
+        h = fold_weights(g, masses[k + 1], epsilon)
+        _, received, means = link.sweep(h, epsilon, sent, with_cost=True)
         solution = Solution(f, g, (sent, received), float(sent @ means), np.nan, 0.0, 1)
-        steps.append(
-            Transport(Problem(link, masses[k], masses[k + 1]), link, solution, epsilon, "chain", tol)
-        )
+        problem = Problem(link, masses[k], masses[k + 1])
+        steps.append(Transport(problem, link, solution, epsilon, "chain", tol))
     return _joined(steps, potentials, budget.used)
 
 

@@ -80,11 +80,7 @@ def solve_multimarginal(
         links = [detached(pairs[key]) for key in sorted(pairs)]
         shares = [one / one.sum() for one in sides]
         ends = [(link, shares[k], shares[k + 1]) for k, link in enumerate(links)]
-        epsilon = options.resolve_epsilon(
-            lambda: (
-                math.hypot(*(find_bulk(*one).spread for one in ends)) or max(reg_unit(*one) for one in ends)
-            )
-        )
+        epsilon = options.resolve_epsilon(lambda: _chain_reg_unit(ends))
         if len(fixed) == len(shape):
             found = solve_fixed_chain(links, sides, epsilon, tol, max_iter)
         else:
@@ -108,6 +104,10 @@ def solve_multimarginal(
     return found
 
 
+def _chain_reg_unit(links: list[tuple[Geometry, Array, Array]]) -> float:
+    return math.hypot(*(find_bulk(*one).spread for one in links)) or max(reg_unit(*one) for one in links)
+
+
 def _by_labels(costs: Mapping[Any, Any], masses: Any) -> tuple[dict[Any, Any], Any]:
     """Give each marginal the order of the first cost that labels it."""
     labels: dict[Any, Any] = {}
@@ -117,14 +117,12 @@ def _by_labels(costs: Mapping[Any, Any], masses: Any) -> tuple[dict[Any, Any], A
             for axis, own in zip(key, labels_of(cost), strict=True):
                 labels[axis] = labels.get(axis) or own
             if not isinstance(cost, Geometry):
-                ordered[key] = aligned_table(
-                    cost, labels[key[0]], labels[key[1]], f"cost[{key}]", "the others"
-                )
+                rows, columns = labels[key[0]], labels[key[1]]
+                ordered[key] = aligned_table(cost, rows, columns, f"cost[{key}]", "the others")
             else:
                 sides = zip(cost.labels, key, strict=True)
-                orders = [
-                    positions_of(own, labels[axis], f"cost[{key}]", "the others") for own, axis in sides
-                ]
+                name = f"cost[{key}]"
+                orders = [positions_of(own, labels[axis], name, "the others") for own, axis in sides]
                 if any(order is not None for order in orders):
                     ordered[key] = cost.take(*(slice(None) if order is None else order for order in orders))
     if masses is not None:

@@ -48,9 +48,8 @@ def _spread_and_size(costs: Array, shares: list[Array]) -> tuple[float, float]:
     rest = np.where(weights > 0, costs, 0)
     size = float(np.vdot(weights, np.abs(rest)))
     for axis in range(costs.ndim):
-        rest -= along(
-            _marginal(weights * rest, axis) / (_marginal(weights, axis) + _TINY), (axis,), costs.ndim
-        )
+        means = _marginal(weights * rest, axis) / (_marginal(weights, axis) + _TINY)
+        rest -= along(means, (axis,), costs.ndim)
     deviation = float(root_mean_square(rest.ravel(), weights.ravel()))
     return deviation if deviation > 1e-14 * size else 0.0, size
 
@@ -66,9 +65,8 @@ def solve_tensor(
     if epsilon:
         size = sum(costs.shape)
         spread = _spread_and_size(costs, [side / side.sum() for side in masses])[0]
-        plan, potentials = iterate_annealed(
-            partial(_round, costs, masses, fixed), size, spread, epsilon, tol, budget
-        ).found
+        step = partial(_round, costs, masses, fixed)
+        plan, potentials = iterate_annealed(step, size, spread, epsilon, tol, budget).found
     else:
         plan, potentials = _exact(costs, masses, fixed, tol, budget)
     marginals = [_marginal(plan, axis) for axis in range(plan.ndim)]
@@ -82,9 +80,8 @@ def _exact(
     allowed = np.nonzero(costs < np.inf)
     sizes = tuple(costs.shape[axis] for axis in fixed)
     constraints = marginal_constraints(tuple(allowed[axis] for axis in fixed), sizes)
-    found = solve_linear(
-        Program(costs[allowed], constraints, np.concatenate([masses[k] for k in fixed])), budget, tol
-    )
+    totals = np.concatenate([masses[k] for k in fixed])
+    found = solve_linear(Program(costs[allowed], constraints, totals), budget, tol)
     if found is None:
         raise ValueError("No feasible plan: cost forbids too many tuples to meet the masses.")
     plan = np.zeros(costs.shape)

@@ -44,12 +44,8 @@ def adaptive_steps(
         for j in range(len(g)):
             lag = top - (g[j] + offsets[j] - row[j])
             # No one row may move a cell by more than its whole mass.
-            g[j] += (
-                step
-                * smaller(length / b[j], 1.0)
-                * (reaches[j] / _SHARE + epsilon / 4)
-                * (b[j] - scale * shares[j])
-            )
+            cell_step = step * smaller(length / b[j], 1.0) * (reaches[j] / _SHARE + epsilon / 4)
+            g[j] += cell_step * (b[j] - scale * shares[j])
             mean[j] += rate * (g[j] - mean[j])
             within_reach = (lag > 1e-14 * abs(top)) & (lag < reaches[j])
             reaches[j] *= 1 + pace * (_SHARE * smaller(b[j], 1 - b[j]) - within_reach)

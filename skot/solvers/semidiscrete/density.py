@@ -49,9 +49,8 @@ class Density:
         inside = uniform[:, :d]
         if self.image.size > 1:
             ends = np.cumsum(self.image)
-            pixels = np.unravel_index(
-                np.searchsorted(ends, uniform[:, d] * ends[-1], "right"), self.image.shape
-            )
+            flat = np.searchsorted(ends, uniform[:, d] * ends[-1], "right")
+            pixels = np.unravel_index(flat, self.image.shape)
             inside = (np.transpose(pixels) + inside) / self.image.shape
         return self.bounds[:, 0] + 2 * self.halves * inside
 

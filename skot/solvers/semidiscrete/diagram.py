@@ -57,9 +57,8 @@ def trace_cells(tree: Lifted, halves: Array, cells: slice) -> Polygons:
         )
         count = _trace(tree, *_box(halves), cells.start, cells.stop, cell, corners, table)
         if count >= 0:
-            return Polygons(
-                corners[: table[2, count]], table[0, :count], table[1, :count], table[2, : count + 1]
-            )
+            starts = table[2, : count + 1]
+            return Polygons(corners[: table[2, count]], table[0, :count], table[1, :count], starts)
         n_corners *= 4 if count == _MORE_CORNERS else 1
         n_faces *= 4 if count == _MORE_FACES else 1
         room *= 2 if count == _MORE_OUTPUT else 1
@@ -158,9 +157,8 @@ def _carve(tree: Lifted, site: int, cell: _Cell, n_faces: int) -> int:
                 for point in range(n_points):
                     taken += x * points[0, point] + y * points[1, point] + z * points[2, point] > limit
                 if taken:
-                    n_faces = _cut(
-                        faces, planes, sizes, n_faces, (x, y, z, offset, float(j)), sites.shape[1] == 3
-                    )
+                    plane = (x, y, z, offset, float(j))
+                    n_faces = _cut(faces, planes, sizes, n_faces, plane, sites.shape[1] == 3)
                     if n_faces <= 0:
                         return n_faces
                     n_points = _list_corners(cell, n_faces)
@@ -252,9 +250,8 @@ def _clip(faces: Array, face: int, size: int, plane: Plane) -> int:
         if (here <= 0) != (there <= 0):
             share = here / (here - there)
             for k in range(3):
-                faces[spare, count, k] = faces[face, corner, k] + share * (
-                    faces[face, after, k] - faces[face, corner, k]
-                )
+                edge = faces[face, after, k] - faces[face, corner, k]
+                faces[spare, count, k] = faces[face, corner, k] + share * (edge)
             faces[spare, count, 3] = neighbour if here <= 0 else faces[face, corner, 3]
             count += 1
     _copy_polygon(faces, spare, face, count)

@@ -40,9 +40,8 @@ def cell_corners(bounds: Array, sites: Array, potentials: Array) -> list[Array]:
         return interval_ends(bounds, sites, potentials)
     frame = Frame(bounds, sites)
     polygons = trace_cells(frame.tree.lifted(frame.heights(potentials)), frame.halves, slice(0, n))
-    cells = np.split(
-        polygons.corners[:, :d], polygons.starts[np.searchsorted(polygons.cells, np.arange(1, n))]
-    )
+    firsts = polygons.starts[np.searchsorted(polygons.cells, np.arange(1, n))]
+    cells = np.split(polygons.corners[:, :d], firsts)
     if d == 3:
         cells = [cell[np.unique(cell.round(11), axis=0, return_index=True)[1]] for cell in cells]
     return [frame.centre + frame.unit * cells[place] for place in np.argsort(frame.tree.order)]

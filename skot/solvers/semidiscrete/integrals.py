@@ -49,9 +49,8 @@ class Integrator:
         pixel = 2 * self.halves / self.image.shape
         totals, borders = np.zeros((cells.stop - cells.start, 3)), np.zeros(len(corners))
         positions = (corners[:, :2] + self.halves) / pixel
-        _walk_edges(
-            positions, starts, owners - cells.start, self.image, self.sums_before, pixel, totals, borders
-        )
+        places = owners - cells.start
+        _walk_edges(positions, starts, places, self.image, self.sums_before, pixel, totals, borders)
         moments = totals[:, 1:] * pixel - totals[:, :1] * self.halves
         neighbours = corners[:, 3].astype(np.int64)
         return Integrals(totals[:, 0], moments, np.repeat(owners, np.diff(starts)), neighbours, borders)
@@ -95,9 +94,8 @@ def _walk_edges(
                     mass = sums_before[0, i, j] + image[i, j] * inside
                     weight = part * dy / 2
                     totals[cell, 0] += weight * mass
-                    totals[cell, 1] += weight * (
-                        sums_before[1, i, j] + image[i, j] * inside * (i + inside / 2)
-                    )
+                    moment = sums_before[1, i, j] + image[i, j] * inside * (i + inside / 2)
+                    totals[cell, 1] += weight * (moment)
                     totals[cell, 2] += weight * mass * level
                 done = max(min(leaves_x, leaves_y), done)
                 if leaves_x <= leaves_y:

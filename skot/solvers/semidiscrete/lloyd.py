@@ -43,9 +43,8 @@ def choose_sites(points: Array, weights: Array, count: int, seed: int) -> Array:
         points, weights = points[chosen], weights[chosen]
     if count <= _MAX_CAREFUL_SITES:
         centred = points - points.mean(axis=0)
-        first = kmeans_plusplus(
-            centred / (np.abs(centred).max() or 1), count, sample_weight=weights, random_state=seed
-        )[1]
+        scaled = centred / (np.abs(centred).max() or 1)
+        first = kmeans_plusplus(scaled, count, sample_weight=weights, random_state=seed)[1]
     else:
         first = rng.choice(len(points), count, replace=False, p=weights / weights.sum())
     sites = points[first]

@@ -64,11 +64,10 @@ def _stages(image: Array, tol: float) -> Iterator[tuple[Array, float]]:
     while background > max(faintest, tol / 8):
         yield (1 - background) * image + background / image.size, max(background, tol / 2)
         background /= _FADING
-    yield (
-        (image, tol)
-        if background <= faintest
-        else ((1 - background) * image + background / image.size, tol / 2)
-    )
+    if background <= faintest:
+        yield image, tol
+    else:
+        yield (1 - background) * image + background / image.size, tol / 2
 
 
 def _descend(
@@ -88,9 +87,8 @@ def _descend(
     while (error := np.abs(current.masses - shares).sum()) > tol:
         direction = _direction(tree, current, shares, max(min(0.01, error), 0.1 * tol / error))
         length = min(2 * length, 1.0)
-        trial, length = backtrack(
-            visit, accepts, n_trials=_MAX_HALVINGS + 1 + int(np.log2(length)), length=length
-        )
+        n_trials = _MAX_HALVINGS + 1 + int(np.log2(length))
+        trial, length = backtrack(visit, accepts, n_trials=n_trials, length=length)
         if trial is None:
             return
         heights += length * direction

@@ -26,9 +26,8 @@ def solve_sample(
     problem = Problem(cloud, a, capacities)
     with threads_for(problem):
         if options.is_entropic:
-            found = run(
-                problem, cloud, options.resolve_epsilon(lambda: cost_spread(cloud, problem)), options, None
-            )
+            epsilon = options.resolve_epsilon(lambda: cost_spread(cloud, problem))
+            found = run(problem, cloud, epsilon, options, None)
             g = found.g[active]
         else:
             found, g = _solve_exactly(problem, cloud, active, options)

@@ -84,28 +84,15 @@ class Cells:
         order = np.random.default_rng([self.seed, n_rows]).permutation(np.flatnonzero(weights))
         counts = weights * (n_rows / weight)
         reaches = state["reaches"]
-        ascent = np.array(
-            [
-                state["iterate"],
-                state["potentials"],
-                self._first_reaches(rows, state) if reaches is None else reaches,
-            ]
-        )
+        reaches = self._first_reaches(rows, state) if reaches is None else reaches
+        ascent = np.array([state["iterate"], state["potentials"], reaches])
         cloud = PointCloud(rows, self.sites)
         seen = float(state["n_rows"])
         epsilon = state["epsilon"]
         offsets = fold_weights(np.zeros(len(self.sites)), self.capacities, epsilon)
         for some in (order[tile] for tile in tiles(len(order), len(self.sites))):
-            adaptive_steps(
-                costs_of(cloud, some),
-                counts[some],
-                self.capacities,
-                offsets,
-                epsilon,
-                self.step,
-                seen,
-                ascent,
-            )
+            costs = costs_of(cloud, some)
+            adaptive_steps(costs, counts[some], self.capacities, offsets, epsilon, self.step, seen, ascent)
             seen += counts[some].sum()
         kept = (state["weight"] / weight) ** 3  # The estimates forget as fast as the mean does.
         return Progress(
@@ -136,9 +123,8 @@ class Cells:
             state = self.advance(state, rows, np.ones(len(rows)))
         candidates = [first, state][: 1 + bool(starts)]
         for candidate in candidates:
-            masses, costs = zip(
-                *(self._measure(candidate, draw(size), np.ones(size)) for _ in (0, *starts)), strict=True
-            )
+            measured = [self._measure(candidate, draw(size), np.ones(size)) for _ in (0, *starts)]
+            masses, costs = zip(*measured, strict=True)
             candidate["masses"] = np.mean(masses, axis=0)
             candidate["cost"] = float(np.mean(costs))
         return min(candidates, key=lambda one: np.abs(one["masses"] - self.capacities).sum())
@@ -154,16 +140,14 @@ class Cells:
         return np.maximum(np.minimum(gaps / np.median(gaps), 1) * np.quantile(margins, 0.15), 1e-6 * gaps)
 
     def _solve(self, rows: Array, weights: Array) -> Progress:
-        transport, found = solve_sample(
-            rows, weights / weights.sum(), self.sites, self.capacities, self.options
-        )
+        a = weights / weights.sum()
+        transport, found = solve_sample(rows, a, self.sites, self.capacities, self.options)
         warn_if_short(transport, self.options)
         return self.resume(found, transport.epsilon, rows, weights, len(rows))
 
     def _measure(self, state: Progress, rows: Array, weights: Array) -> tuple[Array, float]:
-        return measure(
-            rows, weights / weights.sum(), self.sites, self.capacities, state["potentials"], state["epsilon"]
-        )
+        a = weights / weights.sum()
+        return measure(rows, a, self.sites, self.capacities, state["potentials"], state["epsilon"])
 
     def _spread(self, rows: Array, weights: Array) -> float:
         """Return the cost's spread. Where the rows are too few to show it, the sites stand in for them."""

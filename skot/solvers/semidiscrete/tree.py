@@ -39,9 +39,8 @@ class SiteTree:
     def __init__(self, sites: Array) -> None:
         n, d = sites.shape
         self.order = np.arange(n)
-        levels = [
-            np.arange(2**level + 1) * n >> level for level in range(((n - 1) // _LEAF_SIZE).bit_length() + 1)
-        ]
+        depth = ((n - 1) // _LEAF_SIZE).bit_length()
+        levels = [np.arange(2**level + 1) * n >> level for level in range(depth + 1)]
         boxes, scatters = [np.zeros((2, 1, d))], [np.zeros((1, d, d))]
         for bounds in levels:
             starts = bounds[:-1]

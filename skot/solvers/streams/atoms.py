@@ -28,10 +28,9 @@ def scaled(atoms: Atoms, factor: float, epsilon: float) -> Atoms:
 def blend(old: Atoms, new: Atoms, share: float, epsilon: float = 1.0) -> Atoms:
     """Return the mixture in which the new atoms, which come last, have that share."""
     old, new = scaled(old, 1 - share, epsilon), scaled(new, share, epsilon)
+    points = np.vstack([old["points"], new["points"]])
     return Atoms(
-        points=np.vstack([old["points"], new["points"]]),
-        masses=np.append(old["masses"], new["masses"]),
-        h=np.append(old["h"], new["h"]),
+        points=points, masses=np.append(old["masses"], new["masses"]), h=np.append(old["h"], new["h"])
     )
 
 
@@ -75,9 +74,8 @@ def value_and_error(cloud: PointCloud, source: Atoms, target: Atoms, epsilon: fl
     value = error = 0.0
     for side, rows, columns in ((cloud, source, target), (cloud.T, target, source)):
         a, b = rows["masses"], columns["masses"]
-        softmins, sums, _ = side.between(rows["points"], columns["points"]).sweep(
-            columns["h"], epsilon, a, False
-        )
+        costs = side.between(rows["points"], columns["points"])
+        softmins, sums, _ = costs.sweep(columns["h"], epsilon, a, False)
         value += a @ softmins + b @ (columns["h"] - epsilon * np.log(b))
         error += np.abs(sums - b).sum()
     return float(value / 2), float(error / 2)

@@ -36,11 +36,8 @@ def start_expansion(
 ) -> Expansion:
     """Start from the potential of the affine map with these slopes, from one mean to the other."""
     d = len(own.mean)
-    basis = (
-        np.empty((0, d))
-        if n_components is None
-        else rng.normal(scale=2**0.5, size=(-(-n_components // 2), d))
-    )
+    n_frequencies = 0 if n_components is None else -(-n_components // 2)
+    basis = rng.normal(scale=2**0.5, size=(n_frequencies, d))
     return Expansion(
         centre=own.mean,
         curvature=np.eye(d) - slopes,
@@ -76,16 +73,14 @@ def _features(expansion: Expansion, points: Array) -> Array:
 def evaluate(expansion: Expansion, points: Array, averaged: bool) -> Array:
     offsets = points - expansion["centre"]
     weights = expansion["coefficients"][int(averaged)]
-    values = (
-        np.sum((offsets @ expansion["curvature"] + expansion["slope"]) * offsets, axis=1) + expansion["level"]
-    )
+    slopes = offsets @ expansion["curvature"] + expansion["slope"]
+    values = np.sum((slopes) * offsets, axis=1) + expansion["level"]
     if expansion["is_fourier"]:
         for rows in row_slices(len(points), 1 + len(points) * len(weights) // _TILE_ENTRIES):
             values[rows] += _features(expansion, points[rows]) @ weights
     elif len(used := np.flatnonzero(weights)):
-        values += _kernel_sums(
-            PointCloud(standardised(expansion, points), expansion["basis"][used]), weights[used]
-        )
+        cloud = PointCloud(standardised(expansion, points), expansion["basis"][used])
+        values += _kernel_sums(cloud, weights[used])
     return values
 
 

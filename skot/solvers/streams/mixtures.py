@@ -33,6 +33,5 @@ def restart(
     current = thin(current, limit, rng, epsilon)
     if np.array_equal(current["points"], mixture["current"]["points"]):
         return Mixture(current=current, average=mixture["average"])
-    return Mixture(
-        current=current, average=blend(thin(mixture["average"], limit, rng, epsilon), current, 0.0, epsilon)
-    )
+    thinned = thin(mixture["average"], limit, rng, epsilon)
+    return Mixture(current=current, average=blend(thinned, current, 0.0, epsilon))

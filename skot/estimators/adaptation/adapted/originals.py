@@ -43,16 +43,14 @@ class Originals:
         table, _ = read_tables(self.source, self.target)
         self.target = align_columns(self.target, shared_labels(self.target, table.labels), "X_target")
         self._values = table.values
+        typed = table.with_categories(roles.is_category)
+        is_plain = roles.is_used & ~roles.is_text
         self.coordinates, self.points = learn_coordinates(
-            table.with_categories(roles.is_category),
-            self.n_source,
-            categorical_features,
-            roles.is_used & ~roles.is_text,
+            typed, self.n_source, categorical_features, is_plain
         )
         for column in np.flatnonzero(roles.is_text & table.has_kind(CATEGORY)):
-            texts = np.array([*table.levels[column], ""], object)[
-                np.nan_to_num(table.values[:, column], nan=-1).astype(int)
-            ]
+            codes = np.nan_to_num(table.values[:, column], nan=-1).astype(int)
+            texts = np.array([*table.levels[column], ""], object)[codes]
             self.points = np.hstack([self.points, self._reduced(*np.split(texts, [self.n_source]))])
 
     def _reduced(self, X: Any, X_target: Any) -> Array:

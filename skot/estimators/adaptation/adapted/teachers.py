@@ -130,11 +130,7 @@ def teach_responses(lesson: Lesson) -> tuple[Array, bool]:
     responses = (responses - mean) / deviations
     # Spectra are best fitted in their own units, and tables in skot's.
     own_units = Space(source.mean, np.array(1 / (np.sqrt(source.variances.sum()) or 1.0)))
-    teachers = [
-        _curved(lesson, responses),
-        _linear(lesson, responses, space),
-        _linear(lesson, responses, own_units),
-    ]
+    teachers = [_curved(lesson, responses), *(_linear(lesson, responses, one) for one in (space, own_units))]
     priors = [1.0, 0.5, 0.5]
     is_useful = True
     if (own := lesson.own_answers()) is not None:
@@ -169,9 +165,8 @@ def _curved(lesson: Lesson, responses: Array) -> _Teacher:
 
 def _linear(lesson: Lesson, responses: Array, space: Space) -> _Teacher:
     points = space.embed(lesson.diagnosis.source.rows)
-    ridge = RidgeCV(len(points) * _RIDGES, store_cv_results=True, alpha_per_target=True).fit(
-        points, responses
-    )
+    ridge = RidgeCV(len(points) * _RIDGES, store_cv_results=True, alpha_per_target=True)
+    ridge.fit(points, responses)
     error = ridge.cv_results_.reshape(*responses.shape, -1).mean(axis=0).min(axis=1)
     _, lengths, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     answers = leverages = np.zeros(())

@@ -59,9 +59,8 @@ class TrainingSet:
         self.is_known = np.zeros(len(b), bool)
         known = y[:0]
         if labels is not None:
-            self.is_known = (
-                ~np.isnan(labels).any(axis=1) if self.is_regression else labels != UNLABELLED
-            ) & (b > 0)
+            has_label = ~np.isnan(labels).any(axis=1) if self.is_regression else labels != UNLABELLED
+            self.is_known = has_label & (b > 0)
             known = labels[self.is_known].reshape(-1, *y.shape[1:])
         weights = self._unit * b[self.is_known] / b[b > 0].mean()
         self.known = Rows(domains.Y[self.is_known], known, weights, len(y) + np.flatnonzero(self.is_known))
@@ -91,15 +90,8 @@ class TrainingSet:
 
     def _diagnose(self, weights: Array) -> Diagnosis:
         source = Side(self.source.X, weights, self.classes)
-        return diagnose(
-            source,
-            self.target,
-            self.limit,
-            self.rng,
-            is_regression=self.is_regression,
-            use_units=True,
-            is_shifted=self.learner.originals.has_new_words,
-        )
+        hints = {"is_regression": self.is_regression, "is_shifted": self.learner.originals.has_new_words}
+        return diagnose(source, self.target, self.limit, self.rng, use_units=True, **hints)
 
     def _move(self, diagnosis: Diagnosis, chosen: Any) -> list[Any]:
         if self.support.is_held.all():
@@ -115,9 +107,8 @@ class TrainingSet:
             found = self._diagnose(self.source.weights * (groups == group))
             self.group_moves.append((found.source.mean, self._move(found, groups == group)))
         if count := sum(bool(moves) for _, moves in self.group_moves):
-            self.reasons["move"] = (
-                f"{count} of {len(self.group_moves)} source domains had drifted, and were moved."
-            )
+            n_domains = len(self.group_moves)
+            self.reasons["move"] = f"{count} of {n_domains} source domains had drifted, and were moved."
 
     def _adapt(self, diagnosis: Diagnosis) -> list[Rows]:
         lesson = Lesson(diagnosis, self.learner, self.source, self.support)
@@ -129,9 +120,8 @@ class TrainingSet:
         if self.moves:
             kind = next(one.kind for _, one in diagnosis.leading if one.kind != STAY)
             extent = "" if diagnosis.drift > 0.995 else f", {diagnosis.drift:.0%} of the way"
-            self.reasons.setdefault(
-                "move", f"The rows have drifted, so the source was {_MOVED[kind]}{extent}."
-            )
+            reason = f"The rows have drifted, so the source was {_MOVED[kind]}{extent}."
+            self.reasons.setdefault("move", reason)
         self._reweight(diagnosis, answers, max(error_left**2, _LEAST_TRUST))
         return self._labelled(diagnosis, answers) if is_useful or error_left < 1 else []
 

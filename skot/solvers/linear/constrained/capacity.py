@@ -59,9 +59,8 @@ def solve_capacitated(
     """
     options = Options(reg, epsilon, "auto", tol, max_iter)
     problem = make_problem(cost, a, b)
-    capacity = (
-        aligned_table(capacity, *labels_of(cost), "capacity", "cost") if is_frame(capacity) else capacity
-    )
+    if is_frame(capacity):
+        capacity = aligned_table(capacity, *labels_of(cost), "capacity", "cost")
     limits = as_floats(capacity, "capacity").astype(np.float64)
     shape = problem.geometry.sizes
     if limits.ndim > 2 or any(
@@ -71,9 +70,8 @@ def solve_capacitated(
     if not (limits >= 0).all():
         raise ValueError("capacity must have no NaN or negative entry.")
     arcs = usable_arcs(problem)
-    program = plain_program(problem, arcs)._replace(
-        caps=np.broadcast_to(limits, shape)[arcs.rows, arcs.columns]
-    )
+    caps = np.broadcast_to(limits, shape)[arcs.rows, arcs.columns]
+    program = plain_program(problem, arcs)._replace(caps=caps)
     room = program.constraints @ program.caps
     if room[point := np.argmax(program.totals - room)] < program.totals[point] * (
         1 - options.tolerance(problem.geometry)

@@ -82,12 +82,10 @@ def solve_martingale(
     places = (d * arcs.rows[:, None] + np.arange(d)).ravel()
     layout = (y[arcs.columns] - x[arcs.rows]).ravel(), places, d * np.arange(len(arcs.rows) + 1)
     means = sparse.csc_array(layout, shape=(n * d, len(arcs.rows)))
-    program = plain._replace(
-        constraints=sparse.vstack([plain.constraints, means]), totals=np.pad(plain.totals, (0, n * d))
-    )
-    reason = (
-        "the allowed pairs cannot spread X into Y." if problem.geometry.forbids else "Y is no spread of X."
-    )
+    constraints = sparse.vstack([plain.constraints, means])
+    program = plain._replace(constraints=constraints, totals=np.pad(plain.totals, (0, n * d)))
+    forbids = problem.geometry.forbids
+    reason = "the allowed pairs cannot spread X into Y." if forbids else "Y is no spread of X."
     return solve_constrained(problem, arcs, program, options, lambda: ValueError(_NOT_ORDERED + reason))
 
 

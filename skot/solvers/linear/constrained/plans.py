@@ -47,9 +47,8 @@ def solve_constrained(
         if (vertex := solve_linear(program, budget, tol)) is None:
             raise infeasible()
         return as_transport(problem, arcs, program, vertex, 0.0, 0.0, tol, budget)
-    conjugate = partial(
-        _capped_entropy_conjugate, fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0)
-    )
+    log_caps = fold_weights(np.zeros(len(reference)), program.caps / reference, 1.0)
+    conjugate = partial(_capped_entropy_conjugate, log_caps)
     whole_spread = problem.geometry.spread(problem.a / problem.a.sum(), problem.b / problem.b.sum())
     stages = [*falling_epsilons(whole_spread, epsilon), epsilon]
     multipliers = np.zeros(len(program.totals))

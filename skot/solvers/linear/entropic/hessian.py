@@ -50,23 +50,19 @@ class Hessian:
         dual = self.dual
         dual.budget.used += 1
         if isinstance(self.kernel, Stored):
-            back = (
-                self.v
-                * self.kernel.matrix.round_trip(self.v * x, self.fixed_mass * self.u**2, divide=False)[1]
-            )
+            row_weights = self.fixed_mass * self.u**2
+            back = self.v * self.kernel.matrix.round_trip(self.v * x, row_weights, divide=False)[1]
         else:
             h = folded(dual.target, self.at.g, dual.epsilon)
-            back = self._transposed_product(
-                self.fixed_mass * dual.geometry.average(h, dual.epsilon, x[:, None])[:, 0]
-            )
+            means = dual.geometry.average(h, dual.epsilon, x[:, None])[:, 0]
+            back = self._transposed_product(self.fixed_mass * means)
         return self.diagonal * x - self.free * back - self.rank_one * (self.rank_one @ x)
 
     def solve(self, gradient: Array, accuracy: float) -> Array:
         """Solve by preconditioned conjugate gradients, until the L1 residual has shrunk by `accuracy`."""
         max_iter = min(_MAX_CG_STEPS, self.dual.budget.limit - self.dual.budget.used)
-        return conjugate_gradients(
-            self._apply, self._preconditioner(), self.free * gradient, accuracy, max_iter
-        )
+        residual = self.free * gradient
+        return conjugate_gradients(self._apply, self._preconditioner(), residual, accuracy, max_iter)
 
     def _preconditioner(self) -> Operator:
         if isinstance(self.kernel, Stored):
@@ -77,10 +73,7 @@ class Hessian:
                 return multilevel_inverse(self.diagonal, entries.indptr, entries.indices, values)
             if sum(entries.shape) * right.shape[0] ** 2 <= _MAX_FACTORISED_WORK:
                 factor = left[:, None] * entries * right
-                factor = namespace(factor).where(
-                    factor < 1e-150, 0.0, factor
-                )  # Denormal products would be slow.
-                return dense_inverse(
-                    self.diagonal, factor.T @ factor + self.rank_one[:, None] * self.rank_one
-                )
+                factor = namespace(factor).where(factor < 1e-150, 0.0, factor)  # Denormals would be slow.
+                gram = factor.T @ factor + self.rank_one[:, None] * self.rank_one
+                return dense_inverse(self.diagonal, gram)
         return lambda residual: residual / self.diagonal

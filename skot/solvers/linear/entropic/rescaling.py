@@ -23,9 +23,8 @@ def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
     served = problem.without_isolated_points()
     source = _marginal(served.a, served.tau[0], served.moved)
     target = _marginal(served.b, served.tau[1], served.moved)
-    return replace(source, weights=problem.geometry.put(source.weights)), replace(
-        target, weights=problem.geometry.put(target.weights)
-    )
+    put = problem.geometry.put
+    return replace(source, weights=put(source.weights)), replace(target, weights=put(target.weights))
 
 
 def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
@@ -64,9 +63,8 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     if _ROUNDING * max(highest(abs(f), mass > _NEGLIGIBLE), highest(abs(g), sums > _NEGLIGIBLE)) > epsilon:
         error = max(error, 1.0)  # The error is exponential from here on, so no weight is too light.
     error += _ROUNDING * (abs(shift_f) / problem.tau[0] + abs(shift_g) / problem.tau[1])
-    return Solution(
-        f, g, (size * mass, size * sums), size * float(mass @ row_costs), value, error, dual.budget.used
-    )
+    cost = size * float(mass @ row_costs)
+    return Solution(f, g, (size * mass, size * sums), cost, value, error, dual.budget.used)
 
 
 def _extend(dual: SemiDual, g: Array) -> Array:

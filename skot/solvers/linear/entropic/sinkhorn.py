@@ -128,14 +128,11 @@ class _Run:
         n, m = self.problem.geometry.sizes
         coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
         if coarse is None:
-            return Start(
-                self.problem.geometry.put(np.zeros(m)),
-                min(_FIRST_REG * self.spread, MAX_FALL * epsilon),
-            )
+            first = min(_FIRST_REG * self.spread, MAX_FALL * epsilon)
+            return Start(self.problem.geometry.put(np.zeros(m)), first)
         problem, bridge = coarse
-        epsilon = max(
-            epsilon, min(_CELL_BLUR * self.spread / min(problem.geometry.sizes), MAX_FALL * epsilon)
-        )
+        blurring = _CELL_BLUR * self.spread / min(problem.geometry.sizes)
+        epsilon = max(epsilon, min(blurring, MAX_FALL * epsilon))
         run = _Run(problem, self.solver, Budget(self.budget.limit))
         dual = run.semidual(epsilon, _COARSE_TOL)
         f = dual.evaluate(run.solve(dual, None)).rows.potential

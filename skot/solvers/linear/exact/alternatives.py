@@ -72,9 +72,8 @@ def _proximal_point(problem: Problem, tol: float, max_iter: int | None) -> tuple
         solve_exact(problem, tol, None, None)  # Raises if infeasible, which these steps could never tell.
     spread = epsilon = geometry.spread(a / a.sum(), b / b.sum()) or 1.0
     for _ in range(_PROXIMAL_STEPS):
-        step = solve_entropic(
-            problem, epsilon, "accelerated", _PROXIMAL_GAP, max_iter and max_iter - n_iter, start
-        )
+        left = max_iter and max_iter - n_iter
+        step = solve_entropic(problem, epsilon, "accelerated", _PROXIMAL_GAP, left, start)
         n_iter = n_iter + step.n_iter
         epsilon = epsilon / (1 + _STEP_GROWTH)
         start = Start(step.g, epsilon, trusted=True)

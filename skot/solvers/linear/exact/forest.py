@@ -60,16 +60,8 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
     while not optimal and n_steps < limit:
         floor = NOISE * rough_median(np.abs(tree.potential))
         burst = min(burst_length(10 * (n + m), len(arcs.costs)), limit - n_steps)
-        done = _improve(
-            tree,
-            arcs.rows.astype(NODE),
-            (arcs.columns + n).astype(NODE),
-            arcs.costs,
-            log_masses,
-            rates,
-            floor,
-            burst,
-        )
+        tails, heads = arcs.rows.astype(NODE), (arcs.columns + n).astype(NODE)
+        done = _improve(tree, tails, heads, arcs.costs, log_masses, rates, floor, burst)
         n_steps += done
         f, g = tree.potential[:n].copy(), -tree.potential[n:-1]
         # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
@@ -199,9 +191,8 @@ def _balance(tree: Tree, top: int, log_masses: Array, rates: Array, masses: Arra
     nodes = np.full(tree.size[top], top)
     for k in range(1, len(nodes)):
         nodes[k] = node = tree.after[nodes[k - 1]]
-        potential[node] = potential[tree.parent[node]] + (
-            tree.cost[node] if node < tree.n_sources else -tree.cost[node]
-        )
+        step = tree.cost[node] if node < tree.n_sources else -tree.cost[node]
+        potential[node] = potential[tree.parent[node]] + step
     slopes = np.array([-rates[0], rates[1]])
     peaks = np.full(2, -np.inf)
     totals = np.zeros(2)

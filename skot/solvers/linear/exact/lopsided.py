@@ -111,8 +111,7 @@ def _good_guess(problem: Problem, guess: Array | None, count: int) -> _Ranking:
         if excess <= allowed:
             break
         epsilon = max(np.quantile(ranking.margins, max(allowed, excess / 4)), 1e-4 * epsilon)
-        sharper = solve_entropic(
-            problem, epsilon, "accelerated", allowed / 4, _MAX_PASSES, Start(ranking.g, epsilon)
-        )
+        start = Start(ranking.g, epsilon)
+        sharper = solve_entropic(problem, epsilon, "accelerated", allowed / 4, _MAX_PASSES, start)
         ranking = _rank(problem, sharper.g)
     return ranking

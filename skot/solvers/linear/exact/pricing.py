@@ -29,13 +29,11 @@ def shortlist(problem: Problem, guess: Array) -> Shortlist:
     n, m = problem.geometry.sizes
     if n * m <= MAX_COMPLETE_ENTRIES:
         return _all_arcs(problem, guess)
-    by_row = geometry.promising_arcs(
-        hide_massless(guess, problem.b), _FIRST_ARCS, hide_massless(np.inf, problem.a)
-    )
+    row_ceiling = hide_massless(np.inf, problem.a)
+    by_row = geometry.promising_arcs(hide_massless(guess, problem.b), _FIRST_ARCS, row_ceiling)
     f = _capped(_least(by_row, guess, n), problem.a, problem.moved)
-    by_column = geometry.T.promising_arcs(
-        hide_massless(f, problem.a), _FIRST_ARCS, hide_massless(np.inf, problem.b)
-    )
+    column_ceiling = hide_massless(np.inf, problem.b)
+    by_column = geometry.T.promising_arcs(hide_massless(f, problem.a), _FIRST_ARCS, column_ceiling)
     g = _capped(_least(by_column, f, m), problem.b, problem.moved)
     both = join(by_row, Arcs(by_column.columns, by_column.rows, by_column.costs))
     distinct = np.unique(both.rows * m + both.columns, return_index=True)[1]
@@ -59,9 +57,8 @@ def _all_arcs(problem: Problem, guess: Array) -> Shortlist:
 def violated_arcs(problem: Problem, f: Array, g: Array, floor: float) -> Arcs:
     """Return each row's most violated arcs. The margin is twice that of a pivot, so each can enter."""
     ceiling = f - 2 * (floor + NOISE * np.abs(f))
-    return problem.geometry.promising_arcs(
-        hide_massless(g - 2 * NOISE * np.abs(g), problem.b), _LATER_ARCS, hide_massless(ceiling, problem.a)
-    )
+    lowered = hide_massless(g - 2 * NOISE * np.abs(g), problem.b)
+    return problem.geometry.promising_arcs(lowered, _LATER_ARCS, hide_massless(ceiling, problem.a))
 
 
 def complete_potentials(problem: Problem, f: Array, g: Array) -> tuple[Array, Array]:
@@ -77,11 +74,9 @@ def complete_potentials(problem: Problem, f: Array, g: Array) -> tuple[Array, Ar
 def _bounded(problem: Problem, extended: Array, others: Array) -> Array:
     # In a partial problem the largest potential is the price of staying put, which none may pass.
     highest = others.max()
-    return (
-        np.where(extended < np.inf, extended, highest)
-        if problem.moved is None
-        else np.minimum(extended, highest)
-    )
+    if problem.moved is None:
+        return np.where(extended < np.inf, extended, highest)
+    return np.minimum(extended, highest)
 
 
 def join(*lists: Arcs) -> Arcs:

@@ -50,9 +50,8 @@ def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     before[0] = root
     flow, cost = np.zeros(root + 1), np.zeros(root + 1)
     flow[:root], cost[:root] = masses, costs
-    return Tree(
-        n_sources, np.full(root + 1, root, NODE), flow, cost, np.zeros(root + 1), size, after, before, last
-    )
+    parent = np.full(root + 1, root, NODE)
+    return Tree(n_sources, parent, flow, cost, np.zeros(root + 1), size, after, before, last)
 
 
 @uncounted

@@ -109,13 +109,8 @@ class ConditionalGradient:
         geometry = CostMatrix.standing_for(self.problem.geometry, self._costs + gradient)
         options = replace(options, tol=options.tolerance(geometry))
         geometry.dtype = np.dtype(np.float64)
-        return run(
-            replace(self.problem, geometry=geometry),
-            geometry,
-            self._epsilon,
-            options,
-            Start(last.g, self._epsilon),
-        )
+        start = Start(last.g, self._epsilon)
+        return run(replace(self.problem, geometry=geometry), geometry, self._epsilon, options, start)
 
     def _observe(self, found: Transport, value: float, gradient: Array | None = None) -> _Iterate:
         plan = np.asarray(found.plan(), np.float64) if found.epsilon else found._sparse().toarray()
@@ -134,11 +129,10 @@ class ConditionalGradient:
             value = first.value + t * (second.value - first.value)
             if self._epsilon:  # All else in the value is linear.
                 value += self._epsilon * (_neg_entropy(plan) - (1 - t) * ends[0] - t * ends[1])
-            return _Iterate(
-                plan,
-                [one + t * (two - one) for one, two in zip(first.summaries, second.summaries, strict=True)],
-                value,
-            )
+            summaries = [
+                one + t * (two - one) for one, two in zip(first.summaries, second.summaries, strict=True)
+            ]
+            return _Iterate(plan, summaries, value)
 
         def objective(logarithm: float) -> float:
             point = at(np.exp(logarithm))
@@ -165,18 +159,13 @@ class ConditionalGradient:
             # A blend of plans is the entropic plan of a slightly different cost.
             with np.errstate(divide="ignore"):
                 logarithms = np.log(plan * reciprocal(problem.a)[:, None] * reciprocal(problem.b))
-            np.copyto(
-                costs,
-                last.f[:, None] + last.g - epsilon * logarithms,
-                where=np.outer(problem.a > 0, problem.b > 0),
-            )
+            has_mass = np.outer(problem.a > 0, problem.b > 0)
+            np.copyto(costs, last.f[:, None] + last.g - epsilon * logarithms, where=has_mass)
         geometry = CostMatrix.standing_for(problem.geometry, costs)
-        solution = Solution(
-            last.f, last.g, marginals, cost, value, error, n_iter, entries, settled, is_penalised=True
-        )
-        return Transport(
-            problem, geometry, solution, epsilon, last.solver, self.options.tolerance(problem.geometry)
-        )
+        outcome = cost, value, error, n_iter, entries, settled
+        solution = Solution(last.f, last.g, marginals, *outcome, is_penalised=True)
+        tol = self.options.tolerance(problem.geometry)
+        return Transport(problem, geometry, solution, epsilon, last.solver, tol)
 
 
 def _neg_entropy(plan: Array) -> float:

@@ -67,9 +67,8 @@ class GroupLasso:
         return plan
 
     def _norms(self, plan: Array) -> Array:
-        return np.sqrt(
-            (self.classes @ self.a)[:, None] * (self.classes.multiply(reciprocal(self.a)) @ plan**2)
-        )
+        squares = self.classes.multiply(reciprocal(self.a)) @ plan**2
+        return np.sqrt((self.classes @ self.a)[:, None] * squares)
 
     def value(self, summary: Array) -> float:
         return float(self.strength * self._norms(summary).sum())

@@ -26,10 +26,8 @@ def _features(points: Array, centre: Array, unit: float, knots: Array | None) ->
 
 
 def displacements_at(ridge: Ridge, points: Array) -> Array:
-    return (
-        _features(points, ridge["centre"], ridge["unit"], ridge["knots"]) @ ridge["coefficients"]
-        + ridge["intercept"]
-    )
+    features = _features(points, ridge["centre"], ridge["unit"], ridge["knots"])
+    return features @ ridge["coefficients"] + ridge["intercept"]
 
 
 class Smoother:

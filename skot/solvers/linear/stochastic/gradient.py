@@ -42,17 +42,8 @@ class AveragedSGD:
         while True:
             order = self.rng.permutation(n)
             for rows in (order[tile] for tile in tiles(n, m)):
-                asgd_steps(
-                    costs_of(self.problem.geometry, rows),
-                    n * a[rows],
-                    b,
-                    offsets,
-                    epsilon,
-                    step,
-                    seen,
-                    g,
-                    mean,
-                )
+                costs = costs_of(self.problem.geometry, rows)
+                asgd_steps(costs, n * a[rows], b, offsets, epsilon, step, seen, g, mean)
                 seen += n * a[rows].sum()
             yield mean.copy()
 

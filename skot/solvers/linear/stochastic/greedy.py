@@ -40,9 +40,8 @@ class Scaling:
         lines = Lines(self.wanted, self.sums(), self.scalings, np.empty(size), np.empty(size))
         burst = max(_BURST_ENTRIES // size // self.rule.block_size, 1) * self.rule.block_size
         for done in range(0, count, burst):
-            rescale_lines(
-                self.matrix, self.transpose, lines, self.rule, self.rng.random(min(burst, count - done))
-            )
+            draws = self.rng.random(min(burst, count - done))
+            rescale_lines(self.matrix, self.transpose, lines, self.rule, draws)
 
 
 class Greenkhorn:
@@ -90,8 +89,7 @@ class GreedyStochastic(Greenkhorn):
         check_option(sampling, "sampling", ("uniform", "power", "softmax"))
         power = check_number(power, "power", positive=True)
         # In units of a line's mean mass, one temperature suits problems of every size.
-        temperature = (
-            check_number(temperature, "temperature", positive=True) * 2 / sum(problem.geometry.sizes)
-        )
+        n_lines = sum(problem.geometry.sizes)
+        temperature = check_number(temperature, "temperature", positive=True) * 2 / n_lines
         parameter = power if sampling == "power" else temperature
         self.rule = self.rule._replace(sampling=int(Sampling[sampling.upper()]), parameter=parameter)

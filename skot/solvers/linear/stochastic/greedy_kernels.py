@@ -57,9 +57,8 @@ def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, dra
             scalings[line] = _rescale(matrix[line], wanted[line], scalings[line], scalings[n:], sums[n:])
             stale_columns = True
         else:
-            scalings[line] = _rescale(
-                transpose[line - n], wanted[line], scalings[line], scalings[:n], sums[:n]
-            )
+            column = transpose[line - n]
+            scalings[line] = _rescale(column, wanted[line], scalings[line], scalings[:n], sums[:n])
             stale_rows = True
         sums[line] = wanted[line]
         violations[line] = 0.0

@@ -48,9 +48,8 @@ class Online:
                 count += 1
                 # The second side answers the first side's new weights, which keeps f + g at the right level.
                 p = _blend(p, rows, _respond(geometry, rows, q, epsilon), a, count**-self.decay, epsilon)
-                q = _blend(
-                    q, columns, _respond(geometry.T, columns, p, epsilon), b, count**-self.decay, epsilon
-                )
+                response = _respond(geometry.T, columns, p, epsilon)
+                q = _blend(q, columns, response, b, count**-self.decay, epsilon)
             self.n_batches /= self.growth
             yield (g := _respond(geometry.T, np.arange(len(b)), p, epsilon))
         while True:
