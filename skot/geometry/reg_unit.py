@@ -39,7 +39,7 @@ class Bulk(NamedTuple):
 def reg_unit(geometry: Geometry, a: Array, b: Array) -> float:
     """Where the spread is 0, as from a single point, this is the mean absolute cost, or else 1."""
     bulk = find_bulk(geometry, a, b)
-    return bulk.spread or mean_size(geometry, bulk.a, bulk.b) or 1.0
+    return bulk.spread or mean_size(geometry, bulk.a, bulk.b) or mean_size(geometry, a, b) or 1.0
 
 
 def points_spread(X: Array, Y: Array, a: Array, b: Array) -> float:

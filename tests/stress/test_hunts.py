@@ -39,6 +39,8 @@ def test_each_solver_on_each_geometry(name, kind):
 RARE_CASES = {
     "bounds beside the rounding of Fourier transforms": ("bounds_and_warm_starts", 1798108714356278),
     "sparse rows far from the origin": ("entropic", 1798120142039910),
+    "a scale that only a sliver has": ("epsilon_ignores_order_and_scale", 1798120142389843),
+    "a regression with nearly all weight on one row": ("any_estimator", 1798120142398974),
 }
 
 

@@ -165,7 +165,9 @@ def _curved(lesson: Lesson, responses: Array) -> _Teacher:
 
 def _linear(lesson: Lesson, responses: Array, space: Space) -> _Teacher:
     points = space.embed(lesson.diagnosis.source.rows)
-    ridge = RidgeCV(len(points) * _RIDGES, store_cv_results=True, alpha_per_target=True)
+    # Faint rows can lie far out in the space, and then round the least ridges away.
+    ridges = np.maximum(len(points) * _RIDGES, 1e-13 * np.sum(points**2))
+    ridge = RidgeCV(ridges, store_cv_results=True, alpha_per_target=True)
     ridge.fit(points, responses)
     error = ridge.cv_results_.reshape(*responses.shape, -1).mean(axis=0).min(axis=1)
     _, lengths, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
