@@ -38,12 +38,10 @@ from skot.measures.measure import Measure
 from skot.pipeline import make_adaptation_pipeline
 from skot.solvers.barycenter.gaussian import gaussian_barycenter
 from skot.solvers.barycenter.interpolation import displacement_interpolation
-from skot.solvers.dynamic.benamou_brenier import solve_dynamic
+from skot.solvers.dynamic.benamou_brenier import DynamicTransport, solve_dynamic
 from skot.solvers.dynamic.jko import gradient_flow
 from skot.solvers.dynamic.particles import particle_flow
-from skot.solvers.dynamic.result import DynamicTransport
-from skot.solvers.graphs.dispatch import solve_beckmann, solve_graph
-from skot.solvers.graphs.result import Flow
+from skot.solvers.graphs.dispatch import Flow, solve_beckmann, solve_graph
 from skot.solvers.gromov.dispatch import solve_gromov
 from skot.solvers.gromov.result import GromovTransport
 from skot.solvers.linear.batch import solve_batch

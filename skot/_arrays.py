@@ -56,9 +56,8 @@ def without_gradient(values: Any) -> Any:
 
 
 def warn_if_gradient_is_lost(*arrays: Any) -> None:
-    if any(compat.is_torch_array(one) and one.requires_grad for one in arrays) and (
-        sys.modules["torch"].is_grad_enabled()
-    ):
+    has_gradient = any(compat.is_torch_array(one) and one.requires_grad for one in arrays)
+    if has_gradient and sys.modules["torch"].is_grad_enabled():
         warn("No gradient flows through this call. To silence this, pass it tensor.detach().")
 
 

@@ -114,7 +114,8 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
         return
     loop = _begin(report, report.context, name, total)
     started = printed = time.monotonic()
-    count, report.in_loop, report.has_looped = 0, True, True
+    count = 0
+    report.in_loop = report.has_looped = True
     try:
         for count, item in enumerate(items, 1):
             step = _begin(report, loop, name, 0)

@@ -131,6 +131,10 @@ def check_number(value: Any, name: str, *, positive: bool = False, at_most: floa
     return number
 
 
+def check_optional_number(value: Any, name: str, *, positive: bool = False) -> float | None:
+    return None if value is None else check_number(value, name, positive=positive)
+
+
 def check_times(times: ArrayLike) -> Array:
     moments = as_floats(times, "times").astype(np.float64)
     if moments.ndim > 1 or not ((moments >= 0) & (moments <= 1)).all():
@@ -153,7 +157,7 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
-def check_limit(value: Any, name: str) -> int | None:
+def check_optional_count(value: Any, name: str) -> int | None:
     return None if value is None else check_count(value, name)
 
 

@@ -36,9 +36,8 @@ def attach(value: float, gradient: Gradient, inputs: Sequence[Any]) -> Any:
 
     def pull_back(scale: Any) -> tuple[Any, ...]:
         shaped = ((gradient(k).reshape(inputs[k].shape), inputs[k].dtype) for k in places)
-        return tuple(
-            beside(scale * beside(values, like, like.dtype), like, dtype) for values, dtype in shaped
-        )
+        placed = [(beside(values, like, like.dtype), dtype) for values, dtype in shaped]
+        return tuple(beside(scale * values, like, dtype) for values, dtype in placed)
 
     varying = [first_order_only(inputs[k]) for k in places]
     if compat.is_torch_array(like):

@@ -1,5 +1,3 @@
-"""`WassersteinDiscriminantAnalysis`."""
-
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +10,7 @@ from skot._arrays import to_host
 from skot._memory import require_room
 from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
+from skot._validation import check_count, check_magnitude, check_number, check_optional_count, generator
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.common.base import Estimator, FloatTransformerMixin
@@ -101,7 +99,7 @@ class WassersteinDiscriminantAnalysis(ClassNamePrefixFeaturesOutMixin, FloatTran
         reg, shrinkage, tol = (
             check_number(getattr(self, name), name, positive=True) for name in ("reg", "shrinkage", "tol")
         )
-        limit = check_limit(self.max_samples, "max_samples")
+        limit = check_optional_count(self.max_samples, "max_samples")
         X, y = to_host(X, quietly=True), to_host(y)
         y = validate_data(self, y=y)
         X, y = check_X_y(check_rows(self, X, reset=True), y, ensure_min_samples=2)
@@ -115,9 +113,8 @@ class WassersteinDiscriminantAnalysis(ClassNamePrefixFeaturesOutMixin, FloatTran
         if inlying := inlying_weights(PointCloud(X, X), uniform, uniform, codes):
             X, codes = X[inlying[0] > 0], codes[inlying[0] > 0]
         mean, axes, deviations = fit_gaussian(X, np.full(len(X), 1 / len(X)), 0.0)
-        count = (
-            min(2, len(axes)) if self.n_components is None else check_count(self.n_components, "n_components")
-        )
+        wanted = check_optional_count(self.n_components, "n_components")
+        count = wanted or min(2, len(axes))
         if not 0 < count <= len(axes):
             raise ValueError(
                 f"The rows span {len(axes)} dimensions, too few for n_components={self.n_components}."
@@ -130,8 +127,7 @@ class WassersteinDiscriminantAnalysis(ClassNamePrefixFeaturesOutMixin, FloatTran
             max_iter = check_count(self.max_iter, "max_iter")
             found = Discriminant(classes, reg, shrinkage).solve(count, tol, max_iter)
         if not found.converged:
-            message = f"The subspace was still improving after max_iter={self.max_iter} steps."
-            warn_unconverged(message)
+            warn_unconverged(f"The subspace was still improving after max_iter={self.max_iter} steps.")
         components = found.basis.T @ axes
         signs = np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])
         self.components_ = signs[:, None] * components

@@ -1,5 +1,3 @@
-"""`MinimumKantorovichEstimator`."""
-
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +8,14 @@ from sklearn.utils.validation import check_is_fitted
 from skot._arrays import beside
 from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import as_floats, check_count, check_finite, check_limit, check_option, generator
+from skot._validation import (
+    as_floats,
+    check_count,
+    check_finite,
+    check_option,
+    check_optional_count,
+    generator,
+)
 from skot._warnings import warn_unconverged
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.estimators.common.base import Estimator
@@ -158,7 +163,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Estimator):
     def _check_input(self, X: ArrayLike, sample_weight: ArrayLike, reset: bool) -> tuple[Array, Array]:
         rows = check_rows(self, X, reset=reset)
         rows, a, _ = merge_equal_rows(rows, check_shares(sample_weight, "sample_weight", rows, "X"))
-        limit = check_limit(self.max_samples, "max_samples")
+        limit = check_optional_count(self.max_samples, "max_samples")
         chosen, a = draw_by_weight(a, limit, generator(self.random_state))
         return rows[chosen], a
 

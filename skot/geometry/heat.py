@@ -13,9 +13,9 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_points
 from skot._warnings import warn
 from skot.backends.threads import row_slices
+from skot.geometry.convolution import RowWise
 from skot.geometry.edges import Edges, read_edges
 from skot.geometry.matrix import CostMatrix
-from skot.geometry.part import RowWise
 from skot.geometry.spread import sample_by_weight
 from skot.numerics.linear_systems import factorise
 

@@ -9,8 +9,8 @@ from scipy import fft
 
 from skot._typing import Array
 from skot._validation import check_option
+from skot.geometry.convolution import RowWise
 from skot.geometry.grid import Grid
-from skot.geometry.part import RowWise
 from skot.geometry.separable import AxisKernel, softmax_along
 from skot.geometry.spread import sampled_spread
 

@@ -17,16 +17,9 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_points, warn_if_too_small
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
+from skot.geometry import metrics
 from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
 from skot.geometry.matrix import CostMatrix
-from skot.geometry.metrics import (
-    checked_distances,
-    formula_of,
-    paired_costs,
-    resolve_metric,
-    unit_rows,
-    usual_name,
-)
 from skot.geometry.sparse_points import SPARSE_METRICS, SparseCosts, check_sparse_points, prepared
 from skot.geometry.spread import sampled_spread, squared_euclidean_spread
 from skot.tables.mixed import mixed_points
@@ -86,7 +79,7 @@ class PointCloud(Geometry):
             )
         if not self.is_sparse:
             warn_if_too_small(self.X, self.Y)
-        self.metric, self.metric_params = resolve_metric(metric, metric_params, self.X, self.Y)
+        self.metric, self.metric_params = metrics.resolve_metric(metric, metric_params, self.X, self.Y)
         self.sizes = self.X.shape[0], self.Y.shape[0]
         self.dtype = np.result_type(self.X.dtype, self.Y.dtype)
         self.forbids = callable(metric)
@@ -109,7 +102,7 @@ class PointCloud(Geometry):
     @cached_property
     def formula(self) -> Formula | None:
         """The backend's formula, which needs dense rows."""
-        return None if self.is_sparse else formula_of(self.metric, self.metric_params)
+        return None if self.is_sparse else metrics.formula_of(self.metric, self.metric_params)
 
     @cached_property
     def _sparse_sides(self) -> tuple[Any, SparseCosts]:
@@ -147,17 +140,19 @@ class PointCloud(Geometry):
             return np.concatenate([right.pairs(left[rows[part]], columns[part]) for part in parts])
         if self.formula is None:
             pairs = zip(self.X[rows, None], self.Y[columns, None], strict=True)
-            return np.array([checked_distances(self.metric, self.metric_params, *p).item() for p in pairs])
+            return np.array(
+                [metrics.checked_distances(self.metric, self.metric_params, *p).item() for p in pairs]
+            )
         costs = np.empty(len(rows))
         for part in row_slices(max(len(rows), 1), 1 + len(rows) * self.X.shape[1] // _PAIR_CHUNK_ENTRIES):
-            costs[part] = paired_costs(self.formula, self.X[rows[part]], self.Y[columns[part]])
+            costs[part] = metrics.paired_costs(self.formula, self.X[rows[part]], self.Y[columns[part]])
         return costs
 
     def spread(self, a: Array, b: Array) -> float:
         if self.formula == Formula.SQEUCLIDEAN:
             return squared_euclidean_spread(self.X, self.Y, a, b)
         if self.formula == Formula.COSINE:
-            return squared_euclidean_spread(unit_rows(self.X), unit_rows(self.Y), a, b) / 2
+            return squared_euclidean_spread(metrics.unit_rows(self.X), metrics.unit_rows(self.Y), a, b) / 2
         return sampled_spread(self, a, b)
 
     @cached_property
@@ -167,7 +162,7 @@ class PointCloud(Geometry):
     def _prepare(self, formula: Formula, dtype: Any) -> CostRows:
         X, Y = self.X, self.Y
         if formula == Formula.COSINE:
-            X, Y = unit_rows(X), unit_rows(Y)
+            X, Y = metrics.unit_rows(X), metrics.unit_rows(Y)
             if X.any(axis=1).all() and Y.any(axis=1).all():
                 # As a squared distance, the cost between nearly parallel rows keeps its digits.
                 formula = Formula.SQEUCLIDEAN
@@ -183,7 +178,7 @@ class PointCloud(Geometry):
             sources, costs = self._sparse_sides
             return CostRows(Formula.STORED, costs.block(sources[rows]))
         if self.formula is None:
-            block = checked_distances(self.metric, self.metric_params, self.X[rows], self.Y)
+            block = metrics.checked_distances(self.metric, self.metric_params, self.X[rows], self.Y)
             return CostRows(Formula.STORED, block)
         dtype = np.dtype(dtype)
         if dtype not in self._operands:
@@ -209,7 +204,7 @@ class PointCloud(Geometry):
 def _stay_sparse(X: Any, Y: Any, metric: Metric, params: Any) -> bool:
     matrices = [one for one in (X, Y) if sparse.issparse(one) and one.ndim == 2]
     is_wide = any(one.shape[1] > _MAX_DENSE_WIDTH or not can_densify(one) for one in matrices)
-    return is_wide and not params and usual_name(metric) in SPARSE_METRICS
+    return is_wide and not params and metrics.usual_name(metric) in SPARSE_METRICS
 
 
 def _merge_neighbours(points: Array, weights: Array, factor: int) -> tuple[Array, Array]:

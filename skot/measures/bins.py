@@ -7,16 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skot._frames import (
-    as_frame,
-    column_labels,
-    is_frame,
-    is_series,
-    listed,
-    row_labels,
-    take_columns,
-    take_rows,
-)
+from skot import _frames
 from skot._labels import aligned, as_square, is_numbering, positions_of
 from skot._validation import as_floats
 from skot.measures.collection import Collection
@@ -31,19 +22,19 @@ def aligned_support(support: Any, metric: Any, labels: Any) -> Any:
     support, own = _without_labels(support)
     positions = positions_of(own, labels, "support", "the histograms", allows_more=True)
     if positions is not None:
-        return take_rows(support, positions)
+        return _frames.take_rows(support, positions)
     return list(support.values()) if isinstance(support, Mapping) else support
 
 
 def _without_labels(support: Any) -> tuple[Any, Any]:
     """A frame that has no index, as in polars, can label its rows by a column of strings."""
-    if is_frame(support):
-        columns = list(as_frame(support, "support").iter_columns())
+    if _frames.is_frame(support):
+        columns = list(_frames.as_frame(support, "support").iter_columns())
         are_words = [column.dtype in (nw.String, nw.Categorical, nw.Enum) for column in columns]
         if sum(are_words) == 1 < len(columns):
-            numbers = take_columns(support, np.flatnonzero(np.logical_not(are_words)).tolist())
+            numbers = _frames.take_columns(support, np.flatnonzero(np.logical_not(are_words)).tolist())
             return numbers, columns[are_words.index(True)].to_list()
-    return support, row_labels(support)
+    return support, _frames.row_labels(support)
 
 
 def names_of_bins(labels: Any, support: Any) -> list[str] | None:
@@ -61,19 +52,22 @@ def gathered(X: Any, name: str, support: Any, like: Collection | None) -> tuple[
     """
     is_listed = isinstance(X, list | tuple) and len(X) > 0 and all(map(is_labelled_histogram, X))
     if not is_listed or (like is not None and not like.is_histograms):
-        return X, column_labels(X)
+        return X, _frames.column_labels(X)
     labels = like.names if like is not None else _without_labels(support)[1]
     if labels is None or is_numbering(labels):
-        labels = list(dict.fromkeys(label for sample in X for label in row_labels(sample) or ()))
+        labels = list(dict.fromkeys(label for sample in X for label in _frames.row_labels(sample) or ()))
         # With no support, series of other labels are clouds on a line, and the labels are their points'.
-        if support is None and like is None and any(is_series(one) and len(one) != len(labels) for one in X):
+        lacks_bins = (_frames.is_series(one) and len(one) != len(labels) for one in X)
+        if support is None and like is None and any(lacks_bins):
             return X, None
     places = {label: place for place, label in enumerate(labels)}
     rows, columns, masses = [], [], []
     for i, sample in enumerate(X):
-        own = row_labels(sample) or []
+        own = _frames.row_labels(sample) or []
         if unknown := set(own) - places.keys():
-            raise ValueError(f"Sample {i} of {name} has labels that the bins lack: {listed(unknown)}.")
+            raise ValueError(
+                f"Sample {i} of {name} has labels that the bins lack: {_frames.listed(unknown)}."
+            )
         rows += [i] * len(own)
         columns += [places[label] for label in own]
         masses += as_floats(aligned(sample, None, name, ""), f"Sample {i} of {name}").tolist()
@@ -81,5 +75,5 @@ def gathered(X: Any, name: str, support: Any, like: Collection | None) -> tuple[
 
 
 def is_labelled_histogram(sample: Any) -> bool:
-    labels = None if is_frame(sample) else row_labels(sample)
+    labels = None if _frames.is_frame(sample) else _frames.row_labels(sample)
     return isinstance(sample, Mapping) or bool(labels and all(isinstance(label, str) for label in labels))

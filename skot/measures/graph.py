@@ -1,5 +1,3 @@
-"""`Graph`."""
-
 from typing import Any, Self
 
 import numpy as np

@@ -1,5 +1,3 @@
-"""`Measure`."""
-
 import numpy as np
 
 from skot._frames import column_names, row_labels

@@ -201,8 +201,7 @@ def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Arra
     _check_weights(sizes, atoms, weights, name)
     if (empty := np.flatnonzero(sizes == 0)).size:
         named = ", ".join(map(str, empty[:_MAX_NAMED])) + (", ..." if len(empty) > _MAX_NAMED else "")
-        message = f"{name} has all-zero rows, which are read as uniform: sample {named}."
-        warn(message)
+        warn(f"{name} has all-zero rows, which are read as uniform: sample {named}.")
         places = np.repeat(np.cumsum(sizes)[empty], n_bins)
         atoms = np.insert(atoms, places, np.tile(np.arange(n_bins), len(empty)))
         weights = np.insert(weights, places, 1.0)

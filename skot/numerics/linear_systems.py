@@ -48,7 +48,8 @@ def solve_definite(matrix: Any, vector: Array) -> Array:
             return linalg.cho_solve(linalg.cho_factor(matrix.toarray(), check_finite=False), vector)
         except linalg.LinAlgError:
             pass
-    return cg(matrix, vector, rtol=1e-3, maxiter=2000, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+    with np.errstate(all="ignore"):  # A singular system gives no finite step, which the caller rejects.
+        return cg(matrix, vector, rtol=1e-3, maxiter=2000, M=sparse.diags_array(1 / matrix.diagonal()))[0]
 
 
 def factorise(matrix: Any) -> Any:

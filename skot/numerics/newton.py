@@ -1,13 +1,12 @@
-"""A linear program with a separable convex regulariser, by damped Newton on its dual."""
+"""Damped Newton: the line search that all such methods here share, and one for regularised programs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from skot._typing import Array
-from skot.numerics.line_search import backtrack
 from skot.numerics.linear_systems import solve_definite
 from skot.numerics.programs import Optimum, Program
 from skot.numerics.stopping import Budget
@@ -20,6 +19,23 @@ _ROUNDING = 1e-14
 # The regulariser's convex conjugate at each variable's gain over epsilon: its first derivative, which is the
 # variable over its reference; its second derivative; and its value.
 Conjugate = Callable[[Array], tuple[Array, Array, Array]]
+_Trial = TypeVar("_Trial")
+
+
+def backtrack(
+    visit: Callable[[float], _Trial],
+    accepts: Callable[[_Trial, float], bool],
+    *,
+    n_trials: int,
+    length: float = 1.0,
+    ratio: float = 2.0,
+) -> tuple[_Trial | None, float]:
+    """Shorten the step by `ratio` until a trial is accepted. Return it and its length, or None and 0."""
+    for _ in range(n_trials):
+        if accepts(trial := visit(length), length):
+            return trial, length
+        length /= ratio
+    return None, 0.0
 
 
 class _DualPoint(NamedTuple):
@@ -64,9 +80,7 @@ def solve_regularised(
             armijo = max(0.1 * (gradient @ step) * length, noise)
             return gain > armijo or (gain >= -noise and trial.error < at.error)
 
-        return backtrack(
-            lambda length: visit(at.multipliers + length * step), accepts, n_trials=_MAX_HALVINGS
-        )
+        return backtrack(lambda t: visit(at.multipliers + t * step), accepts, n_trials=_MAX_HALVINGS)
 
     current = visit(start)
     damping = 0.1

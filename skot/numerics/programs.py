@@ -96,9 +96,8 @@ def _run_highs(program: Program, price: float, method: str, budget: Budget) -> O
     mass = totals[totals > 0].mean()
     bounds = np.stack(np.broadcast_arrays(0 * costs, caps / mass), axis=1)
     options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": False}
-    found = linprog(
-        costs / price, A_eq=constraints, b_eq=totals / mass, bounds=bounds, method=method, options=options
-    )
+    equalities = {"A_eq": constraints, "b_eq": totals / mass}
+    found = linprog(costs / price, **equalities, bounds=bounds, method=method, options=options)
     # SciPy gives status 2 to a model that HiGHS rejects, too. Status 4 is numerical trouble, which comes of
     # being nearly infeasible.
     if found.status == 4 or (found.status == 2 and "infeasible" in found.message):

@@ -1,5 +1,3 @@
-"""`AdaptationPipeline`."""
-
 from collections.abc import Callable
 from typing import Any, Self
 

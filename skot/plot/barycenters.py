@@ -1,5 +1,3 @@
-"""`BarycenterDisplay`."""
-
 from collections.abc import Sequence
 from typing import Any, Self
 

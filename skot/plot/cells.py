@@ -1,5 +1,3 @@
-"""`CellDisplay`."""
-
 from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any, Self

@@ -1,5 +1,3 @@
-"""`ConvergenceDisplay`."""
-
 from typing import Any, Self
 
 import numpy as np

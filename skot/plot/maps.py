@@ -1,5 +1,3 @@
-"""`MapDisplay`."""
-
 from typing import Any, Self
 
 import numpy as np

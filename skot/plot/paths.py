@@ -1,5 +1,3 @@
-"""`RegPathDisplay`."""
-
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -57,9 +55,8 @@ class RegPathDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Draw a fitted grid search over `reg`, or a `BarycentricMappingCV`, alone or in a pipeline."""
-        if keys := [
-            key for key in getattr(estimator, "cv_results_", ()) if key.endswith(("param_reg", "__reg"))
-        ]:
+        keys = [key for key in getattr(estimator, "cv_results_", ()) if key.endswith(("param_reg", "__reg"))]
+        if keys:
             return cls(*_search_results(estimator, keys[0].removeprefix("param_"))).plot(ax, **style)
         search = fitted_with(estimator, "regs_")
         values = np.atleast_1d(search.class_reg)

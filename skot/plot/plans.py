@@ -1,5 +1,3 @@
-"""`PlanDisplay`."""
-
 from typing import Any, Self
 
 import numpy as np

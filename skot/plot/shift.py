@@ -1,5 +1,3 @@
-"""`ShiftDisplay`."""
-
 from typing import Any, Self
 
 import numpy as np

@@ -32,9 +32,9 @@ class MixedCost(NamedTuple):
         """Take the scales and the levels from a table that pools all the rows to be compared."""
         sample = table.values[:: 1 + len(table.values) // _ENOUGH_ROWS].astype(np.float64)
         centres, scales = np.array([_centre_and_scale(column[~np.isnan(column)]) for column in sample.T]).T
+        columns = zip(table.values.T, table.kinds, strict=True)
         levels = [
-            frequent_levels(column, _MAX_LEVELS) if kind == CATEGORY else None
-            for column, kind in zip(table.values.T, table.kinds, strict=True)
+            frequent_levels(column, _MAX_LEVELS) if kind == CATEGORY else None for column, kind in columns
         ]
         return cls(centres, scales, levels, np.any(np.isnan(table.values), axis=0))
 

@@ -7,23 +7,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
+from skot import _frames
 from skot._arrays import to_host
-from skot._frames import (
-    CATEGORY,
-    NUMBER,
-    OTHER,
-    TIME,
-    align_columns,
-    as_frame,
-    column_labels,
-    column_values,
-    is_frame,
-    is_missing,
-    is_series,
-    is_sparse_frame,
-    object_values,
-    seconds,
-)
+from skot._frames import CATEGORY, NUMBER, OTHER, TIME
 from skot._memory import densified, require_dense_room
 from skot._typing import Array, ArrayLike
 from skot._validation import LARGEST_COORDINATE
@@ -68,10 +54,10 @@ def read_table(X: ArrayLike, name: str, like: Table | None = None, owner: str = 
     """Read rows. With `like` they must have its columns, whose levels keep their places."""
     X = as_rows(X, name)
     if like is not None:
-        X = align_columns(X, shared_labels(X, like.labels), name, owner)
+        X = _frames.align_columns(X, shared_labels(X, like.labels), name, owner)
         if X.shape[1] != len(like.kinds):
             raise ValueError(f"{name} has {X.shape[1]} features, but {owner} has {len(like.kinds)}.")
-    labels = column_labels(X) if like is None else like.labels
+    labels = _frames.column_labels(X) if like is None else like.labels
     is_numeric = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
     if is_numeric and (like is None or set(like.kinds) == {NUMBER}):
         values = X if X.dtype == np.float32 else X.astype(np.float64, copy=False)
@@ -90,11 +76,11 @@ def as_rows(X: ArrayLike, name: str) -> Any:
     X = to_host(X, quietly=True)
     if sparse.issparse(X):
         X = densified(X, name)
-    if is_sparse_frame(X):
+    if _frames.is_sparse_frame(X):
         require_dense_room(X, name)
     if np.ma.is_masked(X):
         raise ValueError(f"{name} has masked entries; fill them with NaN, or drop them.")
-    if not is_frame(X):
+    if not _frames.is_frame(X):
         X = _as_array(X, name)
     if len(X.shape) != 2:
         raise ValueError(
@@ -110,9 +96,9 @@ def as_rows(X: ArrayLike, name: str) -> Any:
 
 def as_columns(X: ArrayLike) -> Any:
     """Let a series or a flat array stand for a table of one column."""
-    if is_series(X):
+    if _frames.is_series(X):
         return nw.from_native(X, series_only=True).alias("value").to_frame().to_native()
-    return X if is_frame(X) or sparse.issparse(X) or np.ndim(X) != 1 else _as_array(X, "X")[:, None]
+    return X if _frames.is_frame(X) or sparse.issparse(X) or np.ndim(X) != 1 else _as_array(X, "X")[:, None]
 
 
 def _as_array(X: ArrayLike, name: str) -> Array:
@@ -128,7 +114,7 @@ def _as_array(X: ArrayLike, name: str) -> Array:
 
 def shared_labels(X: Any, labels: list[Any] | None) -> list[Any] | None:
     """Return the labels by which to align X. Mere numbers go by position, unless they are the same."""
-    given = column_labels(X)
+    given = _frames.column_labels(X)
     if given is None or labels is None:
         return None
     are_names = all(isinstance(one, str) for one in given + labels)
@@ -156,14 +142,14 @@ def _read_by_column(X: Any, name: str, labels: list[Any] | None, like: Table | N
 
 
 def _columns(X: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if is_frame(X):
-        yield from map(column_values, as_frame(X, name).iter_columns())
+    if _frames.is_frame(X):
+        yield from map(_frames.column_values, _frames.as_frame(X, name).iter_columns())
     elif X.dtype.kind in "mM":
-        yield from ((TIME, seconds(column)) for column in X.T)
+        yield from ((TIME, _frames.seconds(column)) for column in X.T)
     elif X.dtype.kind in "biuf":
         yield from ((NUMBER, column if X.dtype == np.float32 else column.astype(float)) for column in X.T)
     else:
-        yield from (object_values(column.tolist()) for column in X.T)
+        yield from (_frames.object_values(column.tolist()) for column in X.T)
 
 
 def _is_all_missing(values: Array) -> bool:
@@ -171,16 +157,16 @@ def _is_all_missing(values: Array) -> bool:
 
 
 def _converted(values: Any, kind: str, wanted: str, what: str) -> Array:
-    if all(map(is_missing, values)):
+    if all(map(_frames.is_missing, values)):
         return np.full(len(values), np.nan)
     if kind == CATEGORY and wanted == NUMBER and not any(isinstance(value, str) for value in values):
-        return np.array([np.nan if is_missing(value) else value for value in values], np.float64)
+        return np.array([np.nan if _frames.is_missing(value) else value for value in values], np.float64)
     raise ValueError(f"{what} must hold a {wanted} in each row, as in the other table; its kind is {kind!r}.")
 
 
 def _encoded(values: list[Any], known: list[Any]) -> tuple[Array, list[Any]]:
     """Number the values. New levels are sorted, so that their order does not depend on the rows'."""
-    new = [value for value in set(values).difference(known) if not is_missing(value)]
+    new = [value for value in set(values).difference(known) if not _frames.is_missing(value)]
     try:
         levels = known + sorted(new)
     except TypeError:

@@ -73,10 +73,9 @@ def stressing_pivots(rows: Any, n_source: int) -> Any:
 
     What is left are the pivots of Blitzer et al. (2006), by which the domains' classes can be matched.
     """
-    source, target = (
-        (np.bincount(side.indices[side.data != 0], minlength=rows.shape[1]) + 0.5) / side.shape[0]
-        for side in (rows[:n_source], rows[n_source:])
-    )
+    sides = rows[:n_source], rows[n_source:]
+    counts = [np.bincount(side.indices[side.data != 0], minlength=rows.shape[1]) for side in sides]
+    source, target = ((count + 0.5) / side.shape[0] for count, side in zip(counts, sides, strict=True))
     weighted = rows @ sparse.diags_array(np.sqrt(np.minimum(source / target, target / source)))
     before, after = row_norms(rows), row_norms(weighted)
     return sparse.diags_array(before / np.where(after > 0, after, 1)) @ weighted

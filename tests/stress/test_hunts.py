@@ -39,6 +39,7 @@ def test_each_solver_on_each_geometry(name, kind):
 RARE_CASES = {
     "bounds beside the rounding of Fourier transforms": ("bounds_and_warm_starts", 1798108714356278),
     "sparse rows far from the origin": ("entropic", 1798120142039910),
+    "a singular Newton system": ("martingale", 1798120142497361),
     "a scale that only a sliver has": ("epsilon_ignores_order_and_scale", 1798120142389843),
     "a regression with nearly all weight on one row": ("any_estimator", 1798120142398974),
 }
@@ -46,7 +47,7 @@ RARE_CASES = {
 
 @pytest.mark.parametrize("name", RARE_CASES)
 def test_rare_cases(name):
-    assert_sound([run(*RARE_CASES[name])])
+    assert run(*RARE_CASES[name]).verdict in SOUND
 
 
 def test_a_plan_that_is_feasible_but_not_optimal_is_caught(monkeypatch):

@@ -109,9 +109,8 @@ def _collect(value: Any, ingredients: set[str]) -> None:
         _collect(annotation, ingredients)
     for name in _names(value.__code__) if inspect.isfunction(value) else ():
         found = vars(module).get(name)
-        if isinstance(found, int | float | tuple | np.ndarray) or (
-            isinstance(found, type) and found.__module__ == "numpy"
-        ):
+        is_dtype = isinstance(found, type) and found.__module__ == "numpy"
+        if is_dtype or isinstance(found, int | float | tuple | np.ndarray):
             ingredients.add(f"{value.__module__}.{name} = {found!r}")
         else:
             _collect(found, ingredients)

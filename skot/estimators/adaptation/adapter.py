@@ -1,5 +1,3 @@
-"""`DomainAdapter`."""
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy, deepcopy
@@ -124,9 +122,8 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default mapping, such as `mapping__reg`, can be set too."""
-        if params.get("mapping", self.mapping) is None and any(
-            name.startswith("mapping__") for name in params
-        ):
+        tunes_mapping = any(name.startswith("mapping__") for name in params)
+        if tunes_mapping and params.get("mapping", self.mapping) is None:
             params["mapping"] = _default_mapping()
         return super().set_params(**params)
 

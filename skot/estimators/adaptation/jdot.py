@@ -1,5 +1,3 @@
-"""`JDOTClassifier` and `JDOTRegressor`."""
-
 from abc import ABCMeta, abstractmethod
 from typing import Any, ClassVar, Self
 

@@ -1,5 +1,3 @@
-"""`TransportLabelPropagation`."""
-
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -89,9 +87,8 @@ class TransportLabelPropagation(ClassifierMixin, DomainPredictor):
             given = domains.y_target
             known = None if given is None else np.where(given < 0, np.nan, given)
             mapping = BarycentricMapping(**self.get_params() | {"verbose": False})
-            mapping.fit(
-                X, y, X_target=domains.Y, y_target=known, sample_weight=weights, target_weight=domains.b
-            )
+            masses = {"sample_weight": weights, "target_weight": domains.b}
+            mapping.fit(X, y, X_target=domains.Y, y_target=known, **masses)
             rows = domains.Y
             weights = domains.b
             shares = mapping.propagate(shares)

@@ -1,5 +1,3 @@
-"""`LabelShiftClassifier`."""
-
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -7,7 +5,7 @@ from sklearn.base import ClassifierMixin
 
 from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_count, check_flag, check_limit, generator
+from skot._validation import check_count, check_flag, check_optional_count, generator
 from skot._warnings import warn_unconverged
 from skot.estimators.adaptation.predictor import ClassifierWrapper
 from skot.estimators.common.checks import check_groups
@@ -149,7 +147,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         return points[: len(X)], points[len(X) :], domains.a, domains.b
 
     def _estimate(self, domains: Domains, y: Array, sources: Array, options: Options) -> tuple[Array, int]:
-        limit = check_limit(self.max_samples, "max_samples")
+        limit = check_optional_count(self.max_samples, "max_samples")
         rng = generator(self.random_state)
         present = np.flatnonzero(self.source_proportions_)
         X, Y, a, b = self._without_outliers(domains, y)
@@ -174,8 +172,7 @@ class LabelShiftClassifier(ClassifierMixin, ClassifierWrapper):
         epsilon = options.resolve_epsilon(lambda: unit)
         found = estimate_proportions(parts, b, start, epsilon, unit, self.tol, self.max_iter)
         if not found.converged:
-            message = (
+            warn_unconverged(
                 f"The proportions had not settled after {found.n_iter} steps. Raise max_iter, tol or reg."
             )
-            warn_unconverged(message)
         return np.bincount(present, found.shares, len(self.classes_)), found.n_iter

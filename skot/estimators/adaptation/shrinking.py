@@ -32,10 +32,8 @@ class Spreads:
 
     def __init__(self, images: Array, a: Array, target: Array, b: Array | None) -> None:
         chosen, b = sample_by_weight(np.full(len(target), 1 / len(target)) if b is None else b)
-        self._sides = [
-            (without_outliers(rows[weights > 0].astype(np.float64)), weights[weights > 0])
-            for rows, weights in ((images, a), (target[chosen], b))
-        ]
+        sides = (images, a), (target[chosen], b)
+        self._sides = [(without_outliers(rows[w > 0].astype(np.float64)), w[w > 0]) for rows, w in sides]
 
     def ratio(self) -> float:
         """Return the images' mean distance from their centre, over the target's."""

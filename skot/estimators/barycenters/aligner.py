@@ -1,5 +1,3 @@
-"""`BarycenterAligner`."""
-
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
@@ -14,21 +12,14 @@ from skot._frames import as_frame, is_frame, is_missing, take_columns
 from skot._memory import densified
 from skot._progress import reports_fit, reports_progress
 from skot._typing import Array, ArrayLike
-from skot._validation import as_points, check_limit, check_number, check_option
+from skot._validation import as_points, check_number, check_option, check_optional_count
 from skot._warnings import warn
 from skot.backends.jobs import map_chunks
 from skot.estimators.common.base import Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
-from skot.solvers.barycenter.alignment import (
-    clip_outliers,
-    displacements,
-    feature_scales,
-    fit_map,
-    thinned,
-    variance_lost_to_ties,
-)
+from skot.solvers.barycenter import alignment
 from skot.solvers.barycenter.method import Method
 
 _DEFAULT_REG, _TOL = 0.1, 1e-4
@@ -148,7 +139,7 @@ class BarycenterAligner(OneToOneFeatureMixin, FloatTransformerMixin, Estimator):
         found = method.average(samples, shares)
         self.barycenter_ = Measure(found.points, found.weights)
         self.epsilon_ = method.epsilon
-        self._scales = shares @ [feature_scales(cloud) for cloud in clouds]
+        self._scales = shares @ [alignment.feature_scales(cloud) for cloud in clouds]
         self.n_iter_ = found.n_iter
         maps = map_chunks(self._map_fitter(), clouds, self.n_jobs, "groups", nogil=True)
         self._maps = dict(zip(members, list(maps), strict=True))
@@ -157,7 +148,8 @@ class BarycenterAligner(OneToOneFeatureMixin, FloatTransformerMixin, Estimator):
 
     def _warn_of_ties(self, members: dict[Any, Array], rows: Array, weights: Array) -> None:
         for group, at in members.items():
-            lost = variance_lost_to_ties((rows[at], weights[at] / weights[at].sum()), self.barycenter_)
+            cloud = (rows[at], weights[at] / weights[at].sum())
+            lost = alignment.variance_lost_to_ties(cloud, self.barycenter_)
             if lost > _NOTICEABLE_LOSS:
                 warn(
                     f"The groups will not share one distribution: many rows of the group {group!r} are tied, "
@@ -186,7 +178,7 @@ class BarycenterAligner(OneToOneFeatureMixin, FloatTransformerMixin, Estimator):
             )
         for group, at in members.items():
             fitted = self._maps.get(group) or self._map_fitter()(self._stand_in(rows[at], np.ones(len(at))))
-            moved[at] += self.strength * displacements(fitted, rows[at])
+            moved[at] += self.strength * alignment.displacements(fitted, rows[at])
         return moved
 
     def fit_transform(
@@ -201,15 +193,15 @@ class BarycenterAligner(OneToOneFeatureMixin, FloatTransformerMixin, Estimator):
         return names if self.group_column is None else np.delete(names, self._group_position())
 
     def _map_fitter(self) -> Callable[[tuple[Array, Array]], dict[str, Any]]:
-        return partial(fit_map, self.barycenter_, self._scales, self.epsilon_)
+        return partial(alignment.fit_map, self.barycenter_, self._scales, self.epsilon_)
 
     def _stand_in(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         strength = self.reg if self.epsilon is None else self.epsilon
         is_exact = rows.shape[1] == 1 if strength is None else strength == 0
-        limit = check_limit(self.max_samples, "max_samples") or len(rows)
+        limit = check_optional_count(self.max_samples, "max_samples") or len(rows)
         if not is_exact:
-            rows, weights = clip_outliers(rows.astype(np.float64), weights)
-        return thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)
+            rows, weights = alignment.clip_outliers(rows.astype(np.float64), weights)
+        return alignment.thinned(rows, weights, len(rows) if is_exact and rows.shape[1] == 1 else limit)
 
     def _group_position(self) -> int:
         column = self.group_column

@@ -1,5 +1,3 @@
-"""`WassersteinBarycenter`."""
-
 from typing import Any
 
 from skot._typing import Metric

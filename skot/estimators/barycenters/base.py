@@ -113,9 +113,8 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         weights = check_sample_weight(sample_weight, channels[0])
         totals = np.array([channel.reshape(len(channel), -1).sum(axis=1) for channel in channels])
         fitted = []
-        for channel, is_lit in zip(
-            channels, np.any(np.reshape(channels, (*totals.shape, -1)), axis=2), strict=True
-        ):
+        has_colour = np.any(np.reshape(channels, (*totals.shape, -1)), axis=2)
+        for channel, is_lit in zip(channels, has_colour, strict=True):
             # An image that lacks a colour has no say in where it goes.
             blank = (np.ones_like(channel[:1]), None)
             given = (channel[is_lit], weights[is_lit]) if weights @ is_lit else blank

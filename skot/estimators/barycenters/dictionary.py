@@ -1,5 +1,3 @@
-"""`WassersteinDictionaryLearning`."""
-
 from functools import partial
 from typing import Any, Self
 

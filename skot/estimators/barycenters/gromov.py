@@ -1,5 +1,3 @@
-"""`GromovWassersteinBarycenter`."""
-
 from typing import Any
 
 from skot._typing import Metric

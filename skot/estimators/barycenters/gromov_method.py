@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from skot._typing import Array
-from skot._validation import check_count, check_number
+from skot._validation import check_number, check_optional_count
 from skot._warnings import warn_unconverged
 from skot.measures.collection import Collection
 from skot.metrics.distances.gromov import Gromov
@@ -29,9 +29,8 @@ class GromovMethod:
 
     def __post_init__(self) -> None:
         check_number(self.tol, "tol", positive=True)
-        for name in ("n_support", "max_iter"):
-            if (value := getattr(self, name)) is not None:
-                check_count(value, name)
+        check_optional_count(self.n_support, "n_support")
+        check_optional_count(self.max_iter, "max_iter")
 
     def as_centre(self, X: Collection, i: int) -> Barycenter:
         (sample,) = self.distance.samples(X, [i])
@@ -44,8 +43,7 @@ class GromovMethod:
         start = start or starting_centre(samples, shares, self.n_support)
         found = gromov_barycenter(self.distance.matcher, samples, shares, start, *settings, self.n_jobs)
         if found.error > self.tol:
-            message = (
+            warn_unconverged(
                 f"The barycenter was still improving after {found.n_iter} rounds. Raise max_iter or tol."
             )
-            warn_unconverged(message)
         return found

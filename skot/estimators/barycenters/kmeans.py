@@ -1,5 +1,3 @@
-"""`WassersteinKMeans`."""
-
 from typing import Any, Self
 
 import numpy as np
@@ -139,8 +137,7 @@ class WassersteinKMeans(CollectionTransformer, CentresEstimator):
         runs = (lloyd.run(k, max_iter, rng) for _ in range(n_init))
         best = min(runs, key=lambda run: lloyd.weights @ run.costs)
         if not best.is_settled:
-            message = f"The labels were still changing after {max_iter} iterations. Raise max_iter."
-            warn_unconverged(message)
+            warn_unconverged(f"The labels were still changing after {max_iter} iterations. Raise max_iter.")
         if len(set(map(id, best.centres))) < k:
             message = f"X has fewer than {k} distinct samples, so some centres are equal. Lower n_clusters."
             warn_unconverged(message)

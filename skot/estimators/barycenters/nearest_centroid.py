@@ -1,5 +1,3 @@
-"""`WassersteinNearestCentroid`."""
-
 from typing import Any, Self
 
 import numpy as np

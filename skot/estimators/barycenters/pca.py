@@ -1,5 +1,3 @@
-"""`WassersteinPCA`."""
-
 from typing import Any, Self
 
 import numpy as np

@@ -1,5 +1,3 @@
-"""`HistogramPropagation`."""
-
 from typing import Any, Self
 
 import numpy as np
@@ -149,13 +147,8 @@ class HistogramPropagation(ClassNamePrefixFeaturesOutMixin, FloatTransformerMixi
     def _check_labels(self, y: ArrayLike, n_rows: int) -> tuple[Array, Any, Any]:
         if y is None:
             raise ValueError("HistogramPropagation requires y to be passed, but the target y is None.")
-        checks = {
-            "accept_sparse": "csr",
-            "ensure_2d": False,
-            "ensure_all_finite": "allow-nan",
-            "dtype": np.float64,
-        }
-        labels = dense(check_array(to_host(y), input_name="y", **checks), "y")
+        checks = {"accept_sparse": "csr", "ensure_2d": False, "ensure_all_finite": "allow-nan"}
+        labels = dense(check_array(to_host(y), input_name="y", dtype=np.float64, **checks), "y")
         known = np.flatnonzero(~np.isnan(labels).reshape(len(labels), -1).all(axis=1))
         if len(labels) != n_rows or not len(known):
             raise ValueError(f"y must have a row for each of the {n_rows} of X, and not all of them NaN.")

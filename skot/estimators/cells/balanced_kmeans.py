@@ -1,5 +1,3 @@
-"""`BalancedKMeans`."""
-
 from functools import partial
 from typing import Any, Self
 
@@ -106,10 +104,9 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         runs = map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)
         best = min(runs, key=lambda run: run.inertia)
         if not best.converged:
-            message = (
+            warn_unconverged(
                 f"BalancedKMeans was still improving after max_iter={max_iter} steps. The sizes are met."
             )
-            warn_unconverged(message)
         if best.n_strays:
             warn(
                 f"predict will differ from labels_ on {best.n_strays} of the rows, which are tied between "

@@ -1,5 +1,4 @@
-"""`LaguerreAssignment`."""
-
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,17 +10,10 @@ from skot._labels import aligned
 from skot._memory import require_room
 from skot._progress import counting, reports_fit
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, check_number, draw_seed
+from skot._validation import check_number, check_optional_count, draw_seed
 from skot._warnings import warn, warn_unconverged
+from skot.estimators.cells import checks
 from skot.estimators.cells.base import CellEstimator
-from skot.estimators.cells.checks import (
-    check_capacities,
-    check_sampler,
-    check_sites,
-    count_cells,
-    is_sampler,
-    refuse_equal_sites,
-)
 from skot.estimators.common.checks import check_sample_weight
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
@@ -178,11 +170,11 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         -------
         self
         """
-        box = None if bounds is None and is_sampler(density) else check_bounds(bounds)
+        box = None if bounds is None and checks.is_sampler(density) else check_bounds(bounds)
         rng = np.random.default_rng(draw_seed(self.random_state))
-        known = None if box is None or is_sampler(density) else read_density(density, box)
-        draw = check_sampler(density, box, rng) if known is None else lambda size: known.draw(size, rng)
-        n_chosen = count_cells(None, self.capacities, self.n_cells, np.inf) if self.sites is None else 0
+        known = None if box is None or checks.is_sampler(density) else read_density(density, box)
+        draw = checks.check_sampler(density, box, rng) if known is None else partial(known.draw, rng=rng)
+        n_chosen = self._wanted_cells() if self.sites is None else 0
         rows = draw(max(16 * n_chosen, 1024))
         self._take_columns_from_sites(rows.shape[1])
         cells = self._place_sites(rows, np.ones(len(rows)))
@@ -194,15 +186,17 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         else:
             tol = self.tol or _DRAWN_TOL
             advice = "These cells were fitted to drawn points: raise n_draws or tol."
-            n_draws = check_limit(self.n_draws, "n_draws")
+            n_draws = check_optional_count(self.n_draws, "n_draws")
             progress = cells.from_draws(draw, n_draws, evenly_spread=known is not None)
         self._store(progress if box is None else {**progress, "bounds": box})
         if not self.mass_error_ <= tol:
-            message = (
+            warn_unconverged(
                 f"The cells miss their capacities by {self.mass_error_:.3g}, above tol={tol:g}. {advice}"
             )
-            warn_unconverged(message)
         return self
+
+    def _wanted_cells(self) -> int:
+        return checks.count_cells(None, self.capacities, self.n_cells, np.inf)
 
     def _take_columns_from_sites(self, width: int) -> None:
         self.n_features_in_ = width
@@ -217,18 +211,16 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self._seed = draw_seed(self.random_state)
         if self.sites is None:
             distinct, shares, _ = merge_equal_rows(rows.astype(np.float64), weights)
-            wanted = (
-                self.n_cells if is_sample_whole else count_cells(None, self.capacities, self.n_cells, np.inf)
-            )
-            count = count_cells(None, self.capacities, wanted, len(distinct))
+            wanted = self.n_cells if is_sample_whole else self._wanted_cells()
+            count = checks.count_cells(None, self.capacities, wanted, len(distinct))
             self.sites_ = choose_sites(distinct, shares, count, self._seed)
         else:
             names = getattr(self, "feature_names_in_", None)
-            self.sites_ = check_sites(self.sites, "sites", names, rows.shape[1])
-            count = count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
+            self.sites_ = checks.check_sites(self.sites, "sites", names, rows.shape[1])
+            count = checks.count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
         capacities = aligned(self.capacities, row_labels(self.sites), "capacities", "sites")
-        self.capacities_ = check_capacities(capacities, count)
-        refuse_equal_sites(self.sites_, self.capacities_)
+        self.capacities_ = checks.check_capacities(capacities, count)
+        checks.refuse_equal_sites(self.sites_, self.capacities_)
         return self._cells()
 
     def _cells(self) -> Cells:
@@ -258,11 +250,10 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     def _warn_of_ties(self, rows: Array, a: Array) -> None:
         misses = np.abs(np.bincount(self._cells_of(rows), a, len(self.sites_)) - self.capacities_)
         if (misses > np.maximum(1.001 * a.max(), self.capacities_ / 100)).any():
-            message = (
+            warn(
                 f"predict misses the capacities by {misses.sum():.3g} in all: many rows are equal, or lie on "
                 "a border to within rounding. Set reg above 0 and use predict_proba, or use BalancedKMeans."
             )
-            warn(message)
 
     def _hard_cells(self) -> tuple[Array, Array]:
         """Return the sites with capacity, and potentials under which the likeliest cell is the nearest."""

@@ -1,5 +1,3 @@
-"""`WassersteinDistances`."""
-
 from typing import Any, Self
 
 from sklearn.base import clone

@@ -1,5 +1,3 @@
-"""`SlicedWassersteinEmbedding` and `LinearWassersteinEmbedding`."""
-
 from functools import partial
 from typing import Any, Self
 

@@ -1,5 +1,4 @@
-"""`WassersteinKernel`."""
-
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +9,8 @@ from skot._validation import check_number, check_option
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
 from skot.measures.collection import Collection
 from skot.metrics.distances.base import Distance
-from skot.metrics.pairwise.kernels import (
-    CORRECTIONS,
-    corrected,
-    exponentiate,
-    negative_directions,
-    typical_distance,
-)
+from skot.metrics.pairwise import kernels
+from skot.metrics.pairwise.kernels import CORRECTIONS
 from skot.metrics.pairwise.matrix import distance_matrix
 
 
@@ -109,12 +103,12 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
         """Return the kernel values of each distribution, as (n_samples, n_samples_fit)."""
         samples = self._prepared_new(X)
         kernel = self._uncorrected(self._distance, samples, self._kept)
-        return corrected(kernel, self._negative, self._removals).astype(samples.dtype, copy=False)
+        return kernels.corrected(kernel, self._negative, self._removals).astype(samples.dtype, copy=False)
 
     @reports_fit
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and return the kernel matrix of `X`, with each pair computed once."""
-        kernel = corrected(self._fit(X, wants_matrix=True), self._negative, self._removals)
+        kernel = kernels.corrected(self._fit(X, wants_matrix=True), self._negative, self._removals)
         kernel = (kernel + kernel.T) / 2 if self._negative.size else kernel
         return kernel.astype(self._kept.dtype, copy=False)
 
@@ -124,15 +118,16 @@ class WassersteinKernel(CollectionTransformer, DistanceEstimator):
         gamma = None if self.gamma is None else check_number(self.gamma, "gamma", positive=True)
         distance, samples = self._fit_distance(X)
         exponent = distance.kernel_exponent
-        self.gamma_ = gamma or (bandwidth * typical_distance(distance, samples, self.n_jobs)) ** -exponent
+        typical = partial(kernels.typical_distance, distance, samples, self.n_jobs)
+        self.gamma_ = gamma or (bandwidth * typical()) ** -exponent
         self._removals = CORRECTIONS[self.correction]
         nothing = np.empty((len(samples), 0))
         kernel = self._uncorrected(distance, samples, samples) if wants_matrix or self._removals else nothing
-        self._negative = negative_directions(kernel) if self._removals else nothing
+        self._negative = kernels.negative_directions(kernel) if self._removals else nothing
         self.n_samples_fit_ = self._n_features_out = len(samples)
         self.n_iter_ = 1
         return kernel
 
     def _uncorrected(self, distance: Distance, X: Collection, Y: Collection) -> Array:
         distances = distance_matrix(distance, X, Y, self.n_jobs, np.float64 if self._removals else X.dtype)
-        return exponentiate(distances, self.gamma_, distance.kernel_exponent)
+        return kernels.exponentiate(distances, self.gamma_, distance.kernel_exponent)

@@ -1,5 +1,3 @@
-"""`WassersteinKNeighborsTransformer`."""
-
 from functools import cached_property
 from typing import Any, Self
 

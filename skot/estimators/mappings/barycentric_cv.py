@@ -1,5 +1,3 @@
-"""`BarycentricMappingCV`."""
-
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial

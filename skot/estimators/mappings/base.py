@@ -110,10 +110,7 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
             if y_target is not None or target_weight is not None:
                 raise ValueError("y_target and target_weight describe X_target, which was not given.")
             if self.reference is None:
-                message = (
-                    f"{type(self).__name__} got no X_target and has no reference, so it is the identity."
-                )
-                warn(message)
+                warn(f"{type(self).__name__} got no X_target and has no reference, so it is the identity.")
                 return None
             Y = reference_sample(self.reference, n_reference, X, self.random_state)
         b = check_shares(target_weight, "target_weight", Y, "X_target")

@@ -1,5 +1,3 @@
-"""`GaussianMapping`."""
-
 from typing import Any
 
 import numpy as np

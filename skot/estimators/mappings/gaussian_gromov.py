@@ -1,5 +1,3 @@
-"""`GaussianGromovMapping`."""
-
 from typing import Any
 
 from skot._typing import Array
@@ -43,7 +41,8 @@ class GaussianGromovMapping(AcrossSpaces):
         self.random_state = random_state
 
     def _fit(self, domains: Domains | None) -> None:
-        self.n_iter_, self.X_target_, self.target_weight_ = 1, None, None
+        self.n_iter_ = 1
+        self.X_target_ = self.target_weight_ = None
         if domains is None:
             return
         source, target = fit_gaussian(domains.X, domains.a, 0.0), fit_gaussian(domains.Y, domains.b, 0.0)

@@ -1,5 +1,3 @@
-"""`GromovWassersteinMatching`."""
-
 from dataclasses import replace
 from typing import Any
 
@@ -143,10 +141,9 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
             problem = replace(problem, features=_CLASS_PENALTY * problem.spread * _conflicts(domains))
         found = match(problem, options, self.n_init, None, self.n_jobs, self.random_state)
         require_moved_mass(found)
-        self._extensions = [
-            fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64))),
-            fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64))),
-        ]
+        forward = fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64)))
+        backward = fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64)))
+        self._extensions = [forward, backward]
         found = split_points(found, rows, domains.a, columns, domains.b) if can_merge else found
         self.transport_ = found
         self.matching_ = found.matching()

@@ -1,5 +1,3 @@
-"""`JointMapping`."""
-
 from typing import Any
 
 import numpy as np
@@ -118,9 +116,7 @@ class JointMapping(PropagationMixin, Mapping):
         found = next(solve_path(problem, [options], None))
         if weight:
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
-            descent = ConditionalGradient(
-                problem, [loss], options, *limits, may_give_up=self.outer_tol is None
-            )
+            descent = ConditionalGradient(problem, [loss], options, *limits, self.outer_tol is None)
             found = descent.solve(found)
         moves = _mean_images(found.apply(Y), found.marginals[0]) - X
         moves_back = _mean_images(found.apply_transpose(X), found.marginals[1]) - Y

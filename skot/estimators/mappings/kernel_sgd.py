@@ -1,23 +1,15 @@
-"""`KernelSGDTransport`."""
-
 from typing import Any
 
 import numpy as np
 
 from skot._typing import Array
-from skot._validation import check_count, check_number, check_option
+from skot._validation import check_number, check_option, check_optional_count
 from skot.estimators.mappings.streaming import SIDES, SOURCE, TARGET, StreamMapping
 from skot.solvers.closed_form.gaussian import entropic_slopes, fit_gaussian
 from skot.solvers.linear.problem import Problem
+from skot.solvers.streams import expansions
 from skot.solvers.streams.atoms import make_atoms, soft_transform
 from skot.solvers.streams.batches import Batch
-from skot.solvers.streams.expansions import (
-    add_kernels,
-    evaluate,
-    mean_kernel,
-    start_expansion,
-    with_room_for,
-)
 
 # Steps fall as 1 / sqrt(k), from as if this many had been made: the first would otherwise dwarf the rest.
 _HEAD_START = 100
@@ -112,8 +104,7 @@ class KernelSGDTransport(StreamMapping):
         check_number(self.bandwidth, "bandwidth", positive=True)
         check_number(self.step, "step", positive=True)
         check_option(self.init, "init", ("gaussian", None))
-        if self.n_components is not None:
-            check_count(self.n_components, "n_components")
+        check_optional_count(self.n_components, "n_components")
 
     def _start(self, problem: Problem, rng: np.random.Generator) -> None:
         samples = [(seen["points"], seen["masses"]) for seen in self._seen]
@@ -122,16 +113,16 @@ class KernelSGDTransport(StreamMapping):
         self._clock = 0.0
         for own, other in (gaussians, gaussians[::-1]):
             slopes = entropic_slopes(own, other, self.epsilon_) if self.init else np.eye(len(own.mean))
-            expansion = start_expansion(own, other, slopes, self.bandwidth, self.n_components, rng)
+            expansion = expansions.start_expansion(own, other, slopes, self.bandwidth, self.n_components, rng)
             self._expansions.append(expansion)
-        self._gains = [mean_kernel(self._expansions[side], *samples[side]) for side in SIDES]
+        self._gains = [expansions.mean_kernel(self._expansions[side], *samples[side]) for side in SIDES]
         points, masses = samples[SOURCE]
         target = self._seen_with_potential(TARGET)
         answer = soft_transform(self._cloud, points, target, self.epsilon_)
         self._expansions[SOURCE]["level"] = masses @ (answer - self._potential(SOURCE, points))
 
     def _admit(self, samples: list[Array]) -> None:
-        self._expansions = [with_room_for(self._expansions[side], samples[side]) for side in SIDES]
+        self._expansions = [expansions.with_room_for(self._expansions[side], samples[side]) for side in SIDES]
 
     def _step(self, batches: list[Batch], rng: np.random.Generator) -> None:
         epsilon = self.epsilon_
@@ -141,14 +132,16 @@ class KernelSGDTransport(StreamMapping):
         self._clock += part
         step = part * self.step / np.sqrt(1 + self._clock / _HEAD_START)
         averaging = 4 * part / (self._clock + 3 * part)
-        potentials = [evaluate(self._expansions[side], batches[side].points, False) for side in SIDES]
+        potentials = [
+            expansions.evaluate(self._expansions[side], batches[side].points, False) for side in SIDES
+        ]
         atoms = [make_atoms(*batches[side][:2], potentials[side], epsilon) for side in SIDES]
         for side, (points, masses, slots) in enumerate(batches):
             response = soft_transform(self._cloud_from(side), points, atoms[1 - side], epsilon)
             excess = (potentials[side] - response) / epsilon
             gradient = -np.expm1(np.minimum(excess, np.log1p(_RADIUS)))
             amounts = step * epsilon / self._gains[side] * masses * gradient
-            add_kernels(self._expansions[side], points, slots, amounts, averaging)
+            expansions.add_kernels(self._expansions[side], points, slots, amounts, averaging)
 
     def _potential(self, side: int, rows: Array) -> Array:
-        return evaluate(self._expansions[side], rows, True)
+        return expansions.evaluate(self._expansions[side], rows, True)

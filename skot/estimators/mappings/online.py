@@ -1,19 +1,16 @@
-"""`OnlineSinkhorn`."""
-
 from typing import Any
 
 import numpy as np
 
 from skot._typing import Array, Metric
-from skot._validation import check_count, check_number
+from skot._validation import check_number, check_optional_count
 from skot.estimators.mappings.streaming import SIDES, StreamMapping
 from skot.geometry import PointCloud
 from skot.solvers.linear.dispatch import run
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem
-from skot.solvers.streams.atoms import Atoms, make_atoms, soft_transform
+from skot.solvers.streams.atoms import Atoms, Mixture, absorb, make_atoms, restart, soft_transform
 from skot.solvers.streams.batches import Batch
-from skot.solvers.streams.mixtures import Mixture, absorb, restart
 
 
 class OnlineSinkhorn(StreamMapping):
@@ -127,8 +124,7 @@ class OnlineSinkhorn(StreamMapping):
         check_number(self.batch_growth, "batch_growth", at_most=2)
         check_number(self.step_decay, "step_decay", at_most=1)
         check_number(self.averaging_decay, "averaging_decay", at_most=1)
-        if self.refit_every is not None:
-            check_count(self.refit_every, "refit_every")
+        check_optional_count(self.refit_every, "refit_every")
 
     def _make_cloud(self, X: Array, Y: Array) -> PointCloud:
         return PointCloud(X, Y, self.metric, metric_params=self.metric_params)
@@ -139,9 +135,7 @@ class OnlineSinkhorn(StreamMapping):
     def _start(self, problem: Problem, rng: np.random.Generator) -> None:
         found = run(problem, problem.geometry, self.epsilon_, Options(1.0, None, "auto", None, None), None)
         sides = zip(self._seen, (found.f, found.g), strict=True)
-        atoms = [
-            make_atoms(seen["points"], seen["masses"], potential, self.epsilon_) for seen, potential in sides
-        ]
+        atoms = [make_atoms(seen["points"], seen["masses"], f, self.epsilon_) for seen, f in sides]
         self._mixtures = [Mixture(current=one, average=one) for one in atoms]
         self._clock = self.n_samples_seen_ / self.batch_size
 
@@ -160,9 +154,8 @@ class OnlineSinkhorn(StreamMapping):
         decays = (self.step_decay, self.averaging_decay)
         step, averaging = (1 - (1 - (self._clock + 1) ** -decay) ** part for decay in decays)
         fresh = [self._answer(side, *batches[side][:2]) for side in SIDES]
-        self._mixtures = [
-            absorb(self._mixtures[side], fresh[side], step, averaging, self.epsilon_) for side in SIDES
-        ]
+        pairs = zip(self._mixtures, fresh, strict=True)
+        self._mixtures = [absorb(mixture, batch, step, averaging, self.epsilon_) for mixture, batch in pairs]
         refits = self.refit_every is not None and self.n_iter_ % self.refit_every == 0
         for side, mixture in enumerate(self._mixtures):
             seen = self._seen[side]

@@ -62,10 +62,8 @@ class Penalties:
         moves = self.mapping.laplacian_type == "displacement"
         on_source = neighbour_laplacian(X, a, count, class_codes(self.domains.y))
         on_target = neighbour_laplacian(Y, b, count, None)
-        return [
-            Quadratic(strength, on_source, a, X if moves else 0.0, Y),
-            Quadratic(strength, on_target, b, Y if moves else 0.0, X, transposed=True),
-        ]
+        forward = Quadratic(strength, on_source, a, X if moves else 0.0, Y)
+        return [forward, Quadratic(strength, on_target, b, Y if moves else 0.0, X, transposed=True)]
 
 
 def within_classes(cloud: PointCloud, domains: Domains, is_balanced: bool) -> tuple[Geometry, Array]:

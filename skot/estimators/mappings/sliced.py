@@ -1,11 +1,9 @@
-"""`SlicedMapping`."""
-
 from typing import Any
 
 import numpy as np
 
 from skot._typing import Array
-from skot._validation import check_count, check_limit, check_magnitude, check_number, generator
+from skot._validation import check_count, check_magnitude, check_number, check_optional_count, generator
 from skot.estimators.common.domains import Domains
 from skot.estimators.mappings.base import Mapping
 from skot.geometry.spread import draw_by_weight
@@ -84,8 +82,8 @@ class SlicedMapping(Mapping):
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
         step = check_number(self.step, "step", positive=True, at_most=1)
         rng = generator(self.random_state)
-        width = check_limit(self.n_projections, "n_projections") or _MAX_DIRECTIONS
-        limit = check_limit(self.max_samples, "max_samples")
+        width = check_optional_count(self.n_projections, "n_projections") or _MAX_DIRECTIONS
+        limit = check_optional_count(self.max_samples, "max_samples")
         self.n_iter_ = n_steps
         self.X_target_ = None
         self.target_weight_ = None

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skot._progress import counting, reports_fit, steps
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_magnitude, check_number, draw_seed
+from skot._validation import check_count, check_magnitude, check_number, check_optional_count, draw_seed
 from skot._warnings import warn_unconverged
 from skot.backends.threads import serial_blas
 from skot.estimators.common.array_api import fits_arrays, returns_arrays
@@ -58,8 +58,7 @@ class StreamMapping(Mapping):
         check_number(self.tol, "tol", positive=True, at_most=np.inf)
         check_count(self.batch_size, "batch_size")
         check_count(self.n_init_rows, "n_init_rows")
-        if self.max_atoms is not None:
-            check_count(self.max_atoms, "max_atoms")
+        check_optional_count(self.max_atoms, "max_atoms")
 
     def _make_cloud(self, X: Array, Y: Array) -> PointCloud:
         return PointCloud(X, Y)
@@ -88,11 +87,10 @@ class StreamMapping(Mapping):
         samples = [Sample(*merge_equal_rows(rows, a)[:2], int(np.count_nonzero(a))) for rows, a in sides]
         self._learn(samples, repeats=True)
         if (error := self.marginal_error_) > self.tol:
-            message = (
+            warn_unconverged(
                 f"{type(self).__name__} ended with a marginal error of {error:.3g}, above tol={self.tol:g}. "
                 "Raise reg, max_iter or max_atoms, or use BarycentricMapping if the rows fit in memory."
             )
-            warn_unconverged(message)
 
     @fits_arrays
     def partial_fit(
@@ -144,9 +142,8 @@ class StreamMapping(Mapping):
             if head:
                 self._remember(samples if is_all_head else streams, 0, head, rng)
                 # Many small calls must not each solve for all that came before.
-                if (
-                    self._counts >= _RESTART_GROWTH * self._start_counts
-                ).any() or self._counts.min() >= self.n_init_rows:
+                has_grown = (self._counts >= _RESTART_GROWTH * self._start_counts).any()
+                if has_grown or self._counts.min() >= self.n_init_rows:
                     with counting("passes"):
                         self._restart(rng)
             if head < length or not self._starts_solved:
@@ -168,12 +165,7 @@ class StreamMapping(Mapping):
         self._start(problem, rng)
 
     def _walk(
-        self,
-        samples: list[Sample],
-        head: int,
-        length: int,
-        repeats: bool,
-        rng: np.random.Generator,
+        self, samples: list[Sample], head: int, length: int, repeats: bool, rng: np.random.Generator
     ) -> Iterator[None]:
         """Step through the rows once, and then again if `fit` has made too few steps."""
         position = head if self._starts_solved else 0

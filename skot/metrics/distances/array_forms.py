@@ -91,10 +91,8 @@ def sliced(directions: Callable[[int], Any], p: float, X: Any, Y: Any, a: Any, b
     flows = ends - xp.concat([xp.zeros_like(ends[:, :1]), ends], axis=1)[:, :-1]
     owners = (order < n - 1, (order >= n - 1) & (order < merged.shape[1] - 1))
     passed = (xp.astype(side, order.dtype) for side in owners)
-    x, y = (
-        xp.take_along_axis(side, xp.cumulative_sum(step, axis=1) - step, axis=1)
-        for side, step in zip(values, passed, strict=True)
-    )
+    places = [xp.cumulative_sum(step, axis=1) - step for step in passed]
+    x, y = (xp.take_along_axis(side, at, axis=1) for side, at in zip(values, places, strict=True))
     gaps = xp.abs(x - y)
     longest = xp.max(xp.where(flows > 8 * float(xp.finfo(flows.dtype).eps), gaps, 0.0))
     if p == math.inf:

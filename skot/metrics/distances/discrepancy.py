@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_number
+from skot._validation import check_optional_number
 from skot.backends import Formula
 from skot.backends.compiled.intrinsics import exp2
 from skot.backends.compiled.jit import vectorised
@@ -181,8 +181,7 @@ class MeanDiscrepancy(Energy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.gamma is not None:
-            check_number(self.gamma, "gamma", positive=True)
+        check_optional_number(self.gamma, "gamma", positive=True)
 
     @property
     def rate(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from skot._typing import Array, ArrayLike
-from skot._validation import check_count, check_number, check_option
+from skot._validation import check_option, check_optional_count, check_optional_number
 from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
 from skot.measures.distinct import distinct_points
@@ -80,10 +80,8 @@ class Divergence(Distance):
 
     def __post_init__(self) -> None:
         check_option(self.density, "density", ("auto", "knn", "kde", None))
-        if self.n_neighbors is not None:
-            check_count(self.n_neighbors, "n_neighbors")
-        if self.bandwidth is not None:
-            check_number(self.bandwidth, "bandwidth", positive=True)
+        check_optional_count(self.n_neighbors, "n_neighbors")
+        check_optional_number(self.bandwidth, "bandwidth", positive=True)
 
     @abstractmethod
     def terms(self, p: Array, q: Array) -> Array:
@@ -146,10 +144,8 @@ class Divergence(Distance):
             log_density = neighbour_log_density
             setting = min(self.n_neighbors or min(usual, _MAX_NEIGHBOURS), size - 1)
         sides = [(x, a, y, b)] if self.is_one_sided else [(x, a, y, b), (y, b, x, a)]
-        return sum(
-            a @ self.estimates(log_density(x, x, a, setting) - log_density(x, y, b, setting))
-            for x, a, y, b in sides
-        )
+        ratios = [(a, log_density(x, x, a, setting) - log_density(x, y, b, setting)) for x, a, y, b in sides]
+        return sum(a @ self.estimates(log_ratios) for a, log_ratios in ratios)
 
 
 def _cloud(X: Collection, i: int) -> tuple[Array, Array]:

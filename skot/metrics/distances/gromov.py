@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_number
+from skot._validation import check_number, check_optional_number
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import find_bulk, mean_size
@@ -93,8 +93,7 @@ class Gromov(Distance):
         check_number(self.alpha, "alpha", at_most=1)
         check_number(self.reg, "reg")
         check_n_init(self.n_init)
-        if self.epsilon is not None:
-            check_number(self.epsilon, "epsilon")
+        check_optional_number(self.epsilon, "epsilon")
 
     @property
     def is_precomputed(self) -> bool:
@@ -122,10 +121,8 @@ class Gromov(Distance):
 
     def _reg_unit(self, X: Collection, Y: Collection, alpha: float) -> float:
         """Return that of `solve_gromov`, between a mean sample of each collection."""
-        sides = [
-            [read_structure(one.distances, one.weights, "X", "a") for one in self.samples(side)]
-            for side in (X, Y)
-        ]
+        samples = self.samples(X), self.samples(Y)
+        sides = [[read_structure(one.distances, one.weights, "X", "a") for one in side] for side in samples]
         spread = 2 * alpha * np.prod([np.mean([one.deviation for one in side]) for side in sides])
         size = alpha * sum(np.mean([one.mean_square for one in side]) for side in sides)
         if alpha < 1:

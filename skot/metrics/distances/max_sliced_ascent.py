@@ -95,7 +95,8 @@ def _slope(x: Array, a: Array, y: Array, b: Array, direction: Array, p: float) -
     y_order, y_values, y_levels = _sorted_along(y, b, direction)
     largest = line_distance(x_values, x_levels, y_values, y_levels, np.inf)
     slope = np.zeros(len(direction))
-    i, j, reached = 0, 0, 0.0
+    i = j = 0
+    reached = 0.0
     while i < len(x) and j < len(y):
         level = min(x_levels[i], y_levels[j])
         gap = x_values[i] - y_values[j]

@@ -9,7 +9,7 @@ import numpy as np
 
 from skot._arrays import first_foreign, is_abstract
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_number
+from skot._validation import check_number, check_optional_number
 from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
 from skot.geometry.reg_unit import reg_unit
@@ -88,8 +88,7 @@ class Sinkhorn(GroundDistance):
     def __post_init__(self) -> None:
         check_number(self.reg, "reg")
         check_number(self.tol, "tol", positive=True)
-        if self.epsilon is not None:
-            check_number(self.epsilon, "epsilon")
+        check_optional_number(self.epsilon, "epsilon")
 
     @property
     def kernel_exponent(self) -> float:

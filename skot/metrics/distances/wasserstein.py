@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_number
+from skot._validation import check_number, check_optional_number
 from skot.backends import Formula
 from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
@@ -80,8 +80,7 @@ class Wasserstein(GroundDistance):
 
     def __post_init__(self) -> None:
         check_number(self.p, "p", positive=True, at_most=math.inf)
-        if self.period is not None:
-            check_number(self.period, "period", positive=True)
+        check_optional_number(self.period, "period", positive=True)
 
     @property
     def kernel_exponent(self) -> float:

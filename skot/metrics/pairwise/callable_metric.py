@@ -1,5 +1,3 @@
-"""`WassersteinMetric`."""
-
 from functools import cached_property
 from numbers import Integral
 from typing import Any

@@ -19,10 +19,7 @@ def typical_distance(distance: Distance, X: Collection, n_jobs: int | None) -> f
     some = X.take(X.representatives(_MEDIAN_SAMPLES))
     distances = distance_matrix(distance, some, some, n_jobs, np.float64)
     if np.isinf(distances).mean() > 0.5:
-        message = (
-            f"Most {distance.name!r} distances are infinite, so the kernel is nearly 0. Try 'hellinger'."
-        )
-        warn(message)
+        warn(f"Most {distance.name!r} distances are infinite, so the kernel is nearly 0. Try 'hellinger'.")
     return typical(distances)
 
 

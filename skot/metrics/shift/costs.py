@@ -60,10 +60,8 @@ def _dependence_costs(X: Array, Y: Array) -> Array:
     costs = np.zeros(len(varies))
     if varies.sum() < 2:
         return costs
-    source, target = (
-        covariance_root((1 - _SHRINKAGE) * np.corrcoef(one[:, varies].T) + _SHRINKAGE * np.eye(varies.sum()))
-        for one in (X, Y)
-    )
+    ridge = _SHRINKAGE * np.eye(varies.sum())
+    source, target = (covariance_root((1 - _SHRINKAGE) * np.corrcoef(Z[:, varies].T) + ridge) for Z in (X, Y))
     # The optimal coupling turns one root as near as it can to the other.
     costs[varies] = np.sum((source - target @ nearest_rotation(target @ source)) ** 2, axis=1)
     return costs * deviations[0] * deviations[1]

@@ -1,12 +1,10 @@
-"""`shift_report`."""
-
 from typing import Any
 
 import numpy as np
 
 from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, check_number, generator
+from skot._validation import check_number, check_optional_count, generator
 from skot.geometry.within_classes import UNLABELLED
 from skot.metrics.shift.columns import corrected
 from skot.metrics.shift.comparison import Comparison, compare
@@ -79,7 +77,8 @@ def shift_report(
     """
     alpha = check_number(alpha, "alpha", positive=True, at_most=1)
     rng = generator(random_state)
-    comparison = compare(X, X_target, categorical_features, check_limit(max_samples, "max_samples"), rng)
+    limit = check_optional_count(max_samples, "max_samples")
+    comparison = compare(X, X_target, categorical_features, limit, rng)
     n_source = len(comparison.source_sample)
     sample_sizes = n_source, len(comparison.points) - n_source
     if min(sample_sizes) < _LEAST_ROWS:
@@ -144,10 +143,8 @@ def _explained(
     after = before
     drift = 0.0
     if is_shifted:
-        sides = (
-            Side(source, 1.0 * (classes != UNLABELLED), np.maximum(classes, 0)),
-            Side(target, np.ones(len(target)), np.full(len(target), UNLABELLED)),
-        )
+        labelled = Side(source, 1.0 * (classes != UNLABELLED), np.maximum(classes, 0))
+        sides = labelled, Side(target, np.ones(len(target)), np.full(len(target), UNLABELLED))
         found = diagnose(*sides, None, rng, is_regression=is_regression, use_units=False, is_shifted=True)
         shares = found.shares if is_regression else found.target.weights @ label_target(found)
         after = np.bincount(found.present, shares, len(before))
@@ -157,8 +154,5 @@ def _explained(
         return fields
     names = labels.ravel()[codes != UNLABELLED][np.unique(codes[codes != UNLABELLED], return_index=True)[1]]
     order = np.argsort(names)
-    return fields | {
-        "classes": np.array(names[order].tolist()),
-        "source_proportions": before[order],
-        "target_proportions": after[order],
-    }
+    fields["classes"] = np.array(names[order].tolist())
+    return fields | {"source_proportions": before[order], "target_proportions": after[order]}

@@ -1,5 +1,3 @@
-"""`ShiftReport`."""
-
 from dataclasses import dataclass
 from html import escape
 from typing import Any

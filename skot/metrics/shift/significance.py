@@ -22,10 +22,8 @@ def has_shifted(source: Sample, target: Sample, space: Space, rng: np.random.Gen
     """Test each column's mean, with Bonferroni's correction, and the joint distribution under two kernels."""
     # A handful of rows could never reach the usual level, however far they had moved.
     level = max(_LEVEL, 0.5 / min(source.size, target.size) ** 1.5) / 3
-    if (
-        2 * source.rows.shape[1] * stats.t.sf(t_statistics(source, target).max(), _freedom(source, target))
-        < level
-    ):
+    tail = stats.t.sf(t_statistics(source, target).max(), _freedom(source, target))
+    if 2 * source.rows.shape[1] * tail < level:
         return True
     pooled = space.embed(np.vstack([source.rows, target.rows]))
     return any(_exceeds_chance(kernel, source, target, rng) for kernel in centred_kernels(pooled))

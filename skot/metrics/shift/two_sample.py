@@ -118,9 +118,8 @@ def _statistics(
     """Return the distance across each split in the run. Split 0 is the observed one."""
     observed = np.arange(len(pool.points)) < n
     numbers = range(len(seeds))[run]
-    in_first = np.array(
-        [np.random.default_rng(seeds[k]).permutation(observed) if k else observed for k in numbers]
-    )
+    members = [np.random.default_rng(seeds[k]).permutation(observed) if k else observed for k in numbers]
+    in_first = np.array(members)
     if in_one_pass:
         return distance.of_differences(pool, np.where(in_first.T, 1 / n, -1 / (len(observed) - n)))
     splits = np.arange(len(in_first))

@@ -41,7 +41,8 @@ def clip_outliers(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def feature_scales(cloud: tuple[Array, Array]) -> Array:
-    offsets, weights = cloud[0] - cloud[0][0], cloud[1]  # A constant feature then has exactly 0.
+    points, weights = cloud
+    offsets = points - points[0]  # A constant feature then has exactly 0.
     return np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
 
 

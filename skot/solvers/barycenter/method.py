@@ -8,13 +8,14 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skot._typing import Array, Metric
-from skot._validation import check_count, check_number, check_option
-from skot._warnings import warn, warn_unconverged
+from skot._validation import check_option, check_optional_count, check_optional_number
+from skot._warnings import warn
 from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.measures.collection import Collection
+from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.barycenter.bregman import bregman_barycenter
 from skot.solvers.barycenter.free import FreeSupport, deviations, starting_points
 from skot.solvers.barycenter.gaussian import gaussian_cloud
@@ -56,11 +57,11 @@ class Method:
 
     def __post_init__(self) -> None:
         check_option(self.solver, "solver", _SOLVERS)
-        if self.tol is not None:
-            check_number(self.tol, "tol", positive=True)
-        for name in ("n_support", "n_projections", "max_iter", "reg", "epsilon"):
-            if (value := getattr(self, name)) is not None:
-                (check_number if name in ("reg", "epsilon") else check_count)(value, name)
+        check_optional_number(self.tol, "tol", positive=True)
+        for name in ("n_support", "n_projections", "max_iter"):
+            check_optional_count(getattr(self, name), name)
+        check_optional_number(self.reg, "reg")
+        check_optional_number(self.epsilon, "epsilon")
         if self.debias not in ("auto", True, False):
             raise ValueError(f"debias must be 'auto', True or False; got {self.debias!r}.")
 
@@ -132,15 +133,8 @@ class Method:
         X = X if weights.all() else X.take(np.flatnonzero(weights))
         shares = weights[weights > 0] / weights.sum()
         found = self._on_points(X, shares, start) if self.bins is None else self._on_bins(X, shares)
-        if found.error > self.tol:
-            advice = (
-                "Raise max_iter or tol." if found.n_iter == self.max_iter else "Raise tol, or change reg."
-            )
-            message = (
-                f"The {self.solver} barycenter did not converge: it stopped after {found.n_iter} iterations, "
-                f"with an error of {found.error:.3g}. {advice}"
-            )
-            warn_unconverged(message)
+        advice = "Raise max_iter or tol." if found.n_iter == self.max_iter else "Raise tol, or change reg."
+        warn_unless_converged(f"The {self.solver} barycenter", found.error, self.tol, found.n_iter, advice)
         return found
 
     def _on_bins(self, X: Collection, shares: Array) -> Barycenter:

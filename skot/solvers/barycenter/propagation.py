@@ -68,7 +68,9 @@ class _Network:
         self.opposite[np.lexsort((heads, self.tails))] = np.lexsort((self.tails, heads))
         shares = self.weights / np.bincount(self.tails, self.weights)[self.tails]
         self.means = sparse.csr_array((shares, (self.tails, np.arange(len(heads)))), shape=(n, len(heads)))
-        self.costs, self.kernels, self.fixed = costs, {}, np.zeros((n, samples.shape[1]))  # type: ignore[var-annotated]
+        self.costs = costs
+        self.kernels: dict[float, LogKernel] = {}
+        self.fixed = np.zeros((n, samples.shape[1]))
         self.fixed[known[:, None], costs.positions] = samples
         with np.errstate(divide="ignore"):
             self.log_fixed = np.where(self.is_free[:, None], 0, np.log(self.fixed))[self.tails]

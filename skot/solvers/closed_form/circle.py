@@ -61,7 +61,7 @@ def _unroll(
 ) -> int:
     """List the moves when level t of x meets level t + shift of y, and how far y steps after each."""
     turn = np.floor(shift)
-    i, j = 0, 0
+    i = j = 0
     count = 0
     reached = 0.0
     while j < len(y) - 1 and y_levels[j] + turn - shift <= 0:

@@ -179,7 +179,8 @@ def _average(quantiles: Quantiles, out: Array) -> None:
     for sample in range(n_samples):
         for direction in range(n_directions):
             values, levels = line_of(quantiles, sample, direction)
-            i, share, reached = 0, 0, 0.0
+            i = share = 0
+            reached = 0.0
             while i < len(values) and share < n_shares:
                 level = min(levels[i] * n_shares, share + 1.0)
                 out[sample, direction, share] += (level - reached) * values[i]

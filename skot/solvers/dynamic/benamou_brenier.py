@@ -1,22 +1,63 @@
-"""`solve_dynamic`."""
-
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from skot._memory import require_room
+from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_image, check_number
 from skot.backends.threads import serial_blas
 from skot.geometry import Grid
 from skot.numerics.stopping import warn_unless_converged
-from skot.solvers.dynamic.result import DynamicTransport
 from skot.solvers.dynamic.splitting import Splitting
 from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.problem import have_one_total
 
 _COPIES = 8  # of each field that the splitting holds
+
+
+@dataclass(repr=False, eq=False)
+class DynamicTransport(Versioned):
+    """A path of least action between two masses on a grid, as `solve_dynamic` returns it.
+
+    Attributes
+    ----------
+    cost : float
+        The action: by default, W2 squared.
+    masses : ndarray of shape (n_steps + 1, ...)
+        Evenly spaced frames, from `a` at time 0 to `b` at time 1.
+    momentum : ndarray of shape (n_steps, ..., n_axes)
+        Each cell's mass times its velocity, halfway between two frames.
+    source : ndarray of shape (n_steps, ...)
+        The mass that each cell gains from growth, for a unit of time. It is 0 without `tau`.
+    error : float
+        How far the path is from both conserving mass and having the least action, over the mass.
+    converged : bool
+        Whether that is within `tol`.
+    n_iter : int
+
+    Examples
+    --------
+    >>> from skot import solve_dynamic
+    >>> solve_dynamic([1, 2, 1], [1, 2, 1], n_steps=2).masses.round(6)
+    array([[1., 2., 1.],
+           [1., 2., 1.],
+           [1., 2., 1.]])
+    """
+
+    cost: float
+    masses: Array
+    momentum: Array
+    source: Array
+    error: float
+    converged: bool
+    n_iter: int
+
+    def __repr__(self) -> str:
+        shape = self.masses.shape
+        return f"DynamicTransport(shape={shape}, cost={self.cost:.6g}, converged={self.converged})"
 
 
 def solve_dynamic(
@@ -95,9 +136,8 @@ def solve_dynamic(
     cost = float(action * speed**2 * density * (density / math.prod(grid.steps)) ** (1 - mobility))
     momentum = np.moveaxis(centres[1 : a.ndim + 1], 0, -1) * (density * speed)
     converged = warn_unless_converged("The dynamic solver", error, tol, n_iter, "Raise max_iter or tol.")
-    return DynamicTransport(
-        cost, frames, momentum, centres[-1] * (density * growth), error, converged, n_iter
-    )
+    source = centres[-1] * (density * growth)
+    return DynamicTransport(cost, frames, momentum, source, error, converged, n_iter)
 
 
 def _usual_speed(a: Array, b: Array, grid: Grid, tau: float) -> float:

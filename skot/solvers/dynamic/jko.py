@@ -1,5 +1,3 @@
-"""`gradient_flow`."""
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

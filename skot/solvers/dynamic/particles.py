@@ -1,5 +1,3 @@
-"""`particle_flow`."""
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -117,7 +115,5 @@ class _Attraction:
     def __call__(self, points: Array) -> Array:
         ends = self.target, points
         starts = zip(ends, self.last, strict=True)
-        self.last = [
-            solve(PointCloud(points, end), epsilon=self.epsilon, init=start) for end, start in starts
-        ]
+        self.last = [solve(PointCloud(points, end), epsilon=self.epsilon, init=last) for end, last in starts]
         return len(points) * (self.last[0].apply(self.target) - self.last[1].apply(points))

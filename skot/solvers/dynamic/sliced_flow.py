@@ -22,7 +22,7 @@ _WIDE_GAP, _MAX_GAPS = 0.4, 3
 _EXTRA_KNOTS = 4 * _MAX_GAPS
 
 
-class Flow(TypedDict):
+class SlicedFlow(TypedDict):
     centres: Array  # of the source and of the target
     directions: Array  # (n_steps, n_directions, d)
     knots: Array  # (2, n_steps, n_directions, n_quantiles): before and after each step
@@ -68,7 +68,7 @@ def _knots(
 
 def fit_flow(
     X: Array, a: Array, Y: Array, b: Array, shape: tuple[int, int, int], step: float, rng: np.random.Generator
-) -> Flow:
+) -> SlicedFlow:
     """Learn `shape[0]` steps, each on `shape[1]` directions with up to `shape[2]` quantiles.
 
     More than twice the root of the number of rows would fit their noise.
@@ -82,16 +82,15 @@ def fit_flow(
     with serial_blas():
         for k in steps(range(n_steps), "steps", n_steps):
             directions[k] = np.linalg.qr(rng.normal(size=(X.shape[1], width)))[0].T
-            for line, (source, target) in enumerate(
-                zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
-            ):
+            projections = zip(directions[k] @ X.T, directions[k] @ Y.T, strict=True)
+            for line, (source, target) in enumerate(projections):
                 quantiles = _quantile_function(source, a), _quantile_function(target, b)
                 knots[:, k, line] = _knots(*quantiles, usual, 0.5 / count, step)
             _follow_in_place(X, directions[k : k + 1], *knots[:, k : k + 1])
-    return Flow(centres=centres, directions=directions, knots=knots)
+    return SlicedFlow(centres=centres, directions=directions, knots=knots)
 
 
-def follow(flow: Flow, points: Array, inverse: bool) -> Array:
+def follow(flow: SlicedFlow, points: Array, inverse: bool) -> Array:
     order = slice(None, None, -1 if inverse else 1)
     start, end = flow["centres"][order]
     moved = np.subtract(points, start, order="C")

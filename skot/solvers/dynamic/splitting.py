@@ -59,7 +59,8 @@ class Splitting:
     def solve(self, tol: float, max_iter: int) -> Path:
         mass = self.centres[0].sum()
         self._start_from_coarser(tol, max_iter)
-        centres, frames, error = self.centres, self.frames, math.inf
+        centres, frames = self.centres, self.frames
+        error = math.inf
         projected, proximal = np.empty_like(centres), np.empty_like(centres)
         tables = [one.reshape(len(centres), -1) for one in (centres, projected, proximal)]
         runs = row_slices(centres[0].size, 1 + centres[0].size // _RUN_CELLS)
@@ -75,9 +76,8 @@ class Splitting:
                     break
         # The Lagrangian's error is of second order, unlike the action's.
         action = np.sum(np.sum(proximal[1:] ** 2, axis=0) / proximal[0] ** self.mobility)
-        constraint_term = np.vdot(centres - projected, proximal - projected) + np.vdot(
-            frames - conserving, gaps
-        )
+        constraint_term = np.vdot(centres - projected, proximal - projected)
+        constraint_term += np.vdot(frames - conserving, gaps)
         action += (constraint_term) / _STEP
         return Path(proximal, conserving, max(action, 0) / (len(frames) - 1), error, n_iter)
 

@@ -3,29 +3,34 @@
 With entropy and whole steps this is equation 10.28 of Peyré and Cuturi (2019).
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.special import kl_div
 
-from skot._arrays import namespace, total
+from skot._arrays import beside, namespace, to_host, total
 from skot._progress import steps
 from skot._typing import Array
 from skot.backends.devices import current_device
+from skot.geometry import CostMatrix
 from skot.geometry.base import Geometry, fold_weights, hide_massless
-from skot.solvers.gromov.iterates import Dense, Iterate, LowRank
-from skot.solvers.gromov.on_device import download, upload
+from skot.geometry.on_device import OnDevice
+from skot.solvers.gromov.iterates import Dense, Iterate, LowRank, dense_at
 from skot.solvers.gromov.problem import GromovProblem
+from skot.solvers.gromov.structure import Uploaded
 from skot.solvers.linear.dispatch import run, threads_for
 from skot.solvers.linear.entropic.sinkhorn import Start
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, Solution
 from skot.solvers.linear.transport import Transport
 
-# An entropic step is solved this much more finely than the last one moved, and its end is that much coarser.
-_INNER_SHARE, _LOOSEST_TOL, _STEP_SLACK = 0.03, 1e-2, 10
+_INNER_SHARE = 0.03  # an entropic step's tolerance, as a share of how far the last one moved
+_LOOSEST_TOL = 1e-2
+_STEP_SLACK = 10  # the descent ends at moves of this many times tol
 # Costs below this share of the spread count as 0, where a relative gain is judged.
 _SMALL_COST = 1e-3
 _TINY = 1e-300
@@ -51,7 +56,7 @@ class Descent:
         if state.step is not None and state.step.epsilon != self.epsilon:
             state = state._replace(value=np.inf, change=np.inf)
         if self.epsilon and (like := current_device()) is not None:
-            return download(self._walk(upload(state, self.problem, like), max_iter), self.problem)
+            return _to_host(self._walk(_to_device(state, self.problem, like), max_iter), self.problem)
         return self._walk(state, max_iter)
 
     def _walk(self, state: DescentState, max_iter: int) -> DescentState:
@@ -135,10 +140,9 @@ class Descent:
         slope = here.slope(there)
         linear = self.problem.linear
         curvature = there.cost - here.cost - slope
+        sides = zip(linear.tau, (1, 0), (linear.a, linear.b), strict=True)
         relaxed = [
-            (tau, here.plan.sum(axis=axis), there.plan.sum(axis=axis), masses)
-            for tau, axis, masses in zip(linear.tau, (1, 0), (linear.a, linear.b), strict=True)
-            if tau < np.inf
+            (tau, here.plan.sum(k), there.plan.sum(k), masses) for tau, k, masses in sides if tau < np.inf
         ]
 
         def value(t: float) -> float:
@@ -174,3 +178,25 @@ def _row_by_row(linear: Problem, epsilon: float, tol: float) -> Transport:
         value = float(a @ f)
     solution = Solution(f, g, (a, received), float(a @ means), value, 0.0, 1, entries)
     return Transport(linear, geometry, solution, epsilon, "rows", tol)
+
+
+def _to_device(state: DescentState, problem: GromovProblem, like: Any) -> DescentState:
+    left, right = (Uploaded.of(side, like) for side in (problem.left, problem.right))
+    features = None if problem.features is None else beside(problem.features, like)
+    there = replace(problem, left=left, right=right, features=features)  # type: ignore[arg-type]
+    plan = state.iterate.plan
+    iterate = dense_at(there, beside(plan.toarray() if sparse.issparse(plan) else plan, like))
+    potential = None if state.potential is None else beside(state.potential, like)
+    return state._replace(iterate=iterate, potential=potential)
+
+
+def _to_host(state: Any, problem: GromovProblem) -> Any:
+    plan = to_host(state.iterate.plan)
+    gradient = to_host(state.iterate.gradient)
+    step = copy(state.step)
+    step.f, step.g = to_host(step.f), to_host(step.g)
+    step.marginals = tuple(map(to_host, step.marginals))
+    if isinstance(step._geometry, OnDevice):
+        step._geometry = CostMatrix(np.array(to_host(step._geometry.operands.left)))
+    iterate = Dense(problem, plan, gradient)
+    return state._replace(iterate=iterate, step=step, potential=to_host(state.potential))

@@ -237,8 +237,7 @@ def _warn_if_short(result: GromovTransport, is_at_rest: bool) -> None:
         advice = "No mass moves, because moving costs far more than tau: raise tau."
     else:
         advice = "Raise reg or tol." if is_at_rest else "The plan was still changing: raise max_iter or tol."
-    message = (
+    warn_unconverged(
         f"The Gromov-Wasserstein solver did not converge: it stopped after {result.n_iter} iterations, "
         f"with a marginal error of {result.marginal_error:.3g}. {advice}"
     )
-    warn_unconverged(message)

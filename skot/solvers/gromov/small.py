@@ -69,9 +69,8 @@ def _search(
         return np.nan
     bound = _inner(local, plan)
     uses_fewer_starts = auto and bound > _ROUNDING * squares
-    for start in range(
-        min(max(_INIT_ENTRIES // (n * m), _MIN_INIT), len(draws)) if uses_fewer_starts else len(draws)
-    ):
+    n_starts = max(_INIT_ENTRIES // (n * m), _MIN_INIT) if uses_fewer_starts else len(draws)
+    for start in range(min(n_starts, len(draws))):
         if start == 1:
             for i in range(n):
                 for j in range(m):

@@ -61,14 +61,16 @@ def estimate_proportions(
         return value / unit / len(sources), gradient / unit / len(sources)
 
     with threads_for(problems[0]), counting("passes"):
+        simplex = {"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like}
+        options = {"ftol": tol, "maxiter": max_iter}
         found = minimize(
             objective,
             start,
             jac=True,
             method="SLSQP",
             bounds=[(0, 1)] * len(start),
-            constraints={"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like},
-            options={"ftol": tol, "maxiter": max_iter},
+            constraints=simplex,
+            options=options,
         )
     shares = np.maximum(found.x, 0)
     return Proportions(shares / shares.sum(), max(found.nit, 1), bool(found.success))

@@ -246,8 +246,7 @@ def warn_if_short(transport: Transport, options: Options) -> None:
         )
     else:
         advice = "Rounding error stops further progress: raise tol, and write inf for prohibitive costs."
-    message = (
+    warn_unconverged(
         f"The {transport.solver} solver did not converge: it stopped after {transport.n_iter} iterations, "
         f"with a marginal error of {transport.marginal_error:.3g}. {advice}"
     )
-    warn_unconverged(message)

@@ -119,9 +119,7 @@ def solve_low_rank(
     """
     problem = make_problem(cost, a, b)
     geometry = problem.geometry.cloud if isinstance(problem.geometry, Grid) else problem.geometry
-    if geometry.forbids and any(
-        geometry.map_tiles(lambda rows: (geometry.block(rows).max() == np.inf, 0))[0]
-    ):
+    if geometry.forbids and geometry.map_tiles(lambda rows: (None, np.isinf(geometry.block(rows)).sum()))[1]:
         raise ValueError("A low-rank plan cannot avoid forbidden pairs: give them a moderate cost.")
     total = problem.a.sum()
     rank = min(check_count(rank, "rank"), int(np.sum(problem.a > 0)), int(np.sum(problem.b > 0)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skot._validation import check_count, check_number, check_option
+from skot._validation import check_number, check_option, check_optional_count, check_optional_number
 from skot.geometry.base import Geometry
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES
 from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params
@@ -30,12 +30,9 @@ class Options:
 
     def __post_init__(self) -> None:
         check_number(self.reg, "reg")
-        if self.epsilon is not None:
-            check_number(self.epsilon, "epsilon")
-        if self.tol is not None:
-            check_number(self.tol, "tol", positive=True)
-        if self.max_iter is not None:
-            check_count(self.max_iter, "max_iter")
+        check_optional_number(self.epsilon, "epsilon")
+        check_optional_number(self.tol, "tol", positive=True)
+        check_optional_count(self.max_iter, "max_iter")
         if self.is_entropic:
             check_option(self.solver, "With reg or epsilon above 0, solver", _ENTROPIC_SOLVERS)
         else:

@@ -16,9 +16,14 @@ from skot.geometry import PointCloud
 from skot.geometry.base import Geometry, fold_weights
 from skot.solvers.linear.coupling import Coupling
 from skot.solvers.linear.entropic.rounding import Rounding, lower_bound, round_plan
-from skot.solvers.linear.gradients import INPUTS, cost_gradient, value_gradient, value_slope
+from skot.solvers.linear.gradients import (
+    INPUTS,
+    cost_gradient,
+    log_spread_gradient,
+    value_gradient,
+    value_slope,
+)
 from skot.solvers.linear.problem import BALANCED, Problem, Solution
-from skot.solvers.linear.reg_gradient import log_spread_gradient
 
 
 class Transport(Versioned):

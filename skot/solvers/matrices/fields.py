@@ -1,5 +1,3 @@
-"""`interpolate_matrix_fields`."""
-
 from functools import partial
 from typing import Any
 

@@ -1,5 +1,3 @@
-"""`scale_operator`."""
-
 import numpy as np
 
 from skot._typing import Array, ArrayLike

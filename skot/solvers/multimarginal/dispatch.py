@@ -1,5 +1,3 @@
-"""`solve_multimarginal`."""
-
 import math
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
@@ -96,9 +94,8 @@ def solve_multimarginal(
         found.value = float(spent) + epsilon * (math.prod(float(side.sum()) for side in sides) - float(total))
         warn_if_overflowed(found.value)
     found.marginal_error = float(sum(np.abs(found.marginals[k] - sides[k]).sum() for k in fixed) / total)
-    is_optimal = (
-        not is_chain or isinstance(found._coupling, np.ndarray) or all(t.converged for t in found._coupling)
-    )
+    plans = found._coupling if is_chain and isinstance(found._coupling, list) else []
+    is_optimal = all(plan.converged for plan in plans)
     error = found.marginal_error if is_optimal or found.marginal_error > tol else math.inf
     found.converged = warn_unless_converged("The multimarginal solver", error, tol, found.n_iter)
     return found

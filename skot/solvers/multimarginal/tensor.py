@@ -55,12 +55,7 @@ def _spread_and_size(costs: Array, shares: list[Array]) -> tuple[float, float]:
 
 
 def solve_tensor(
-    costs: Array,
-    masses: list[Array],
-    fixed: list[int],
-    epsilon: float,
-    tol: float,
-    budget: Budget,
+    costs: Array, masses: list[Array], fixed: list[int], epsilon: float, tol: float, budget: Budget
 ) -> MultiTransport:
     if epsilon:
         size = sum(costs.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger, smaller
 from skot.backends.compiled.jit import vectorised
-from skot.solvers.linear.stochastic.gradient_kernels import averaging_rate, softmax_row
+from skot.solvers.linear.stochastic.gradient import averaging_rate, softmax_row
 
 _SHARE = 0.15  # of a cell's mass, which defines its reach
 _ADAPTATION = 0.15  # the rate at which reaches follow the rows

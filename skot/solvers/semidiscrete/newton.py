@@ -13,19 +13,27 @@ import numpy as np
 from skot._progress import steps
 from skot._typing import Array
 from skot.backends.threads import serial_blas
+from skot.geometry import PointCloud
+from skot.geometry.spread import sample_by_weight
 from skot.numerics.laplacian import solve_laplacian
-from skot.numerics.line_search import backtrack
+from skot.numerics.newton import backtrack
+from skot.solvers.linear.entropic.sinkhorn import solve_entropic
+from skot.solvers.linear.problem import Problem, cost_spread
 from skot.solvers.semidiscrete.density import Density
 from skot.solvers.semidiscrete.frame import Frame
 from skot.solvers.semidiscrete.integrals import Integrals, Integrator
 from skot.solvers.semidiscrete.line import solve_intervals
 from skot.solvers.semidiscrete.partition import Partition
-from skot.solvers.semidiscrete.starts import first_heights
 from skot.solvers.semidiscrete.tree import SiteTree
 
 _MAX_HALVINGS = 40
 _FIRST_BACKGROUND = 0.005  # the share of the mass that is spread uniformly at first
 _FADING = 8.0  # its fall from stage to stage
+_MIN_POINTS, _MAX_POINTS = 512, 16384
+# Epsilon blurs about this many cells of the entropic problem.
+_BLUR = 4.0
+# The entropic potential is all but flat where cells must be long, and borrows this share of curvature.
+_CURVATURE = 0.002
 
 
 def solve_density(
@@ -38,7 +46,7 @@ def solve_density(
     tree = frame.tree
     shares = capacities[frame.tree.order]
     with serial_blas():
-        heights = first_heights(frame, density, shares)
+        heights = _first_heights(frame, density, shares)
         walk = (
             step
             for image, goal in _stages(density.image, tol)
@@ -99,3 +107,34 @@ def _descend(
 def _direction(tree: SiteTree, at: Integrals, shares: Array, accuracy: float) -> Array:
     gaps = np.linalg.norm(tree.sites[at.cells] - tree.sites[at.neighbours], axis=1)
     return solve_laplacian(at.cells, at.neighbours, at.borders / (2 * gaps), at.masses - shares, accuracy)
+
+
+def _first_heights(frame: Frame, density: Density, shares: Array) -> Array:
+    """Return a start that samples a convex function, so that no cell is empty."""
+    heights = _separable_start(frame, Density(np.ones((1,) * density.image.ndim), density.bounds), shares)
+    if density.image.size > 1:
+        heights = _CURVATURE * heights + (1 - _CURVATURE) * _entropic_start(frame, density, shares)
+    return heights - np.median(heights)
+
+
+def _separable_start(frame: Frame, density: Density, shares: Array) -> Array:
+    """Match each coordinate's quantiles."""
+    heights = np.zeros(len(shares))
+    for axis, coordinates in enumerate(frame.tree.sites.T):
+        values, groups = np.unique(coordinates, return_inverse=True)
+        masses = np.bincount(groups, shares)
+        borders = density.quantiles(axis, np.cumsum(masses)[:-1]) / frame.unit
+        heights += np.append(0, np.cumsum(2 * borders * np.diff(values)))[groups]
+    return heights
+
+
+def _entropic_start(frame: Frame, density: Density, shares: Array) -> Array:
+    """Solve a blurred problem between points of the density and some sites, and extend it to all sites."""
+    sites = frame.tree.sites
+    size = int(np.clip(2 * len(shares), _MIN_POINTS, _MAX_POINTS))
+    points = (density.draw(size, np.random.default_rng(0)) - frame.centre) / frame.unit
+    chosen, weights = sample_by_weight(shares, size)
+    problem = Problem(PointCloud(points, sites[chosen]), np.full(size, 1 / size), weights)
+    epsilon = _BLUR / len(weights) * cost_spread(problem.geometry, problem)
+    f = solve_entropic(problem, epsilon, "accelerated", 1e-3, None, None).f
+    return np.sum(sites**2, axis=1) - PointCloud(sites, points).softmin(f, epsilon)

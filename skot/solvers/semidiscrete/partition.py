@@ -23,11 +23,8 @@ class Partition(NamedTuple):
 
 def assign(points: Array, sites: Array, potentials: Array) -> Array:
     """Return each point's cell."""
-    if (
-        points.shape[1] <= _MAX_TREE_DIMENSION
-        and len(sites) >= _MIN_TREE_SITES
-        and len(points) >= _MIN_TREE_ROWS
-    ):
+    are_many = len(sites) >= _MIN_TREE_SITES and len(points) >= _MIN_TREE_ROWS
+    if are_many and points.shape[1] <= _MAX_TREE_DIMENSION:
         return nearest_sites(points, sites.astype(np.float64), potentials)
     centre = sites.mean(axis=0)
     gap = centre - np.median(points[:64], axis=0)

@@ -29,9 +29,8 @@ def blend(old: Atoms, new: Atoms, share: float, epsilon: float = 1.0) -> Atoms:
     """Return the mixture in which the new atoms, which come last, have that share."""
     old, new = scaled(old, 1 - share, epsilon), scaled(new, share, epsilon)
     points = np.vstack([old["points"], new["points"]])
-    return Atoms(
-        points=points, masses=np.append(old["masses"], new["masses"]), h=np.append(old["h"], new["h"])
-    )
+    masses = np.append(old["masses"], new["masses"])
+    return Atoms(points=points, masses=masses, h=np.append(old["h"], new["h"]))
 
 
 def thin(atoms: Atoms, limit: int | None, rng: np.random.Generator, epsilon: float = 1.0) -> Atoms:
@@ -79,3 +78,32 @@ def value_and_error(cloud: PointCloud, source: Atoms, target: Atoms, epsilon: fl
         value += a @ softmins + b @ (columns["h"] - epsilon * np.log(b))
         error += np.abs(sums - b).sum()
     return float(value / 2), float(error / 2)
+
+
+class Mixture(TypedDict):
+    """One side of online Sinkhorn (Mensch and Peyré, 2020, Algorithm 1, by their equation 6)."""
+
+    current: Atoms
+    average: Atoms  # of the current ones over time; it ends with the same points as they
+
+
+def absorb(mixture: Mixture, batch: Atoms, step: float, averaging: float, epsilon: float) -> Mixture:
+    """Give the batch the share `step` of the mixture, which gets the share `averaging` of the average."""
+    current = blend(mixture["current"], batch, step, epsilon)
+    average = scaled(blend(mixture["average"], batch, 0.0, epsilon), 1 - averaging, epsilon)
+    added = scaled(current, averaging, epsilon)
+    tail = slice(-len(current["h"]), None)
+    average["masses"][tail] += added["masses"]
+    average["h"][tail] = epsilon * np.logaddexp(average["h"][tail] / epsilon, added["h"] / epsilon)
+    return Mixture(current=current, average=average)
+
+
+def restart(
+    mixture: Mixture, current: Atoms, limit: int | None, rng: np.random.Generator, epsilon: float
+) -> Mixture:
+    """Go on from other atoms, or from these thinned if they are more than `limit`. The average is kept."""
+    current = thin(current, limit, rng, epsilon)
+    if np.array_equal(current["points"], mixture["current"]["points"]):
+        return Mixture(current=current, average=mixture["average"])
+    thinned = thin(mixture["average"], limit, rng, epsilon)
+    return Mixture(current=current, average=blend(thinned, current, 0.0, epsilon))

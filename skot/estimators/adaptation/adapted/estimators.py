@@ -1,5 +1,3 @@
-"""`AdaptedClassifier` and `AdaptedRegressor`."""
-
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +9,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from skot._arrays import to_host
 from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
-from skot._validation import check_limit, generator
+from skot._validation import check_optional_count, generator
 from skot.estimators.adaptation.adapted.learner import Learner, Rows
 from skot.estimators.adaptation.adapted.originals import Originals, moved_like
 from skot.estimators.adaptation.adapted.training_set import TrainingSet
@@ -123,7 +121,7 @@ class Adapted(Wrapper):
         return self
 
     def _checked_clone(self) -> Any:
-        if (check_limit(self.max_samples, "max_samples") or _LEAST_SAMPLES) < _LEAST_SAMPLES:
+        if (check_optional_count(self.max_samples, "max_samples") or _LEAST_SAMPLES) < _LEAST_SAMPLES:
             raise ValueError(
                 f"max_samples must be None or at least {_LEAST_SAMPLES}; got {self.max_samples}."
             )

@@ -52,9 +52,8 @@ class Lesson:
     def views(self) -> list[tuple[float, Array]]:
         """The target's sample as the source would have shown it, under each leading hypothesis."""
         rows = self.diagnosis.target.rows
-        found = [
-            (weight, self.support.confine(move.backward(rows), rows)) for weight, move in self.diagnosis.moves
-        ]
+        moves = self.diagnosis.moves
+        found = [(weight, self.support.confine(move.backward(rows), rows)) for weight, move in moves]
         unmoved = sum(weight for weight, one in self.diagnosis.leading if one.kind == STAY)
         return [*found, (unmoved, rows)] if unmoved else found
 
@@ -70,9 +69,8 @@ class Lesson:
             for fitted, unseen in steps(learner.folds(self.source, positions), "folds", FOLDS):
                 places.append(unseen)
                 held_out.append(learner.answer(fitted, positions[unseen], X[positions[unseen]]))
-                answers.append(
-                    sum(w * learner.answer(fitted, numbers, rows.astype(X.dtype)) for w, rows in self.views)
-                )
+                votes = [w * learner.answer(fitted, numbers, rows.astype(X.dtype)) for w, rows in self.views]
+                answers.append(sum(votes))
         except ValueError:  # A fold can be too small for the estimator. Other faults recur in the last fit.
             return None
         if not places:
@@ -139,9 +137,8 @@ def teach_responses(lesson: Lesson) -> tuple[Array, bool]:
         teachers.append(_Teacher((own.on_target - mean) / deviations, error))
         priors.append(1.0)
     answers = np.array([one.answers for one in teachers])
-    errors = [
-        np.broadcast_to(one.error + one.doubt + _SQUARED_ERROR_FLOOR, answers.shape[1:]) for one in teachers
-    ]
+    shape = answers.shape[1:]
+    errors = [np.broadcast_to(one.error + one.doubt + _SQUARED_ERROR_FLOOR, shape) for one in teachers]
     says = softmax(np.log(priors)[:, None, None] - _RESPONSE_POWER * np.log(errors), axis=0)
     return mean + deviations * np.sum(says * answers, axis=0), bool(is_useful)
 

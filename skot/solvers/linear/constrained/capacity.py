@@ -1,5 +1,3 @@
-"""`solve_capacitated`."""
-
 from typing import Any
 
 import numpy as np
@@ -63,9 +61,8 @@ def solve_capacitated(
         capacity = aligned_table(capacity, *labels_of(cost), "capacity", "cost")
     limits = as_floats(capacity, "capacity").astype(np.float64)
     shape = problem.geometry.sizes
-    if limits.ndim > 2 or any(
-        size not in (1, full) for size, full in zip(limits.shape[::-1], shape[::-1], strict=False)
-    ):
+    sizes = zip(limits.shape[::-1], shape[::-1], strict=False)
+    if limits.ndim > 2 or any(size not in (1, full) for size, full in sizes):
         raise ValueError(f"capacity has shape {limits.shape}, but cost has shape {shape}.")
     if not (limits >= 0).all():
         raise ValueError("capacity must have no NaN or negative entry.")
@@ -73,9 +70,8 @@ def solve_capacitated(
     caps = np.broadcast_to(limits, shape)[arcs.rows, arcs.columns]
     program = plain_program(problem, arcs)._replace(caps=caps)
     room = program.constraints @ program.caps
-    if room[point := np.argmax(program.totals - room)] < program.totals[point] * (
-        1 - options.tolerance(problem.geometry)
-    ):
+    point = np.argmax(program.totals - room)
+    if room[point] < program.totals[point] * (1 - options.tolerance(problem.geometry)):
         where = f"source {point}" if point < shape[0] else f"target {point - shape[0]}"
         raise ValueError(
             f"The capacities are too small: {where} has mass {program.totals[point]:.6g}, but its pairs "

@@ -1,5 +1,3 @@
-"""`solve_martingale`."""
-
 from typing import Any
 
 import numpy as np

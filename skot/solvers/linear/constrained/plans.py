@@ -60,11 +60,8 @@ def solve_constrained(
         found = solve_regularised(program, reference, conjugate, stage, multipliers, goal, budget)
         multipliers = found.multipliers
         # Newton's method cannot tell an infeasible problem from a hard one.
-        if (
-            program.error(found.x) > goal
-            and not budget.is_spent
-            and solve_linear(program, Budget(0), tol) is None
-        ):
+        has_stalled = program.error(found.x) > goal and not budget.is_spent
+        if has_stalled and solve_linear(program, Budget(0), tol) is None:
             raise infeasible()
     total = problem.b.sum()  # a⊗b is this many times the reference.
     multipliers[:n] -= epsilon * np.log(total)

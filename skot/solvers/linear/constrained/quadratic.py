@@ -1,5 +1,3 @@
-"""`solve_quadratic`."""
-
 from typing import Any
 
 import numpy as np

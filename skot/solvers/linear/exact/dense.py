@@ -118,7 +118,8 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
             return n_pivots
         if n_clean >= n or not (n_pivots or is_fresh):
             refresh_potentials(tree, 0.0)
-            n_clean, is_fresh = 0, True
+            n_clean = 0
+            is_fresh = True
         reduced = -floor
         i = -1
         least = 0.0

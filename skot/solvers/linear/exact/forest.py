@@ -14,15 +14,9 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.geometry.base import Arcs, finite, hide_massless
+from skot.solvers.linear.exact import pricing
 from skot.solvers.linear.exact.plans import exact_solution
-from skot.solvers.linear.exact.pricing import (
-    NOISE,
-    complete_potentials,
-    join,
-    rough_median,
-    shortlist,
-    violated_arcs,
-)
+from skot.solvers.linear.exact.pricing import NOISE
 from skot.solvers.linear.exact.tree import (
     NODE,
     Tree,
@@ -48,7 +42,7 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
         return _solve_transposed(problem, guess, max_iter)
     served = problem.without_isolated_points()
     n, m = problem.geometry.sizes
-    arcs, f, g, _ = shortlist(served, guess)
+    arcs, f, g, _ = pricing.shortlist(served, guess)
     with np.errstate(divide="ignore"):
         log_masses = np.log(np.concatenate([served.a, served.b]))
     rates = np.array([1 / tau for tau in problem.tau])
@@ -58,21 +52,21 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
     n_steps = 0
     optimal = False
     while not optimal and n_steps < limit:
-        floor = NOISE * rough_median(np.abs(tree.potential))
+        floor = NOISE * pricing.rough_median(np.abs(tree.potential))
         burst = min(burst_length(10 * (n + m), len(arcs.costs)), limit - n_steps)
         tails, heads = arcs.rows.astype(NODE), (arcs.columns + n).astype(NODE)
         done = _improve(tree, tails, heads, arcs.costs, log_masses, rates, floor, burst)
         n_steps += done
         f, g = tree.potential[:n].copy(), -tree.potential[n:-1]
         # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
-        if done < burst and floor <= 2 * NOISE * rough_median(np.abs(tree.potential)):
-            violated = violated_arcs(served, f, g, floor)
-            arcs = join(arcs, violated)
+        if done < burst and floor <= 2 * NOISE * pricing.rough_median(np.abs(tree.potential)):
+            violated = pricing.violated_arcs(served, f, g, floor)
+            arcs = pricing.join(arcs, violated)
             optimal = not len(violated.rows)
     used, flows = tree_arcs(tree)
     if not flows.sum() < math.exp(_MAX_LOG_MASS - 1):
         raise problem.overflow()
-    f, g = complete_potentials(served, f, g)
+    f, g = pricing.complete_potentials(served, f, g)
     # An isolated point gives up its whole mass, which takes an endless potential: this one will do.
     f[served.a < problem.a], g[served.b < problem.b] = 100 * problem.tau[0], 100 * problem.tau[1]
     return exact_solution(problem, used, flows, f, g, max(n_steps, 1), optimal)

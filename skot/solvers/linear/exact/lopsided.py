@@ -66,10 +66,8 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
         reduced_costs = costs - part.g[sure_columns] - found.f[sure]
         # Merging rounds the masses, which may leave a sliver of a centroid elsewhere.
         strayed = flows[~alone] @ (centroid_columns[rows[~alone] - len(single)] != columns[~alone])
-        if (
-            strayed <= _ROUNDING * a.sum()
-            and (reduced_costs <= _ROUNDING * (costs + np.abs(part.g[sure_columns]))).all()
-        ):
+        are_optimal = (reduced_costs <= _ROUNDING * (costs + np.abs(part.g[sure_columns]))).all()
+        if are_optimal and strayed <= _ROUNDING * a.sum():
             rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], sure_columns)
             arcs = Arcs(rows, columns, problem.geometry.pair_costs(rows, columns))
             flows = np.append(flows[alone], a[sure])

@@ -30,9 +30,8 @@ def exact_solution(
     value = cost = float(flows @ costs)
     marginals = np.bincount(rows, flows, len(f)), np.bincount(columns, flows, len(g))
     error = 0.0 if problem.moved is None else abs(flows.sum() - problem.moved)
-    for marginal, masses, potential, tau in zip(
-        marginals, (problem.a, problem.b), (f, g), problem.tau, strict=True
-    ):
+    sides = zip(marginals, (problem.a, problem.b), (f, g), problem.tau, strict=True)
+    for marginal, masses, potential, tau in sides:
         if tau < math.inf:
             value += tau * _divergence(marginal, masses)
             with np.errstate(over="ignore"):

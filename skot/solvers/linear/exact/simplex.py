@@ -12,16 +12,9 @@ import numpy as np
 from skot._progress import tick
 from skot._typing import Array
 from skot.geometry.base import Arcs, hide_massless
+from skot.solvers.linear.exact import pricing
 from skot.solvers.linear.exact.plans import exact_solution, north_west_corner
-from skot.solvers.linear.exact.pricing import (
-    NOISE,
-    Shortlist,
-    complete_potentials,
-    join,
-    rough_median,
-    shortlist,
-    violated_arcs,
-)
+from skot.solvers.linear.exact.pricing import NOISE, Shortlist
 from skot.solvers.linear.exact.tree import NODE, burst_length, refresh_potentials, run_pivots, star, tree_arcs
 from skot.solvers.linear.problem import Problem, Solution
 
@@ -35,11 +28,12 @@ _RESOLUTION = 1e-8  # the share of the mean cost that rounding may hide
 
 
 def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | None) -> Solution:
-    start = shortlist(problem, guess)
+    start = pricing.shortlist(problem, guess)
     network = _Network(problem, start, max_iter or math.inf)
     largest_cost = None
     while optimal := network.optimise():
-        violated = None if start.is_complete else violated_arcs(problem, *network.potentials(), network.floor)
+        f, g = network.potentials()
+        violated = None if start.is_complete else pricing.violated_arcs(problem, f, g, network.floor)
         if violated is not None and len(violated.rows):
             network.add(violated)
             network.note_progress()
@@ -74,7 +68,7 @@ class _Network:
             rows, columns = np.flatnonzero(a), np.flatnonzero(b)
             stay = Arcs(rows, np.full_like(rows, m), np.zeros(len(rows)))
             lack = Arcs(np.full_like(columns, n), columns, np.zeros(len(columns)))
-            arcs = join(arcs, stay, lack)
+            arcs = pricing.join(arcs, stay, lack)
             a, b = np.append(a, b.sum() - problem.moved), np.append(b, a.sum() - problem.moved)
             f, g = np.append(f, -g.max()), np.append(g, -f.max())
         self.n = len(a)
@@ -101,9 +95,10 @@ class _Network:
     def _refresh(self) -> None:
         """Recompute the potentials, centred so that they keep the most digits."""
         tree = self.tree
-        refresh_potentials(tree, tree.potential[self.root] - rough_median(tree.potential[self.active]))
+        centre = pricing.rough_median(tree.potential[self.active])
+        refresh_potentials(tree, tree.potential[self.root] - centre)
         widening = 2.0 ** max(self.n_stalls - _PATIENT_ROUNDS, 0)
-        size = rough_median(np.abs(tree.potential[self.active])) + self.big_m / _FIRST_BIG_M
+        size = pricing.rough_median(np.abs(tree.potential[self.active])) + self.big_m / _FIRST_BIG_M
         self.floor = widening * NOISE * size
 
     def note_progress(self) -> None:
@@ -157,7 +152,7 @@ class _Network:
             artificial_flow = tree.flow[: self.root] * at_root
             rows, columns, extra = north_west_corner(artificial_flow[: self.n], artificial_flow[self.n :])
             costs = self.problem.geometry.pair_costs(np.minimum(rows, n - 1), np.minimum(columns, m - 1))
-            arcs = join(arcs, Arcs(rows, columns, costs))
+            arcs = pricing.join(arcs, Arcs(rows, columns, costs))
             flows = np.concatenate([flows, extra])
         real = (arcs.rows < n) & (arcs.columns < m) & (arcs.costs < np.inf)
         return arcs.subset(real), flows[real]
@@ -168,7 +163,7 @@ class _Network:
         if not optimal:
             f = np.minimum(f, problem.geometry.c_transform(hide_massless(g, problem.b)))
         arcs, flows = self._entries(optimal)
-        f, g = complete_potentials(problem, f, g)
+        f, g = pricing.complete_potentials(problem, f, g)
         return exact_solution(problem, arcs, flows, f, g, max(self.n_pivots, 1), optimal)
 
 
@@ -179,5 +174,5 @@ def _first_big_m(problem: Problem, start: Shortlist) -> float:
     gaps = costs - f[rows] - g[columns]
     size = np.abs(f).max() + np.abs(g).max()
     gaps = gaps[gaps > NOISE * size]
-    usual = rough_median(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
+    usual = pricing.rough_median(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
     return _FIRST_BIG_M * min(usual, size or 1.0)

@@ -80,16 +80,14 @@ class ConditionalGradient:
                 gap = current.value + slope - last.value
                 goal = self._observe(last, last.value, gradient)
                 largest = max(largest, gap)
-                if settled := gap <= max(
-                    self.tol * largest, _NOISE * (abs(slope) + abs(last.value - last.cost))
-                ):
+                noise = _NOISE * (abs(slope) + abs(last.value - last.cost))
+                if settled := gap <= max(self.tol * largest, noise):
                     break
                 if not (before.converged or last.converged or self.options.max_iter):
                     break  # These costs cannot be resolved, and later steps would fail as slowly.
                 gaps.append(gap)
-                if self.may_give_up and is_out_of_reach(
-                    gaps, self.tol * largest, self.max_iter, _PACE_WINDOW
-                ):
+                wanted_gap = self.tol * largest
+                if self.may_give_up and is_out_of_reach(gaps, wanted_gap, self.max_iter, _PACE_WINDOW):
                     break
                 current = goal if is_concave else self._best_between(current, goal)
             if is_concave:
@@ -98,11 +96,10 @@ class ConditionalGradient:
             result = self._result(current, last, gradient, n_iter, settled)
         warn_if_short(last, self.options)
         if not settled and (last.converged or n_iter == self.max_iter):
-            message = (
+            warn_unconverged(
                 f"The penalised plan was still improving after {n_iter} steps, at {gap / largest:.2g} of its "
                 "fastest pace. Raise max_outer_iter, outer_tol or reg."
             )
-            warn_unconverged(message)
         return result
 
     def _linearised(self, gradient: Array, options: Options, last: Transport) -> Transport:
@@ -129,9 +126,8 @@ class ConditionalGradient:
             value = first.value + t * (second.value - first.value)
             if self._epsilon:  # All else in the value is linear.
                 value += self._epsilon * (_neg_entropy(plan) - (1 - t) * ends[0] - t * ends[1])
-            summaries = [
-                one + t * (two - one) for one, two in zip(first.summaries, second.summaries, strict=True)
-            ]
+            pairs = zip(first.summaries, second.summaries, strict=True)
+            summaries = [one + t * (two - one) for one, two in pairs]
             return _Iterate(plan, summaries, value)
 
         def objective(logarithm: float) -> float:

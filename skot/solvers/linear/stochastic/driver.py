@@ -74,10 +74,8 @@ def solve_stochastic(
         g = start.g[columns]
         first = start.epsilon
     budget = Budget(max_iter or math.inf)
-    for stage, goal in [
-        *((one, STAGE_TOL) for one in falling_epsilons(first, epsilon)),
-        (epsilon, 0.8 * tol),
-    ]:
+    for stage in [*falling_epsilons(first, epsilon), epsilon]:
+        goal = 0.8 * tol if stage == epsilon else STAGE_TOL
         dual = SemiDual(support.geometry, Hard(support.a), Hard(support.b), stage, goal, Budget(), True)
         g = _converge(method, dual, g, budget)
     whole = SemiDual(problem.geometry, *unit_marginals(problem), epsilon, tol, budget, False)
@@ -126,7 +124,8 @@ def _converge(method: Method, dual: SemiDual, g: Array, budget: Budget) -> Array
     best = dual.evaluate(g)
     patience = Patience(best.error, _PATIENCE)
     passes = method.passes(g, dual.epsilon)
-    count, next_check = 0, 1
+    count = 0
+    next_check = 1
     while not (dual.is_finished(best) or budget.is_spent or patience.has_run_out):
         g = next(passes)
         count += 1
