@@ -49,7 +49,7 @@ class CellDisplay(Display):
         if X is not None:
             for step in takewhile(lambda step: step is not model, flat_steps(estimator)):
                 X = step.transform(X)
-            X = model._read(X)
+            X = model._check_input(X)
         if sites.shape[1] != 2:
             cells = []
         elif hasattr(model, "sites_"):

@@ -130,7 +130,7 @@ def diagnose(
 
 
 def _log_odds(hypotheses: list[Hypothesis], remoteness: float) -> Array:
-    """Score the hypotheses. doc/architecture.md says where the coefficients come from."""
+    """Score the hypotheses. doc/algorithms.md says where the coefficients come from."""
     unmoved = min((one.evidence.misfit for one in hypotheses if one.kind == STAY), default=0.0)
     translated = min((one.evidence.misfit for one in hypotheses if one.kind == TRANSLATE), default=0.0)
     moved = min(one.evidence.misfit for one in hypotheses if one.keeps_shares)

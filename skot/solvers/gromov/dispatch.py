@@ -189,7 +189,7 @@ def _best_start(
 
 
 def _from_start(final: Descent, max_iter: int, local: Guess, start: tuple[int, int]) -> DescentState:
-    """Descend from the start with this number and seed. The list is in doc/architecture.md."""
+    """Descend from the start with this number and seed. The list is in doc/algorithms.md."""
     problem = final.problem
     number = start[0]
     rng = np.random.RandomState(start[1])
