@@ -11,7 +11,7 @@ from skot._typing import Array
 
 MEMORY = 20  # past steps
 # No logarithm is extrapolated further than this beyond the plain step: the linear model fails there.
-MAX_EXTRAPOLATION = 5.0
+MAX_EXTRAPOLATION = 3.0
 # Keeps the Gram matrix invertible when residuals are nearly parallel.
 _RIDGE = 1e-10
 
