@@ -51,8 +51,8 @@ from skot.solvers.linear.constrained.quadratic import solve_quadratic
 from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.low_rank import LowRankTransport, solve_low_rank
 from skot.solvers.linear.transport import Transport
-from skot.solvers.matrices.fields import interpolate_matrix_fields
-from skot.solvers.matrices.scaling import scale_operator
+from skot.solvers.matrix_valued.fields import interpolate_matrix_fields
+from skot.solvers.matrix_valued.scaling import scale_operator
 from skot.solvers.multimarginal.dispatch import solve_multimarginal
 from skot.solvers.multimarginal.result import MultiTransport
 

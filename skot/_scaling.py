@@ -1,6 +1,7 @@
 """Bringing masses and magnitudes to where float64 can hold their sums, products and powers."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,3 +32,12 @@ def root_mean_square(values: Array, weights: Array) -> Array:
     largest = np.abs(values).max(axis=-1, initial=0, where=weights > 0, keepdims=True)
     shares = np.where(weights > 0, values, 0) / np.where(largest > 0, largest, 1)
     return largest[..., 0] * np.sqrt(shares**2 @ weights)
+
+
+def power_mean(values: Any, p: float) -> Array:
+    """Return the p-th root of the mean p-th power along the first axis, without overflow."""
+    largest = np.max(values, axis=0)
+    if p == math.inf:
+        return largest
+    unit = np.where((largest > 0) & (largest < np.inf), largest, 1)
+    return (unit * np.mean((values / unit) ** p, axis=0) ** (1 / p)).astype(largest.dtype)

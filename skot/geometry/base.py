@@ -42,7 +42,7 @@ class Coarsening(NamedTuple):
     geometry: "Geometry"
     a: Array
     b: Array
-    bridge: "Geometry"  # from the full columns to the coarse rows, to carry potentials back
+    prolongation: "Geometry"  # from the full columns to the coarse rows, to carry potentials back
 
 
 class Geometry(Versioned, ABC):
@@ -58,6 +58,7 @@ class Geometry(Versioned, ABC):
     dtype: np.dtype  # of the user's data; costs are computed in float64 whatever it is
     backend = "numba"
     is_approximate = False  # whether the kernel only stands for exp(-C / epsilon)
+    threadable: Any = True  # whether tiles gain by running in threads
     kernel_error = 0.0  # a bound on the relative error of the kernel's sums, beyond plain rounding
     forbids = False  # whether some pairs have an infinite cost
 
@@ -100,10 +101,6 @@ class Geometry(Versioned, ABC):
     @property
     def primitives(self) -> Backend:
         return get_backend(self.backend)
-
-    @property
-    def threadable(self) -> bool:
-        return True
 
     @property
     def has_fast_float32(self) -> bool:

@@ -17,7 +17,7 @@ _FEW_COLUMNS = 0.1
 
 
 class Convolution(Geometry):
-    """The cost between the nodes of one domain."""
+    """The cost between the nodes of one domain. A subclass overrides `softmin`, on which all rests."""
 
     shape: tuple[int, ...]  # in which masses may come
 
@@ -52,6 +52,8 @@ class Convolution(Geometry):
 
 
 class RowWise(Convolution):
+    """A symmetric one whose costs are computed a whole row at a time, by `costs_from`."""
+
     @abstractmethod
     def costs_from(self, nodes: Array) -> Array: ...
 

@@ -113,8 +113,8 @@ class Grid(Convolution):
             starts = np.arange(0, len(nodes), width)
             a, b = np.add.reduceat(a, starts, axis), np.add.reduceat(b, starts, axis)
             axes.append(np.add.reduceat(nodes, starts) / np.diff(starts, append=len(nodes)))
-        bridge = self._between(self.column_axes, axes)
-        return Coarsening(self._between(axes, axes), a.ravel(), b.ravel(), bridge)
+        prolongation = self._between(self.column_axes, axes)
+        return Coarsening(self._between(axes, axes), a.ravel(), b.ravel(), prolongation)
 
     def softmin(self, h: Array, epsilon: float) -> Array:
         return self._softmin(h, epsilon, self._axis_costs)

@@ -91,7 +91,7 @@ class OnDevice(Geometry):
         coarse = self.host and self.host.coarsen(a, b, factor)
         like = self.operands.left
         return coarse and coarse._replace(
-            geometry=self.of(coarse.geometry, like), bridge=self.of(coarse.bridge, like)
+            geometry=self.of(coarse.geometry, like), prolongation=self.of(coarse.prolongation, like)
         )
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:

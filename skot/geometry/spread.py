@@ -31,6 +31,13 @@ def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
     return float(2 * scale * np.sqrt(trace)) if trace > _NOISE else 0.0
 
 
+def centred_clouds(X: Array, Y: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return each cloud less its mean, and the gap between the means, with all digits however far from 0."""
+    origin = Y[b.argmax()].astype(np.float64)
+    x, y = X - origin, Y - origin
+    return x - a @ x, y - b @ y, a @ x - b @ y
+
+
 def _scaled_deviations(points: Array, weights: Array) -> Array:
     # Starting from one of the points makes the deviations of equal points exactly 0.
     deviations = np.subtract(points, points[weights.argmax()], dtype=np.float64)

@@ -16,13 +16,10 @@ class Transformed(Geometry):
     def __init__(self, geometry: Geometry, function: Callable[[Array], Array]) -> None:
         self.geometry, self.function = geometry, function
         self.sizes, self.dtype, self.forbids = geometry.sizes, geometry.dtype, geometry.forbids
+        self.threadable = geometry.threadable
 
     def _of(self, geometry: Geometry) -> "Transformed":
         return Transformed(geometry, self.function)
-
-    @property
-    def threadable(self) -> bool:
-        return self.geometry.threadable
 
     @cached_property
     def T(self) -> "Transformed":
@@ -45,4 +42,6 @@ class Transformed(Geometry):
 
     def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening | None:
         coarse = self.geometry.coarsen(a, b, factor)
-        return coarse and coarse._replace(geometry=self._of(coarse.geometry), bridge=self._of(coarse.bridge))
+        return coarse and coarse._replace(
+            geometry=self._of(coarse.geometry), prolongation=self._of(coarse.prolongation)
+        )

@@ -67,19 +67,19 @@ class WithinClasses(Geometry):
 
     def pair_costs(self, rows: Array, columns: Array) -> Array:
         costs = self.geometry.pair_costs(rows, columns)
-        return np.where(_clash(self.row_classes[rows], self.column_classes[columns]), np.inf, costs)
+        return np.where(classes_clash(self.row_classes[rows], self.column_classes[columns]), np.inf, costs)
 
     def spread(self, a: Array, b: Array) -> float:
         return self._unrestricted.spread(a, b)
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
         costs = self.primitives.block(self.geometry.cost_rows(rows, dtype))
-        forbidden = _clash(self.row_classes[rows, None], self.column_classes)
+        forbidden = classes_clash(self.row_classes[rows, None], self.column_classes)
         return CostRows(Formula.STORED, np.where(forbidden, np.inf, costs))
 
     def for_many_passes(self) -> Geometry:
         return WithinClasses(self._unrestricted.for_many_passes(), self.row_classes, self.column_classes)
 
 
-def _clash(first: Array, second: Array) -> Array:
+def classes_clash(first: Array, second: Array) -> Array:
     return (first != second) & (first != UNLABELLED) & (second != UNLABELLED)

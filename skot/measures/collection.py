@@ -50,6 +50,9 @@ class Collection:
     def span(self, i: int) -> slice:
         return slice(self.starts[i], self.starts[i + 1])
 
+    def cloud_of(self, i: int) -> tuple[Array, Array]:
+        return self.points_of(i), self.weights_of(i)
+
     def weights_of(self, i: int) -> Array:
         return self.weights[self.span(i)]
 

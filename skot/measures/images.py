@@ -1,6 +1,5 @@
 """Images on a `Grid`. Those in colour have one more axis, the last, and are handled channel by channel."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -43,15 +42,6 @@ def wrong_images(X: Any, name: str, grid: Grid) -> str:
         f"{name} has a sample of shape {odd}, but the grid has shape {grid.shape}. Each image needs that "
         "shape, and all or none a last axis of channels. Point clouds take no support."
     )
-
-
-def power_mean(distances: list[Array], power: float) -> Array:
-    """Pool the channels' distances, so that equal channels give what one gives."""
-    largest = np.max(distances, axis=0)
-    if power == math.inf:
-        return largest
-    unit = np.where((largest > 0) & (largest < np.inf), largest, 1)
-    return (unit * np.mean((distances / unit) ** power, axis=0) ** (1 / power)).astype(largest.dtype)
 
 
 def _shapes(X: Any) -> list[tuple[int, ...]]:

@@ -69,8 +69,8 @@ def loop_over_pairs(
 @vectorised
 def load_pair(pairs: Pairs, k: int) -> tuple[Array, Array, Array]:
     """Return the cost matrix and the weights of pair k."""
-    x_atoms, a = _sample(pairs.x, pairs.rows[k])
-    y_atoms, b = _sample(pairs.y, pairs.columns[k])
+    x_atoms, a = sample_of(pairs.x, pairs.rows[k])
+    y_atoms, b = sample_of(pairs.y, pairs.columns[k])
     costs = np.empty((len(a), len(b)))
     if pairs.formula == _STORED:
         for i in range(len(a)):
@@ -83,7 +83,7 @@ def load_pair(pairs: Pairs, k: int) -> tuple[Array, Array, Array]:
 
 
 @vectorised
-def _sample(side: Side, i: int) -> tuple[Array, Array]:
+def sample_of(side: Side, i: int) -> tuple[Array, Array]:
     first, last = side.starts[i], side.starts[i + 1]
     return side.atoms[first:last], side.weights[first:last].copy()
 

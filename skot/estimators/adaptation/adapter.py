@@ -19,10 +19,9 @@ from skot._warnings import warn
 from skot.estimators.adaptation.adapter_input import adapter_input
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
-from skot.estimators.common.base import Estimator, FloatTransformerMixin
+from skot.estimators.common.base import OF_THE_TARGET, Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_groups, check_labels, check_rows, check_shares
 from skot.estimators.common.composition import warn_if_misused
-from skot.estimators.common.domains import OF_THE_TARGET
 from skot.estimators.mappings.barycentric import BarycentricMapping
 from skot.estimators.mappings.cautious import CautiousMap
 from skot.geometry import PointCloud

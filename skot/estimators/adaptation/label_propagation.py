@@ -7,7 +7,7 @@ from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike, Metric
 from skot.estimators.adaptation.predictor import DomainPredictor
 from skot.estimators.mappings.barycentric import BarycentricMapping
-from skot.solvers.linear.extension import interpolate, mean_images
+from skot.solvers.linear.out_of_sample import interpolate, mean_images
 
 
 class TransportLabelPropagation(ClassifierMixin, DomainPredictor):

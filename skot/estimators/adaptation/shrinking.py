@@ -6,7 +6,7 @@ from sklearn.utils.extmath import randomized_svd
 from skot._typing import Array
 from skot.geometry.spread import sample_by_weight
 from skot.metrics.shift.moves import Move
-from skot.metrics.shift.samples import draw_sample, without_outliers
+from skot.metrics.shift.samples import clipped_columns, draw_sample
 from skot.metrics.shift.significance import has_shifted, were_centred_apart
 from skot.metrics.shift.space import learn_space
 from skot.solvers.closed_form.gaussian import fit_gaussian, gaussian_map
@@ -33,7 +33,7 @@ class Spreads:
     def __init__(self, images: Array, a: Array, target: Array, b: Array | None) -> None:
         chosen, b = sample_by_weight(np.full(len(target), 1 / len(target)) if b is None else b)
         sides = (images, a), (target[chosen], b)
-        self._sides = [(without_outliers(rows[w > 0].astype(np.float64)), w[w > 0]) for rows, w in sides]
+        self._sides = [(clipped_columns(rows[w > 0].astype(np.float64)), w[w > 0]) for rows, w in sides]
 
     def ratio(self) -> float:
         """Return the images' mean distance from their centre, over the target's."""

@@ -20,7 +20,7 @@ from skot.estimators.common.checks import check_columns, check_labels, check_row
 from skot.measures.collection import stack_clouds
 from skot.measures.measure import Measure
 from skot.solvers.barycenter import alignment
-from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.dispatch import Method
 
 _DEFAULT_REG, _TOL = 0.1, 1e-4
 _NOTICEABLE_LOSS = 0.01  # the share of the variance that ties may cost without a warning

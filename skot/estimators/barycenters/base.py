@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from skot._memory import require_room
 from skot._progress import reports_fit, reports_progress
+from skot._scaling import power_mean
 from skot._typing import Array, ArrayLike
 from skot.estimators.barycenters.gromov_method import GromovMethod
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
@@ -17,7 +18,7 @@ from skot.estimators.common.checks import check_sample_weight
 from skot.estimators.distributions.base import CollectionEstimator, CollectionTransformer
 from skot.measures.collection import Collection
 from skot.measures.graph import Graph
-from skot.measures.images import channels_of, power_mean
+from skot.measures.images import channels_of
 from skot.measures.measure import Measure
 from skot.measures.reading import read_collection
 from skot.metrics.distances.gromov import Gromov
@@ -25,7 +26,7 @@ from skot.metrics.distances.registry import pack, unpack
 from skot.metrics.distances.wasserstein import Wasserstein
 from skot.metrics.pairwise.matrix import distance_matrix
 from skot.metrics.pairwise.neighbors import nearest_samples, search_index
-from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.dispatch import Method
 from skot.solvers.barycenter.result import Barycenter, collect
 
 

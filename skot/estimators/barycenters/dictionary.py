@@ -14,7 +14,7 @@ from skot.measures.collection import Collection, stack_clouds
 from skot.measures.writing import write_clouds
 from skot.metrics.distances.linear import tangent_at_barycenter
 from skot.solvers.barycenter.coordinates import archetypes, barycentric_coordinates
-from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.dispatch import Method
 from skot.solvers.barycenter.result import Barycenter
 
 _RUN = 64  # samples to a task

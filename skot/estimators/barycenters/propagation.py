@@ -20,8 +20,8 @@ from skot.geometry import PointCloud
 from skot.measures.bins import aligned_support
 from skot.measures.reading import read_collection
 from skot.numerics.stopping import budget_of, warn_unless_converged
+from skot.solvers.barycenter.dispatch import Method
 from skot.solvers.barycenter.kernel import BinCosts
-from skot.solvers.barycenter.method import Method
 from skot.solvers.barycenter.propagation import propagate_entropic, propagate_on_line, split_between_bins
 from skot.solvers.barycenter.quantile import line_barycenter
 

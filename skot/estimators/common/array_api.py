@@ -17,7 +17,7 @@ from skot._arrays import beside, device_of, first_foreign, namespace, template, 
 from skot.backends.devices import computing_on
 from skot.measures.graph import Graph
 from skot.measures.measure import Measure
-from skot.solvers.linear.foreign import presented
+from skot.solvers.linear.foreign import in_callers_arrays
 from skot.solvers.linear.transport import Transport
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -63,7 +63,7 @@ def _converted(value: Any, like: Any, backend: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return beside(value, like)
     if isinstance(value, Transport):
-        return presented(value, {"X": like}, backend, differentiable=False)
+        return in_callers_arrays(value, {"X": like}, backend, differentiable=False)
     if isinstance(value, Measure | Graph):
         value = copy(value)
         value.__dict__.update({name: _converted(part, like, backend) for name, part in vars(value).items()})

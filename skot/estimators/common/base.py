@@ -6,6 +6,9 @@ from sklearn.utils import Tags
 from skot._progress import ProgressMixin
 from skot._storage import Versioned
 
+# These arguments mean nothing to other estimators, so routing delivers them without being asked.
+OF_THE_TARGET = {"X_target": True, "y_target": True, "target_weight": True}
+
 
 class Estimator(Versioned, ProgressMixin, BaseEstimator):
     """Pickles across releases, reports progress, and takes sparse rows."""

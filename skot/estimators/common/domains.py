@@ -9,8 +9,6 @@ from sklearn.utils import check_random_state
 
 from skot._typing import Array, ArrayLike
 
-# These arguments mean nothing to other estimators, so routing delivers them without being asked.
-OF_THE_TARGET = {"X_target": True, "y_target": True, "target_weight": True}
 # The mean and the deviation of each feature.
 REFERENCE_MOMENTS = {"normal": (0.0, 1.0), "uniform": (0.5, 12**-0.5)}
 REFERENCES = (None, *REFERENCE_MOMENTS)

@@ -3,9 +3,10 @@ from typing import Any, Self
 from sklearn.base import clone
 
 from skot._progress import reports_fit, reports_progress
+from skot._scaling import power_mean
 from skot._typing import Array, Metric
 from skot.estimators.distributions.base import CollectionTransformer, DistanceEstimator
-from skot.measures.images import channels_of, power_mean
+from skot.measures.images import channels_of
 from skot.metrics.pairwise.matrix import distance_matrix
 
 

@@ -22,7 +22,7 @@ from skot.geometry.sphere import along_great_circles
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both
 from skot.solvers.dynamic.bridges import brownian_bridges, draw_targets
-from skot.solvers.linear import extension
+from skot.solvers.linear import out_of_sample
 from skot.solvers.linear.dispatch import solve_path
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.penalised.descent import ConditionalGradient, require_room_for_descent
@@ -235,7 +235,9 @@ class BarycentricMapping(PropagationMixin, Mapping):
                 if transport is not plain and plain.epsilon > 0:
                     self._corrections = [self._correct(plain, inverse) for inverse in (False, True)]
                 elif transport.epsilon == 0 or geometry is not cloud:
-                    self._knots = [extension.displacement_knots(*self._moments(one)) for one in (False, True)]
+                    self._knots = [
+                        out_of_sample.displacement_knots(*self._moments(one)) for one in (False, True)
+                    ]
                 yield
 
     def _moments(self, inverse: bool) -> tuple[Array, Array, Array]:
@@ -250,7 +252,7 @@ class BarycentricMapping(PropagationMixin, Mapping):
     def _correct(self, plain: Transport, inverse: bool) -> tuple[Array, Array, Array]:
         """Return the potential without penalties, and by how much its map misses the training images."""
         potential = plain.f if inverse else plain.g
-        knots, images, _ = extension.mean_images(*self._moments(inverse))
+        knots, images, _ = out_of_sample.mean_images(*self._moments(inverse))
         rows = self._as_rows(knots, self._cloud.X)
         return potential, knots, images - self._entropic(rows, potential, inverse)
 
@@ -306,12 +308,12 @@ class BarycentricMapping(PropagationMixin, Mapping):
         if self._knots is not None:
             knots, displacements = self._knots[inverse]
             if rows.shape[1] == 1 and self.transport_.epsilon == 0:
-                return extension.monotone_map(rows, knots, displacements)
-            return extension.interpolated_map(self._as_vectors(rows), knots, displacements, backend)
+                return out_of_sample.monotone_map(rows, knots, displacements)
+            return out_of_sample.interpolated_map(self._as_vectors(rows), knots, displacements, backend)
         if self._corrections is None:
             return self._entropic(rows, self.transport_.f if inverse else self.transport_.g, inverse)
         potential, knots, misses = self._corrections[inverse]
-        correction = extension.interpolate(self._as_vectors(rows), knots, misses, backend)
+        correction = out_of_sample.interpolate(self._as_vectors(rows), knots, misses, backend)
         return self._entropic(rows, potential, inverse) + correction
 
     def _entropic(self, rows: Array, potential: Array, inverse: bool) -> Array:

@@ -13,15 +13,9 @@ from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, check_values
 from skot._warnings import warn
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays, returns_labels
-from skot.estimators.common.base import Estimator, FloatTransformerMixin
+from skot.estimators.common.base import OF_THE_TARGET, Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
-from skot.estimators.common.domains import (
-    OF_THE_TARGET,
-    REFERENCES,
-    Domains,
-    reference_sample,
-    refuse_target_as_y,
-)
+from skot.estimators.common.domains import REFERENCES, Domains, reference_sample, refuse_target_as_y
 from skot.geometry.metrics import usual_name
 from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
 from skot.geometry.within_classes import UNLABELLED
@@ -45,10 +39,11 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
 
     @abstractmethod
     def _fit(self, domains: Domains | None) -> None:
-        """Check the parameters and fit. Without domains, the map is the identity."""
+        """Set `X_target_`, `target_weight_` and `n_iter_`. Without domains, the first two are None."""
 
     @abstractmethod
-    def _move(self, rows: Array, inverse: bool) -> Array: ...
+    def _move(self, rows: Array, inverse: bool) -> Array:
+        """Return the images of checked rows: in the target's space, or if `inverse` in the source's."""
 
     @fits_arrays
     @reports_fit

@@ -17,7 +17,7 @@ from skot.metrics.shift.moves import Support, blended
 from skot.metrics.shift.samples import classes_or_bins, column_variances
 from skot.metrics.shift.shares import hedged
 from skot.metrics.shift.space import Space, class_agreement
-from skot.solvers.linear.extension import interpolate, mean_images
+from skot.solvers.linear.out_of_sample import interpolate, mean_images
 from skot.solvers.linear.transport import Transport
 
 _MAX_SAMPLES = 2000

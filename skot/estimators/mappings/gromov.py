@@ -11,14 +11,14 @@ from skot.estimators.mappings.across_spaces import AcrossSpaces
 from skot.estimators.mappings.base import PropagationMixin, require_moved_mass
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
-from skot.geometry.within_classes import UNLABELLED
+from skot.geometry.within_classes import classes_clash
 from skot.measures.distinct import merge_equal_rows
 from skot.measures.labels import encode_both
 from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
 from skot.solvers.gromov.result import split_points
-from skot.solvers.linear.extension import extended, fit_extension
 from skot.solvers.linear.options import Options
+from skot.solvers.linear.out_of_sample import extended, fit_extension
 
 # A pair of different classes costs this many spreads.
 _CLASS_PENALTY = 20
@@ -138,7 +138,9 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
         problem = make_gromov_problem(*structures, a, b, **relaxation)
         options = replace(options, epsilon=options.resolve_epsilon(lambda: problem.spread))
         if domains.y_target is not None:
-            problem = replace(problem, features=_CLASS_PENALTY * problem.spread * _conflicts(domains))
+            source, target = encode_both(domains.y, domains.y_target)
+            penalties = _CLASS_PENALTY * problem.spread * classes_clash(source[:, None], target)
+            problem = replace(problem, features=penalties)
         found = match(problem, options, self.n_init, None, self.n_jobs, self.random_state)
         require_moved_mass(found)
         forward = fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64)))
@@ -179,8 +181,3 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
 
 def _merged(rows: Array, weights: Array, can_merge: bool) -> tuple[Array, Array, Array]:
     return merge_equal_rows(rows, weights) if can_merge else (rows, weights, np.arange(len(rows)))
-
-
-def _conflicts(domains: Domains) -> Array:
-    source, target = encode_both(domains.y, np.asarray(domains.y_target))
-    return (source[:, None] != target) & (source[:, None] != UNLABELLED) & (target != UNLABELLED)

@@ -118,8 +118,8 @@ class JointMapping(PropagationMixin, Mapping):
             loss = Quadratic(weight, forward.loss_form(), a, X - a @ X, Y - b @ Y)
             descent = ConditionalGradient(problem, [loss], options, *limits, self.outer_tol is None)
             found = descent.solve(found)
-        moves = _mean_images(found.apply(Y), found.marginals[0]) - X
-        moves_back = _mean_images(found.apply_transpose(X), found.marginals[1]) - Y
+        moves = found.apply(Y) * reciprocal(found.marginals[0])[:, None] - X
+        moves_back = found.apply_transpose(X) * reciprocal(found.marginals[1])[:, None] - Y
         self._ridges = [forward.fit(moves), Smoother(Y, b, bandwidth, ridge).fit(moves_back)]
         self.transport_ = found
         self.n_iter_ = found.n_iter
@@ -128,7 +128,3 @@ class JointMapping(PropagationMixin, Mapping):
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         return rows + displacements_at(self._ridges[inverse], rows)
-
-
-def _mean_images(moments: Array, masses: Array) -> Array:
-    return moments * reciprocal(masses)[:, None]

@@ -107,7 +107,7 @@ class Divergence(Distance):
                 sums = self._over_bins(X, Y, rows, columns)
             else:
                 clouds = zip(rows, columns, strict=True)
-                sums = np.array([self._compare(*_cloud(X, i), *_cloud(Y, j)) for i, j in clouds])
+                sums = np.array([self._compare(*X.cloud_of(i), *Y.cloud_of(j)) for i, j in clouds])
         return np.sqrt(np.maximum(sums, 0)) if self.is_root else np.maximum(sums, 0)
 
     def _compare(self, x: Array, a: Array, y: Array, b: Array) -> float:
@@ -146,10 +146,6 @@ class Divergence(Distance):
         sides = [(x, a, y, b)] if self.is_one_sided else [(x, a, y, b), (y, b, x, a)]
         ratios = [(a, log_density(x, x, a, setting) - log_density(x, y, b, setting)) for x, a, y, b in sides]
         return sum(a @ self.estimates(log_ratios) for a, log_ratios in ratios)
-
-
-def _cloud(X: Collection, i: int) -> tuple[Array, Array]:
-    return X.points_of(i), X.weights_of(i)
 
 
 class KullbackLeibler(Divergence):

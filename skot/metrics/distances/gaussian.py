@@ -102,7 +102,7 @@ class GaussianFit(Distance):
     name = "gaussian"
 
     def summarise(self, X: Collection, samples: Array) -> Array:
-        fits = (fit_gaussian(X.points_of(i), X.weights_of(i), 0.0) for i in samples)
+        fits = (fit_gaussian(*X.cloud_of(i), 0.0) for i in samples)
         return np.array([np.append(fit.mean, fit.root) for fit in fits])
 
     def between(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:

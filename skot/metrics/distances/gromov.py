@@ -13,13 +13,13 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_optional_number
 from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
-from skot.geometry.reg_unit import find_bulk, mean_size
 from skot.measures.collection import Collection
 from skot.measures.reading import holds_clouds
 from skot.measures.spaces import read_space, read_spaces, stack_spaces
 from skot.metrics.distances.base import Distance, calibration
 from skot.solvers.gromov.dispatch import check_n_init
 from skot.solvers.gromov.pairs import Matcher, Sample
+from skot.solvers.gromov.problem import gromov_reg_unit
 from skot.solvers.gromov.structure import read_structure
 
 
@@ -123,14 +123,9 @@ class Gromov(Distance):
         """Return that of `solve_gromov`, between a mean sample of each collection."""
         samples = self.samples(X), self.samples(Y)
         sides = [[read_structure(one.distances, one.weights, "X", "a") for one in side] for side in samples]
-        spread = 2 * alpha * np.prod([np.mean([one.deviation for one in side]) for side in sides])
-        size = alpha * sum(np.mean([one.mean_square for one in side]) for side in sides)
-        if alpha < 1:
-            cloud = PointCloud(X.points[X.atoms], Y.points[Y.atoms])
-            features = (cloud, X.weights / len(X), Y.weights / len(Y))
-            spread += (1 - alpha) * find_bulk(*features).spread
-            size += (1 - alpha) * mean_size(*features)
-        return float(spread or size or 1.0)
+        features = PointCloud(X.points[X.atoms], Y.points[Y.atoms]) if alpha < 1 else None
+        shares = X.weights / len(X), Y.weights / len(Y)
+        return gromov_reg_unit(sides[0], sides[1], alpha, features, shares, 1 - alpha)
 
     def samples(self, X: Collection, positions: Any = None) -> list[Sample]:
         return [self._sample(X, i) for i in (range(len(X)) if positions is None else positions)]

@@ -14,7 +14,7 @@ from skot.geometry.metrics import formula_of, resolve_metric
 from skot.measures.collection import Collection
 from skot.measures.pairs import loop_over_pairs, pairs_of
 from skot.metrics.distances.base import Distance
-from skot.solvers.linear.exact.dense import is_small
+from skot.solvers.linear.exact.small import is_small
 from skot.tables.mixed import mixed_points
 
 _MAX_TABULATED_BINS = 1024

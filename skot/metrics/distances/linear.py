@@ -12,8 +12,8 @@ from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
 from skot.measures.reading import read_cloud
 from skot.metrics.distances.base import Distance, calibration
-from skot.solvers.barycenter.free import FreeSupport, jittered, starting_points
-from skot.solvers.barycenter.method import Method
+from skot.solvers.barycenter.dispatch import Method
+from skot.solvers.barycenter.free_support import FreeSupport, jittered, starting_points
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.linear.displacements import mean_displacements
 

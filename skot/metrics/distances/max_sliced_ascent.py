@@ -8,7 +8,7 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.measures.collection import Collection
-from skot.measures.pairs import Pairs, Side
+from skot.measures.pairs import Pairs, sample_of
 from skot.solvers.closed_form.quantiles import line_distance, projected_distances
 from skot.solvers.linear.exact.line import monotone_plan
 
@@ -45,18 +45,13 @@ def ascend_direction(X: Collection, i: int, Y: Collection, j: int, direction: Ar
 def ascent_loop(pairs: Pairs, run: Array, starts: Array, p: float, out: Array) -> None:
     """The same for small pairs: write the best value from each pair's starts. Zero vectors are no starts."""
     for k in run:
-        x, a = _cloud(pairs.x, pairs.rows[k])
-        y, b = _cloud(pairs.y, pairs.columns[k])
+        x_atoms, a = sample_of(pairs.x, pairs.rows[k])
+        y_atoms, b = sample_of(pairs.y, pairs.columns[k])
+        x, y = pairs.x.points[x_atoms], pairs.y.points[y_atoms]
         out[k] = 0.0
         for start in starts[k]:
             if _dot(start, start) > 0:
                 out[k] = max(out[k], _ascend(x, a, y, b, start.copy(), p))
-
-
-@strict
-def _cloud(side: Side, i: int) -> tuple[Array, Array]:
-    first, last = side.starts[i], side.starts[i + 1]
-    return side.points[side.atoms[first:last]], side.weights[first:last]
 
 
 @strict

@@ -19,7 +19,7 @@ from skot.metrics.distances.differentiable import divergence
 from skot.metrics.distances.ground import GroundDistance
 from skot.metrics.distances.wasserstein import Wasserstein
 from skot.solvers.linear.dispatch import solve
-from skot.solvers.linear.entropic.dense import entropic_value
+from skot.solvers.linear.entropic.small import entropic_value
 
 _SPREAD_ATOMS = 2**14
 

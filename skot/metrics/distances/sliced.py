@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skot._scaling import power_mean
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number
 from skot.backends import Formula
@@ -16,7 +17,7 @@ from skot.measures.pairs import loop_over_pairs, pairs_of
 from skot.metrics.distances import array_forms
 from skot.metrics.distances.base import Distance, calibration
 from skot.metrics.distances.max_sliced_ascent import MAX_COMPILED_POINTS, ascend_direction, ascent_loop
-from skot.solvers.closed_form.quantiles import power_mean, projected_distances, random_directions
+from skot.solvers.closed_form.quantiles import projected_distances, random_directions
 
 # An ascent takes about this many times as long as an exact solve of the same pair.
 _N_STARTS, _EFFORT = 3, 50
@@ -125,7 +126,7 @@ class Sliced(Distance):
         return out
 
     def _combine(self, X: Collection, Y: Collection, rows: Array, columns: Array) -> Array:
-        return power_mean(projected_distances(X, Y, rows, columns, self.directions, self.p), self.p)
+        return power_mean(projected_distances(X, Y, rows, columns, self.directions, self.p).T, self.p)
 
 
 @dataclass(frozen=True)

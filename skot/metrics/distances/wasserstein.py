@@ -19,11 +19,11 @@ from skot.metrics.distances.differentiable import wasserstein
 from skot.metrics.distances.ground import GroundDistance
 from skot.solvers.closed_form.circle import circle_distances
 from skot.solvers.closed_form.quantiles import projected_distances
-from skot.solvers.linear.exact.dense import cost_bound, optimal_cost
-from skot.solvers.linear.powers import MAX_PLAIN_POWER, power_mean_cost
+from skot.solvers.linear.exact.small import cost_bound, optimal_cost
+from skot.solvers.linear.wasserstein_p import MAX_PLAIN_POWER, power_mean_cost
 
 _NORMS = (Formula.EUCLIDEAN, Formula.CITYBLOCK)
-# Up to this size and its inverse, a cost's powers fit float64.
+# Up to this size and its inverse, a cost's powers fit float64. This is `safe_unit` for compiled code.
 _SAFE = 2.0**32
 
 

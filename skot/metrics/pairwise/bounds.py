@@ -9,7 +9,7 @@ from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
 from skot.metrics.distances.wasserstein import Wasserstein
 from skot.solvers.closed_form.quantiles import half_circle, quantile_means, random_directions
-from skot.solvers.linear.powers import MAX_PLAIN_POWER
+from skot.solvers.linear.wasserstein_p import MAX_PLAIN_POWER
 
 # Above this dimension a few projections say little more than the mean does.
 _MAX_SLICED_DIMENSION = 8

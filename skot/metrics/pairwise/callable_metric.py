@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
+from skot._scaling import power_mean
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.geometry import Grid
 from skot.measures.bins import is_labelled_histogram
 from skot.measures.collection import Collection
-from skot.measures.images import channels_of, power_mean, wrong_images
+from skot.measures.images import channels_of, wrong_images
 from skot.metrics.distances.base import Distance
 from skot.metrics.distances.registry import make_distance
 from skot.metrics.pairwise.matrix import pairwise_distances

@@ -8,11 +8,12 @@ import numpy as np
 
 from skot._memory import require_room
 from skot._progress import reporting
+from skot._scaling import power_mean
 from skot._typing import Array
 from skot.backends.jobs import map_chunks, wanted_chunks
 from skot.backends.threads import row_slices
 from skot.measures.collection import Collection
-from skot.measures.images import channels_of, power_mean
+from skot.measures.images import channels_of
 from skot.metrics.distances.base import Distance
 from skot.metrics.distances.registry import make_distance
 

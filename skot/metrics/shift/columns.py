@@ -33,7 +33,7 @@ def category_pvalue(codes: Array, n_source: int) -> float:
     if len(totals) <= 2:
         return float(count_pvalues(in_source[0], totals[0], n_source, len(codes)))
     is_frequent = totals * min(n_source, len(codes) - n_source) >= _LEAST_EXPECTED * len(codes)
-    singly = corrected(count_pvalues(in_source, totals, n_source, len(codes))[totals > 1]).min(initial=1)
+    singly = holm_corrected(count_pvalues(in_source, totals, n_source, len(codes))[totals > 1]).min(initial=1)
     if is_frequent.sum() < 2:
         return float(singly)
     counts = np.array([in_source, totals - in_source])[:, is_frequent]
@@ -66,7 +66,7 @@ def count_pvalues(in_source: Any, totals: Any, n_source: int, n_rows: int) -> Ar
     return np.minimum(2 * tails, 1)[places].reshape(np.shape(totals))
 
 
-def corrected(pvalues: Array) -> Array:
+def holm_corrected(pvalues: Array) -> Array:
     """Holm's correction, which bounds the chance of any false alarm among them."""
     order = np.argsort(pvalues, kind="stable")
     adjusted = np.empty(len(pvalues))

@@ -6,7 +6,7 @@ from skot._arrays import to_host
 from skot._typing import Array, ArrayLike
 from skot._validation import check_number, check_optional_count, generator
 from skot.geometry.within_classes import UNLABELLED
-from skot.metrics.shift.columns import corrected
+from skot.metrics.shift.columns import holm_corrected
 from skot.metrics.shift.comparison import Comparison, compare
 from skot.metrics.shift.diagnosis import Side, diagnose
 from skot.metrics.shift.joint import joint_pvalue
@@ -83,7 +83,7 @@ def shift_report(
     sample_sizes = n_source, len(comparison.points) - n_source
     if min(sample_sizes) < _LEAST_ROWS:
         raise ValueError(f"A report needs {_LEAST_ROWS} rows of each domain; got {sample_sizes}.")
-    feature_pvalues = corrected(comparison.pvalues)
+    feature_pvalues = holm_corrected(comparison.pvalues)
     pvalue = min(2 * feature_pvalues.min(), 2 * joint_pvalue(comparison.points, n_source, rng), 1.0)
 
     in_source = np.arange(len(comparison.points)) < n_source

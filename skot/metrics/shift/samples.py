@@ -80,7 +80,7 @@ def draw_sample(
     noise = masses * masses.min() if are_repeats else masses**2
     codes = np.unique(keys[:, 0], return_inverse=True)[1]
     totals = np.bincount(merged, masses), np.bincount(merged, noise)
-    return Sample(positions[first], without_outliers(keys[:, 1:]), codes, *totals)
+    return Sample(positions[first], clipped_columns(keys[:, 1:]), codes, *totals)
 
 
 def _draw_by_class(
@@ -98,7 +98,7 @@ def _draw_by_class(
     return np.concatenate(positions), np.concatenate(masses)
 
 
-def without_outliers(rows: Array) -> Array:
+def clipped_columns(rows: Array) -> Array:
     """Clip each column at one width beyond its bulk, so that a sentinel such as 9999 sets no mean."""
     tail = int(np.ceil(_TAIL * len(rows)))
     if len(rows) < 10 * tail:

@@ -12,7 +12,7 @@ from skot.solvers.linear.displacements import mean_displacements
 _SPARE_DIRECTIONS = 30
 
 
-def least_mixture(vectors: Array) -> Array:
+def min_norm_weights(vectors: Array) -> Array:
     """Return the weights, at least 0 and summing to 1, whose mean of the rows is shortest."""
     columns = vectors.T / (np.linalg.norm(vectors, axis=1).max() or 1.0)
     if len(columns) > len(vectors):
@@ -33,7 +33,7 @@ def barycentric_coordinates(X: Collection, atoms: Collection, run: slice) -> Arr
     for i in range(run.start, run.stop):
         weights = X.weights_of(i)
         displacements = mean_displacements(X.points_of(i), weights, atoms, np.arange(len(atoms)))
-        codes.append(least_mixture((np.sqrt(weights)[:, None] * displacements).reshape(len(atoms), -1)))
+        codes.append(min_norm_weights((np.sqrt(weights)[:, None] * displacements).reshape(len(atoms), -1)))
     return np.array(codes)
 
 
@@ -49,7 +49,7 @@ def archetypes(vectors: Array, count: int, tol: float, max_iter: int) -> tuple[A
     mixtures[np.arange(count), _extreme_rows(rows, count)] = 1
     for n_iter in steps(range(1, max_iter + 1), "iterations", max_iter):
         atoms = mixtures @ rows
-        codes = np.array([least_mixture(atoms - row) for row in rows])
+        codes = np.array([min_norm_weights(atoms - row) for row in rows])
         residuals = rows - codes @ atoms
         previous = error
         error = np.sum(residuals**2)
@@ -57,7 +57,7 @@ def archetypes(vectors: Array, count: int, tol: float, max_iter: int) -> tuple[A
             return mixtures, n_iter, True
         for k in np.flatnonzero(codes.any(axis=0)):
             uses = codes[:, k]
-            mixtures[k] = least_mixture(rows - (atoms[k] + uses @ residuals / (uses @ uses)))
+            mixtures[k] = min_norm_weights(rows - (atoms[k] + uses @ residuals / (uses @ uses)))
             residuals -= np.outer(uses, mixtures[k] @ rows - atoms[k])
     return mixtures, max_iter, False
 
@@ -66,6 +66,6 @@ def _extreme_rows(rows: Array, count: int) -> list[int]:
     """Start from the row furthest from the mean, and add the one furthest from the hull of those chosen."""
     chosen = [int(np.linalg.norm(rows, axis=1).argmax())]
     while len(chosen) < count:
-        gaps = [np.linalg.norm(least_mixture(rows[chosen] - row) @ rows[chosen] - row) for row in rows]
+        gaps = [np.linalg.norm(min_norm_weights(rows[chosen] - row) @ rows[chosen] - row) for row in rows]
         chosen.append(int(np.argmax(gaps)))
     return chosen

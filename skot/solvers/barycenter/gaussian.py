@@ -84,7 +84,7 @@ def gaussian_cloud(
         raise ValueError(
             f"solver='gaussian' needs n_support above the dimension, {X.dimension}; got {count}."
         )
-    fits = [fit_gaussian(X.points_of(i), X.weights_of(i), 0.0) for i in range(len(X))]
+    fits = [fit_gaussian(*X.cloud_of(i), 0.0) for i in range(len(X))]
     root, n_iter, error = mean_root(np.array([fit.root for fit in fits]), shares, tol, max_iter or _MAX_ITER)
     noise = rng.normal(size=(count, X.dimension))
     white = np.sqrt(count) * nearest_rotation(noise - noise.mean(axis=0))

@@ -75,7 +75,7 @@ class _Network:
         with np.errstate(divide="ignore"):
             self.log_fixed = np.where(self.is_free[:, None], 0, np.log(self.fixed))[self.tails]
 
-    def round(self, epsilon: float, x: Array) -> Round:
+    def iteration(self, epsilon: float, x: Array) -> Round:
         """All nodes project at once, so each goes only half of the way."""
         kernel = self.kernels.get(epsilon) or self.kernels.setdefault(epsilon, LogKernel(self.costs, epsilon))
         x = x.reshape(self.log_fixed.shape)
@@ -110,5 +110,5 @@ def propagate_entropic(
     require_room("A table of potentials", shape, _ENTRY_BYTES, "Use fewer neighbours or bins.")
     network = _Network(weights, known, samples, costs)
     with counting("iterations"):
-        best = iterate_annealed(network.round, network.log_fixed.size, spread, epsilon, tol, budget)
+        best = iterate_annealed(network.iteration, network.log_fixed.size, spread, epsilon, tol, budget)
     return best.found[network.is_free][:, costs.positions], best.error

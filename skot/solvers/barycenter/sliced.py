@@ -7,7 +7,7 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.geometry.separable import lattice_of
 from skot.measures.collection import Collection
-from skot.solvers.barycenter.free import mean_variance
+from skot.solvers.barycenter.free_support import mean_variance
 from skot.solvers.barycenter.quantile import mean_quantiles
 from skot.solvers.barycenter.result import Barycenter
 from skot.solvers.closed_form.quantiles import half_circle

@@ -1,6 +1,5 @@
 """Samples projected on lines, and their quantile functions (Peyré and Cuturi, 2019, Remark 2.30, §10.4)."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -112,14 +111,6 @@ def row_quantile_means(values: Array, weights: Array, n_quantiles: int) -> Array
     out = np.zeros((1, len(values), n_quantiles))
     _average(Quantiles(np.array([0, len(weights)]), ordered, sums / sums[:, -1:]), out)
     return out[0]
-
-
-def power_mean(values: Array, p: float) -> Array:
-    """Return the p-th root of the mean p-th power along the last axis, without overflow."""
-    top = values.max(axis=-1)
-    if p == math.inf:
-        return top
-    return top * np.mean((values / np.where(top > 0, top, 1)[..., None]) ** p, axis=-1) ** (1 / p)
 
 
 @strict

@@ -112,7 +112,7 @@ def gradient_flow(
     for _ in range(n_steps):
         debiasing = _debiasing_potential(geometry, frames[-1], epsilon, tol)
         debiased = replace(energy, heights=energy.heights - debiasing)
-        step = partial(_round, geometry, debiased, frames[-1])
+        step = partial(_iteration, geometry, debiased, frames[-1])
         budget = budget_of(max_iter)
         # The last step's scaling is a good start unless the flow changes fast.
         trial = Budget(min(budget.limit, _TRIAL_ITER))
@@ -140,7 +140,7 @@ class _Energy:
     heights: Array
     log_cap: float
 
-    def respond(self, log_sums: Array, epsilon: float) -> tuple[Array, Array]:
+    def proximal(self, log_sums: Array, epsilon: float) -> tuple[Array, Array]:
         """Minimise the energy plus `epsilon (KL(q | sums) - Σ q log q / 2)`; give log q and its slope."""
         gains = log_sums - self.heights / epsilon
         power = self.exponent - 1
@@ -168,13 +168,13 @@ def _debiasing_potential(geometry: Geometry, masses: Array, epsilon: float, tol:
     return epsilon * np.maximum(debiasing - masses[masses > 0] @ debiasing[masses > 0], -_MAX_DEBIASING)
 
 
-def _round(geometry: Geometry, energy: _Energy, last: Array, epsilon: float, log_v: Array) -> Round:
+def _iteration(geometry: Geometry, energy: _Energy, last: Array, epsilon: float, log_v: Array) -> Round:
     f = geometry.softmin(epsilon * log_v, epsilon)
     log_sums = geometry.softmin(fold_weights(f, last, epsilon), epsilon) / -epsilon
     # A constant in log v changes no plan, so the one that gives q a total of 1 is found first.
     shift = 0.0
     for _ in range(_MAX_SHIFTS):
-        log_q, slopes = energy.respond(log_sums - shift, epsilon)
+        log_q, slopes = energy.proximal(log_sums - shift, epsilon)
         log_mass = log_q.max() + math.log(np.exp(log_q - log_q.max()).sum())
         if abs(log_mass) < 1e-13:
             break

@@ -9,7 +9,6 @@ from sklearn.utils import check_random_state
 
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count, check_finite
-from skot._warnings import warn_unconverged
 from skot.backends.devices import computing_on
 from skot.backends.jobs import map_chunks
 from skot.numerics.annealing import falling_epsilons
@@ -26,7 +25,8 @@ from skot.solvers.gromov.starts import (
     fits_compiled,
     local_guess,
 )
-from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.dispatch import warn_short_of_marginals
+from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.transport import Transport
 
@@ -129,7 +129,9 @@ def solve_gromov(
     arrays = [*inputs_of(D1, a, b).values(), *inputs_of(D2, feature_cost, None).values()]
     with computing_on(backend, *arrays):
         found = match(problem, options, n_init, _check_init(init, problem), n_jobs, random_state)
-    return presented(found, {str(k): one for k, one in enumerate(arrays)}, backend, differentiable=False)
+    return in_callers_arrays(
+        found, {str(k): one for k, one in enumerate(arrays)}, backend, differentiable=False
+    )
 
 
 def match(
@@ -237,7 +239,4 @@ def _warn_if_short(result: GromovTransport, is_at_rest: bool) -> None:
         advice = "No mass moves, because moving costs far more than tau: raise tau."
     else:
         advice = "Raise reg or tol." if is_at_rest else "The plan was still changing: raise max_iter or tol."
-    warn_unconverged(
-        f"The Gromov-Wasserstein solver did not converge: it stopped after {result.n_iter} iterations, "
-        f"with a marginal error of {result.marginal_error:.3g}. {advice}"
-    )
+    warn_short_of_marginals("Gromov-Wasserstein", result, advice)

@@ -39,15 +39,21 @@ class GromovProblem:
 
     @cached_property
     def spread(self) -> float:
-        """The unit of `reg`: the spreads of the two terms, added with their weights; or else their sizes."""
-        spread = 2 * self.alpha * self.total * self.left.deviation * self.right.deviation
+        """The unit of `reg`."""
+        features = None if self.features is None else CostMatrix(self.features)
         shares = self.left.shares, self.right.shares
-        features = None if self.features is None else (CostMatrix(self.features), *shares)
-        spread += find_bulk(*features).spread if features else 0.0
-        if spread:
-            return spread
-        size = self.alpha * self.total * (self.left.mean_square + self.right.mean_square)
-        return size + (mean_size(*features) if features else 0.0) or 1.0
+        return gromov_reg_unit([self.left], [self.right], self.alpha * self.total, features, shares, 1.0)
+
+
+def gromov_reg_unit(
+    left: list[Structure], right: list[Structure], alpha: float, features: Any, shares: Any, weight: float
+) -> float:
+    """Add the weighted spreads of the two terms, or else their sizes. Each side's structures are averaged."""
+    spread = 2 * alpha * np.mean([one.deviation for one in left]) * np.mean([one.deviation for one in right])
+    if spread := spread + (weight * find_bulk(features, *shares).spread if features else 0.0):
+        return float(spread)
+    size = alpha * sum(np.mean([one.mean_square for one in side]) for side in (left, right))
+    return float(size + (weight * mean_size(features, *shares) if features else 0.0)) or 1.0
 
 
 def make_gromov_problem(

@@ -9,8 +9,8 @@ from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger
 from skot.backends.compiled.jit import vectorised
 from skot.solvers.gromov.anchors import anchored_costs
-from skot.solvers.linear.exact.dense import optimise
 from skot.solvers.linear.exact.pricing import NOISE
+from skot.solvers.linear.exact.small import optimise
 from skot.solvers.linear.exact.tree import Tree, star
 
 MAX_SIDE = 64

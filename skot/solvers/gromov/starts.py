@@ -61,7 +61,7 @@ def coarse_guess(problem: GromovProblem, n_starts: int | None, rng: Any) -> Gues
     plan = np.empty(features.shape)
     draws = anchor_draws(n_starts or (MAX_INIT if auto else _LANDMARK_STARTS), rng)
     cost = search(x, y, problem.alpha * problem.total, features, draws, auto, plan)
-    return None if np.isnan(cost) else Guess(_spread_out(problem, plan, rows, columns), cost * problem.total)
+    return None if np.isnan(cost) else Guess(_scattered(problem, plan, rows, columns), cost * problem.total)
 
 
 def anchored_plan(problem: GromovProblem, rng: Any) -> Any:
@@ -75,10 +75,10 @@ def anchored_plan(problem: GromovProblem, rng: Any) -> Any:
     share = 1.0 if problem.linear.moved is None else problem.linear.moved / problem.total
     kept = order[: 1 + np.searchsorted(np.cumsum(x.weights[order]), share * (1 - 1e-9))]
     plan[kept, costs[kept].argmin(axis=1)] = x.weights[kept]
-    return _spread_out(problem, plan, rows, columns)
+    return _scattered(problem, plan, rows, columns)
 
 
-def _spread_out(problem: GromovProblem, plan: Array, rows: Array, columns: Array) -> Any:
+def _scattered(problem: GromovProblem, plan: Array, rows: Array, columns: Array) -> Any:
     i, j = np.nonzero(plan)
     entries = problem.total * plan[i, j], (rows[i], columns[j])
     return sparse.csr_array(entries, shape=problem.linear.geometry.sizes)

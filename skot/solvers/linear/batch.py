@@ -19,9 +19,16 @@ from skot.geometry.convolution import Convolution
 from skot.solvers.linear.dispatch import run, threads_for, warn_if_short
 from skot.solvers.linear.entropic.shared_kernel import can_share_kernel, shared_kernel_potentials
 from skot.solvers.linear.entropic.sinkhorn import Start
-from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.problem import Problem, as_geometry, cost_spread, detached, labels_of, make_problem
+from skot.solvers.linear.problem import (
+    Problem,
+    as_geometry,
+    cost_spread,
+    labels_of,
+    make_problem,
+    with_own_copy,
+)
 from skot.solvers.linear.transport import Transport
 
 
@@ -75,7 +82,7 @@ def solve_batch(
     options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
     geometry = as_geometry(cost, backend)
     inputs = inputs_of(cost, a, b)
-    geometry = detached(geometry) if options.is_entropic else geometry
+    geometry = with_own_copy(geometry) if options.is_entropic else geometry
     rows, columns = labels_of(cost)
     sources = _histograms(aligned_histograms(a, rows, "a", "the cost's rows"), "a", cost)
     targets = _histograms(aligned_histograms(b, columns, "b", "the cost's columns"), "b", cost)
@@ -99,7 +106,7 @@ def solve_batch(
     chunks = map_chunks(task, parts, n_jobs, "runs of problems", nogil=False)
     transports = [transport for chunk in chunks for transport in chunk]
     warn_if_short(max(transports, key=lambda t: (not t.converged, t.marginal_error)), options)
-    return [presented(transport, inputs, backend, differentiable=False) for transport in transports]
+    return [in_callers_arrays(transport, inputs, backend, differentiable=False) for transport in transports]
 
 
 def _histograms(masses: ArrayLike, name: str, cost: Any) -> list[Array | None]:

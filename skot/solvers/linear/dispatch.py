@@ -13,14 +13,14 @@ from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
 from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
-from skot.solvers.linear.entropic.sinkhorn import Start, solve_entropic
+from skot.solvers.linear.entropic.sinkhorn import VARIANTS, Start, solve_entropic
+from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregation
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
 from skot.solvers.linear.exact.driver import solve_exact
 from skot.solvers.linear.exact.line import as_line, solve_line
-from skot.solvers.linear.exact.lopsided import is_lopsided, solve_lopsided
-from skot.solvers.linear.foreign import inputs_of, presented
+from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, detached, make_problem
+from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, make_problem, with_own_copy
 from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params, online_start, solve_stochastic
 from skot.solvers.linear.transport import Transport
 
@@ -109,7 +109,7 @@ def solve(
     inputs = inputs_of(cost, a, b)
     with computing_on(backend, *inputs.values()):
         transport = next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
-    return presented(transport, inputs, backend)
+    return in_callers_arrays(transport, inputs, backend)
 
 
 def solve_path(
@@ -117,7 +117,7 @@ def solve_path(
 ) -> Iterator[Transport]:
     """Solve one problem under several options, each from the last result, sharing all that they can."""
     is_entropic = any(options.is_entropic for options in path)
-    geometry = detached(problem.geometry) if is_entropic else problem.geometry
+    geometry = with_own_copy(problem.geometry) if is_entropic else problem.geometry
     with threads_for(problem):
         stored = geometry.for_many_passes() if current_device() is None else geometry
         working = replace(problem, geometry=stored)
@@ -153,7 +153,7 @@ def run(
         solution = _solve_regularised(problem, epsilon, solver, options, start)
     elif solver in ALTERNATIVES:
         solution = solve_alternative(problem, solver, tol, max_iter)
-    elif solver != "simplex" and (line := as_line(problem)):
+    elif solver in ("auto", "sort") and (line := as_line(problem)):
         solver = "sort"
         solution = solve_line(problem, line)
     elif solver == "sort":
@@ -161,10 +161,11 @@ def run(
             "solver='sort' needs a balanced problem on a line, with a Euclidean or squared cost."
         )
     else:
+        assert solver in ("auto", "simplex"), f"No branch runs {solver!r}."
         solver = "simplex"
         guess = None if start is None else start.g
         if max_iter is None and is_lopsided(points := replace(problem, geometry=geometry)):
-            solution = solve_lopsided(points, tol, guess)
+            solution = solve_by_aggregation(points, tol, guess)
         else:
             solution = solve_exact(problem, tol, max_iter, guess)
     return Transport(problem, geometry, solution, epsilon, solver, tol)
@@ -180,12 +181,13 @@ def _solve_regularised(
         exact = solve_exact(problem, tol, None, None)
     if solver in METHODS:
         return _solve_stochastically(problem, epsilon, options, start)
+    assert solver in VARIANTS, f"No branch runs {solver!r}."
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
     if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
     if isinstance(problem.geometry, OnDevice):
         return solution
-    # An epsilon too small to reach from above is close to 0, so come at it from there.
+    # Annealing has stalled, so epsilon is tiny: start again from the exact problem's duals.
     exact = exact or solve_exact(problem, tol, None, None)
     second = solve_entropic(problem, epsilon, solver, tol, None, Start(exact.g, 0.0, trusted=True))
     better = min(solution, second, key=lambda found: found.error)
@@ -246,7 +248,9 @@ def warn_if_short(transport: Transport, options: Options) -> None:
         )
     else:
         advice = "Rounding error stops further progress: raise tol, and write inf for prohibitive costs."
-    warn_unconverged(
-        f"The {transport.solver} solver did not converge: it stopped after {transport.n_iter} iterations, "
-        f"with a marginal error of {transport.marginal_error:.3g}. {advice}"
-    )
+    warn_short_of_marginals(transport.solver, transport, advice)
+
+
+def warn_short_of_marginals(solver: str, transport: Transport, advice: str) -> None:
+    ending = f"{transport.n_iter} iterations, with a marginal error of {transport.marginal_error:.3g}"
+    warn_unconverged(f"The {solver} solver did not converge: it stopped after {ending}. {advice}")

@@ -9,8 +9,8 @@ from skot.geometry import PointCloud
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.pairs import Pairs, load_pair, loop_over_pairs, pairs_of
 from skot.solvers.linear.dispatch import solve
-from skot.solvers.linear.exact.dense import is_small, optimise_star
 from skot.solvers.linear.exact.line import monotone_plan
+from skot.solvers.linear.exact.small import is_small, optimise_star
 from skot.solvers.linear.exact.tree import star
 
 

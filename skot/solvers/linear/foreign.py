@@ -19,7 +19,7 @@ def inputs_of(cost: Any, a: Any, b: Any) -> dict[str, Any]:
     return {**given, "a": a, "b": b}
 
 
-def presented(
+def in_callers_arrays(
     transport: _Result, inputs: dict[str, Any], backend: str, differentiable: bool = True
 ) -> _Result:
     """Return the result in the library, dtype and device of the inputs, if any is foreign."""

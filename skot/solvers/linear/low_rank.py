@@ -15,7 +15,7 @@ from skot._validation import check_count, check_number, check_values, draw_seed
 from skot.backends import Formula
 from skot.geometry import Grid, PointCloud
 from skot.geometry.base import EVERYTHING, Geometry
-from skot.geometry.spread import sample_by_weight
+from skot.geometry.spread import centred_clouds, sample_by_weight
 from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.linear.problem import Problem, cost_spread, make_problem
 
@@ -151,11 +151,8 @@ _Products = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 def _centred_products(geometry: Geometry, a: Array, b: Array) -> tuple[_Products, float]:
     """Return products with the cost less its row and column means, and with its transpose; and its mean."""
     if isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN:
-        origin = geometry.Y[b.argmax()].astype(np.float64)  # Far from 0, means would lose digits.
-        x, y = geometry.X - origin, geometry.Y - origin
-        means = a @ x, b @ y
-        x, y = x - means[0], y - means[1]
-        mean = np.sum((means[0] - means[1]) ** 2) + np.sum(a @ x**2) + np.sum(b @ y**2)
+        x, y, gap = centred_clouds(geometry.X, geometry.Y, a, b)
+        mean = np.sum(gap**2) + np.sum(a @ x**2) + np.sum(b @ y**2)
         return (lambda V: x @ (-2 * y.T @ V), lambda U: y @ (-2 * x.T @ U)), mean
 
     def product(cost: Geometry, own: Array, other: Array) -> Callable[[Array], Array]:

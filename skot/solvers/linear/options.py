@@ -8,11 +8,12 @@ import numpy as np
 
 from skot._validation import check_number, check_option, check_optional_count, check_optional_number
 from skot.geometry.base import Geometry
+from skot.solvers.linear.entropic.sinkhorn import VARIANTS
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES
 from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params
 
 FLOAT32_TOL = 1e-4
-_ENTROPIC_SOLVERS = ("auto", "accelerated", "log", "sinkhorn", *METHODS)
+_ENTROPIC_SOLVERS = ("auto", *VARIANTS, *METHODS)
 _EXACT_SOLVERS = ("auto", "simplex", "sort", *ALTERNATIVES)
 
 

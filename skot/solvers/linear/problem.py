@@ -54,7 +54,7 @@ class Problem:
         coarse = self.geometry.coarsen(self.a, self.b, factor)
         if coarse is None or min(coarse.geometry.sizes) < 2:
             return None
-        return replace(self, geometry=coarse.geometry, a=coarse.a, b=coarse.b), coarse.bridge
+        return replace(self, geometry=coarse.geometry, a=coarse.a, b=coarse.b), coarse.prolongation
 
     def infeasible(self) -> ValueError:
         return ValueError(
@@ -87,7 +87,7 @@ def labels_of(cost: Any) -> tuple[Any, Any]:
     return cost.labels if isinstance(cost, Geometry) else (row_labels(cost), column_labels(cost))
 
 
-def detached(geometry: Geometry) -> Geometry:
+def with_own_copy(geometry: Geometry) -> Geometry:
     """Copy a user's matrix, memory allowing: a result must not change when they reuse their array."""
     if isinstance(geometry, CostMatrix) and geometry.costs.nbytes <= working_memory():
         return CostMatrix.standing_for(geometry, np.array(geometry.costs, order="C"))
@@ -158,7 +158,10 @@ def cost_spread(geometry: Geometry, problem: Problem) -> float:
 
 @dataclass
 class Solution:
-    """What a solver finds. Exact solvers list the plan's entries; entropic ones imply them by f and g."""
+    """What a solver finds. Exact solvers list the plan's entries; entropic ones imply them by f and g.
+
+    That plan is `a⊗b · exp((f ⊕ g - C) / epsilon)`. `exact_solution` and `solution_at` measure the rest.
+    """
 
     f: Array
     g: Array

@@ -37,7 +37,7 @@ def solve_chain(
     tol: float,
     budget: Budget,
 ) -> MultiTransport:
-    step = partial(_round, [link.for_many_passes() for link in links], masses, fixed)
+    step = partial(_iteration, [link.for_many_passes() for link in links], masses, fixed)
     size = sum(map(len, masses))
     potentials, before, after = iterate_annealed(step, size, spread, epsilon, tol, budget).found
     steps = []
@@ -57,7 +57,9 @@ def _joined(steps: list[Transport], potentials: list[Array], n_iter: int) -> Mul
     return MultiTransport(steps, potentials, marginals, sum(t.cost for t in steps), steps[0].epsilon, n_iter)
 
 
-def _round(links: list[Geometry], masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
+def _iteration(
+    links: list[Geometry], masses: list[Array], fixed: list[int], epsilon: float, x: Array
+) -> Round:
     """Pass messages back along the chain, then forth: once to measure, and once to rescale."""
     potentials = np.split(epsilon * x, np.cumsum([*map(len, masses)])[:-1])
     total = masses[fixed[0]].sum()

@@ -16,7 +16,7 @@ from skot.geometry.matrix import check_cost_values
 from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.numerics.stopping import budget_of, warn_unless_converged
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.problem import as_geometry, detached, have_one_total, labels_of
+from skot.solvers.linear.problem import as_geometry, have_one_total, labels_of, with_own_copy
 from skot.solvers.multimarginal.chain import solve_chain, solve_fixed_chain
 from skot.solvers.multimarginal.result import MultiTransport
 from skot.solvers.multimarginal.tensor import along, solve_tensor, tensor_reg_unit
@@ -75,7 +75,7 @@ def solve_multimarginal(
     sides, fixed = _check_marginals(masses, free, shape)
     is_chain = sorted(pairs) == [(k, k + 1) for k in range(len(shape) - 1)]
     if is_chain and (options.is_entropic or len(fixed) == len(shape)):
-        links = [detached(pairs[key]) for key in sorted(pairs)]
+        links = [with_own_copy(pairs[key]) for key in sorted(pairs)]
         shares = [one / one.sum() for one in sides]
         ends = [(link, shares[k], shares[k + 1]) for k, link in enumerate(links)]
         epsilon = options.resolve_epsilon(lambda: _chain_reg_unit(ends))

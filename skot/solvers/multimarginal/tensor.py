@@ -60,7 +60,7 @@ def solve_tensor(
     if epsilon:
         size = sum(costs.shape)
         spread = _spread_and_size(costs, [side / side.sum() for side in masses])[0]
-        step = partial(_round, costs, masses, fixed)
+        step = partial(_iteration, costs, masses, fixed)
         plan, potentials = iterate_annealed(step, size, spread, epsilon, tol, budget).found
     else:
         plan, potentials = _exact(costs, masses, fixed, tol, budget)
@@ -87,7 +87,7 @@ def _exact(
     return plan, [duals.get(axis, np.zeros(size)) for axis, size in enumerate(costs.shape)]
 
 
-def _round(costs: Array, masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
+def _iteration(costs: Array, masses: list[Array], fixed: list[int], epsilon: float, x: Array) -> Round:
     """Build the plan at the right total, then rescale each fixed marginal in turn."""
     logs = np.split(x.copy(), np.cumsum(costs.shape)[:-1])
     total = masses[fixed[0]].sum()

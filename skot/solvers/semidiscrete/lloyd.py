@@ -10,10 +10,10 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.measures.distinct import merge_equal_rows
-from skot.solvers.linear.exact.lopsided import solve_lopsided
+from skot.solvers.linear.exact.aggregation import solve_by_aggregation
 from skot.solvers.linear.problem import Problem
 from skot.solvers.semidiscrete.partition import assign
-from skot.solvers.semidiscrete.ties import separating_potentials, untied_potentials, whole_rows
+from skot.solvers.semidiscrete.ties import round_to_assignment, separating_potentials, untied_potentials
 
 _PLAIN_STEPS = 10  # of Lloyd's algorithm; the sites need only be rough
 _MIN_KEPT_ROWS, _KEPT_ROWS_PER_SITE = 20_000, 16
@@ -83,9 +83,9 @@ def balanced_lloyd(points: Array, centres: Array, sizes: Array, max_iter: int, t
     n_iter = 0
     for _ in steps(range(max_iter), "Lloyd steps", max_iter):
         cloud = cloud.between(points, centres)
-        solution = solve_lopsided(Problem(cloud, a, sizes / len(points)), 1e-9, guess)
+        solution = solve_by_aggregation(Problem(cloud, a, sizes / len(points)), 1e-9, guess)
         previous = inertia
-        labels = whole_rows(*solution.entries, a)
+        labels = round_to_assignment(*solution.entries, a)
         n_iter = n_iter + 1
         inertia = float(cloud.pair_costs(np.arange(len(a)), labels).sum())
         centres = _centroids(points, a, labels, centres)

@@ -8,13 +8,13 @@ from skot.geometry.base import EVERYTHING, Arcs
 from skot.measures.distinct import merge_equal_rows
 from skot.solvers.linear.dispatch import run, threads_for
 from skot.solvers.linear.entropic.sinkhorn import Start
-from skot.solvers.linear.exact.dense import is_small
 from skot.solvers.linear.exact.plans import exact_solution
+from skot.solvers.linear.exact.small import is_small
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, cost_spread
 from skot.solvers.linear.transport import Transport
 from skot.solvers.semidiscrete.partition import Partition
-from skot.solvers.semidiscrete.ties import untied_potentials, whole_rows
+from skot.solvers.semidiscrete.ties import round_to_assignment, untied_potentials
 
 
 def solve_sample(
@@ -45,7 +45,7 @@ def _solve_exactly(
     found = run(Problem(merged, shares, problem.b), merged, 0.0, options, start)
     plan = found._sparse()
     entries = plan[:, active].tocoo()
-    labels = whole_rows(entries.data, entries.row, entries.col, shares)
+    labels = round_to_assignment(entries.data, entries.row, entries.col, shares)
     untied = untied_potentials(merged.take(EVERYTHING, active), found.g[active], labels)
     flows = plan[places].multiply((problem.a / np.bincount(places, problem.a)[places])[:, None]).tocoo()
     arcs = Arcs(flows.row, flows.col, cloud.pair_costs(flows.row, flows.col))

@@ -18,7 +18,7 @@ _MARGINS = 1e-9, 1e-12, 1e-15  # relative, by which a row must prefer its cell
 _LONGEST_CHAIN = 200  # rounds of Bellman-Ford
 
 
-def whole_rows(flows: Array, rows: Array, cells: Array, a: Array) -> Array:
+def round_to_assignment(flows: Array, rows: Array, cells: Array, a: Array) -> Array:
     """Give each row one of its cells, so that no cell's mass changes by as much as the heaviest row's.
 
     The split rows join their cells in a forest. Each cell, from the root down, takes or passes on the rows

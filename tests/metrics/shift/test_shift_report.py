@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skot.metrics import shift_report, wasserstein_distance
-from skot.metrics.shift.columns import category_pvalue, corrected, count_pvalues, number_pvalue
+from skot.metrics.shift.columns import category_pvalue, count_pvalues, holm_corrected, number_pvalue
 from skot.metrics.shift.costs import column_costs
 from skot.plot import ShiftDisplay
 from tests.tables.forms import LIBRARIES, mixed
@@ -56,7 +56,7 @@ def test_the_columns_tests_keep_to_the_level(sizes):
 def test_exact_counts_and_holm():
     expected = 2 * stats.fisher_exact([[9, 11], [3, 37]], alternative="greater").pvalue
     assert count_pvalues(9, 12, 20, 60) == pytest.approx(expected)
-    assert_allclose(corrected(np.array([0.04, 0.01, 0.03])), [0.06, 0.03, 0.06])
+    assert_allclose(holm_corrected(np.array([0.04, 0.01, 0.03])), [0.06, 0.03, 0.06])
 
 
 def test_one_column_costs_its_squared_wasserstein_distance():

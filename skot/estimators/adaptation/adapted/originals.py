@@ -10,7 +10,7 @@ from scipy import sparse
 from skot._frames import CATEGORY, align_columns, as_frame, column_names, take_rows
 from skot._typing import Array, ArrayLike
 from skot.estimators.common.composition import column_roles, selects_columns
-from skot.metrics.shift.columns import corrected, sparse_pvalues
+from skot.metrics.shift.columns import holm_corrected, sparse_pvalues
 from skot.tables.coordinates import Coordinates, learn_coordinates
 from skot.tables.reading import as_rows, read_tables, shared_labels
 from skot.tables.wide import documents, is_text, principal_points, stack_wide, stays_sparse, stressing_pivots
@@ -56,7 +56,7 @@ class Originals:
     def _reduced(self, X: Any, X_target: Any) -> Array:
         rows = stack_wide(X, X_target)[0]
         self.target_words = rows[self.n_source :]
-        self.has_new_words |= bool(corrected(sparse_pvalues(rows, self.n_source)).min() < _LEVEL)
+        self.has_new_words |= bool(holm_corrected(sparse_pvalues(rows, self.n_source)).min() < _LEVEL)
         return principal_points(stressing_pivots(rows, self.n_source))
 
     @property

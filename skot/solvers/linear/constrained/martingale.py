@@ -6,6 +6,7 @@ from scipy import sparse
 from skot._labels import aligned, aligned_table
 from skot._typing import Array, ArrayLike
 from skot.geometry import PointCloud
+from skot.geometry.spread import centred_clouds
 from skot.solvers.linear.constrained.plans import plain_program, solve_constrained, usable_arcs
 from skot.solvers.linear.options import FLOAT32_TOL, Options
 from skot.solvers.linear.problem import make_problem
@@ -89,14 +90,11 @@ def solve_martingale(
 
 def _standardised(cloud: PointCloud, a: Array, b: Array, slack: float) -> tuple[Array, Array]:
     """Centre and scale the points, having checked the order along each axis."""
-    # From one of the points, equal points are at exactly 0.
-    origin = cloud.Y[b.argmax()].astype(np.float64)
-    x, y = cloud.X - origin, cloud.Y - origin
-    means = origin + a @ x, origin + b @ y
-    x, y = x - a @ x, y - b @ y
+    x, y, gap = centred_clouds(cloud.X, cloud.Y, a, b)
+    means = a @ cloud.X, b @ cloud.Y
     unit = float(np.sqrt(b @ np.sum(y**2, axis=1))) or 1.0
     rounding = 4 * max(float(np.finfo(one.dtype).eps) for one in (cloud.X, cloud.Y)) * np.abs(means).max()
-    if np.abs(means[0] - means[1]).max() > slack * unit + rounding:
+    if np.abs(gap).max() > slack * unit + rounding:
         raise ValueError(f"{_NOT_ORDERED}X has the mean {means[0]}, and Y the mean {means[1]}.")
     for axis, points in enumerate(np.vstack([x, y]).T):
         order = np.argsort(points)

@@ -16,7 +16,7 @@ from skot.geometry import SparseCost
 from skot.geometry.base import Geometry, finite, fold_weights
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
-from skot.solvers.linear.entropic.marginals import Hard, Marginal, Response
+from skot.solvers.linear.entropic.marginals import HalfStep, Hard, Marginal
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
 _SMALL = 2**16
@@ -26,7 +26,7 @@ _SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition
 # The relative error of an entry stored in float32, with a margin.
 _FLOAT32_ERROR = 2e-7
 # How far potentials may move, in units of epsilon, before entries that were flushed or dropped could matter.
-_DENSE_REACH, _SPARSE_REACH = 40.0, 40.0
+_MAX_DRIFT = 40.0
 
 
 class Matrix:
@@ -62,39 +62,38 @@ def _view(entries: Any, rows: slice) -> Any:
 
 
 class Stored:
-    """Q at the potential `anchor`. Nearby potentials only rescale its columns."""
+    """Q with one potential absorbed into it. Nearby potentials only rescale its columns."""
 
     def __init__(
-        self, matrix: Matrix, softmins: Array, anchor: Array, weights: Array, epsilon: float
+        self, matrix: Matrix, softmins: Array, absorbed: Array, weights: Array, epsilon: float
     ) -> None:
         self.matrix = matrix
         self.softmins = finite(softmins)
-        self.anchor = anchor
+        self.absorbed = absorbed
         self.epsilon = epsilon
         self.active = weights > 0
-        self.reach = _SPARSE_REACH if matrix.is_sparse else _DENSE_REACH
         self._last_g: Any = None
 
     def _drift(self, g: Array) -> tuple[Array, float]:
         if g is not self._last_g:  # Each iteration asks twice.
-            drift = (g - self.anchor) / self.epsilon
+            drift = (g - self.absorbed) / self.epsilon
             top = highest(drift, self.active)
             self._last_drift = namespace(g).where(self.active, drift - top, 0.0), top
             self._last_g = g
         return self._last_drift
 
-    def reaches(self, g: Array) -> bool:
-        return lowest(self._drift(g)[0]) > -self.reach
+    def is_accurate_at(self, g: Array) -> bool:
+        return lowest(self._drift(g)[0]) > -_MAX_DRIFT
 
-    def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
+    def sweep(self, g: Array, source: Marginal) -> tuple[HalfStep, Array]:
         """Return the rows' response to g, and the column sums of the plan that the two make."""
         drift, top = self._drift(g)
         v = namespace(g).exp(drift)
         if isinstance(source, Hard):
             z, back = self.matrix.round_trip(v, source.weights, divide=True)
-            return source.respond(self._softmins(z, top), self.epsilon), v * back
+            return source.half_step(self._softmins(z, top), self.epsilon), v * back
         z = self.matrix.product(v)
-        rows = source.respond(self._softmins(z, top), self.epsilon)
+        rows = source.half_step(self._softmins(z, top), self.epsilon)
         return rows, v * self.matrix.transposed_product(rows.mass / _nonzero(z))
 
     def _softmins(self, z: Array, top: float) -> Array:
@@ -116,19 +115,19 @@ class Streamed:
         self.tol = tol
         self.magnitude = math.inf
 
-    def reaches(self, g: Array) -> bool:
+    def is_accurate_at(self, g: Array) -> bool:
         return True
 
-    def sweep(self, g: Array, source: Marginal) -> tuple[Response, Array]:
+    def sweep(self, g: Array, source: Marginal) -> tuple[HalfStep, Array]:
         centre = float(self.weights @ g)
         h = fold_weights(g - centre, self.weights, self.epsilon)
         if self.geometry.has_fast_float32 and self._float32_suffices(h):
             h = h.astype(np.float32)
         mass = source.weights
         if not isinstance(source, Hard):
-            mass = source.respond(finite(self.geometry.softmin(h, self.epsilon)), self.epsilon).mass
+            mass = source.half_step(finite(self.geometry.softmin(h, self.epsilon)), self.epsilon).mass
         softmins, columns, _ = self.geometry.sweep(h, self.epsilon, mass, with_cost=False)
-        return source.respond(finite(softmins) - centre, self.epsilon), columns
+        return source.half_step(finite(softmins) - centre, self.epsilon), columns
 
     def _float32_suffices(self, h: Array) -> bool:
         """Exponents round in proportion to the costs and potentials that make them up."""

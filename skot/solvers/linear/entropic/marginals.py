@@ -1,6 +1,6 @@
 """What may be asked of a marginal, and the Sinkhorn half-step that answers it (Peyré and Cuturi, 2019, §4.6).
 
-Every problem is solved for the plan's *shape*, a plan of mass 1, and rescaled afterwards. Adding a constant
+Every problem is solved for the normalised plan, of mass 1, and rescaled afterwards. Adding a constant
 to f and taking it from g then changes nothing, so unbalanced and partial iterations converge as balanced
 ones do, and no mass can underflow on the way.
 """
@@ -14,7 +14,7 @@ from skot._typing import Array
 from skot.geometry.base import fold_weights
 
 
-class Response(NamedTuple):
+class HalfStep(NamedTuple):
     """The best potential against given soft-mins."""
 
     potential: Array
@@ -28,8 +28,8 @@ class Hard:
 
     weights: Array
 
-    def respond(self, softmins: Array, epsilon: float) -> Response:
-        return Response(softmins, self.weights, 0.0)
+    def half_step(self, softmins: Array, epsilon: float) -> HalfStep:
+        return HalfStep(softmins, self.weights, 0.0)
 
     def dual(self, potential: Array) -> float:
         return float(self.weights @ potential)
@@ -46,11 +46,11 @@ class Soft:
     weights: Array
     tau: float
 
-    def respond(self, softmins: Array, epsilon: float) -> Response:
+    def half_step(self, softmins: Array, epsilon: float) -> HalfStep:
         temperature = self.tau + epsilon
         level, mass = self._tilt(softmins, temperature)
         softness = epsilon / temperature
-        return Response(self.tau / temperature * softmins + softness * level, mass, softness)
+        return HalfStep(self.tau / temperature * softmins + softness * level, mass, softness)
 
     def dual(self, potential: Array) -> float:
         return self._tilt(potential, self.tau)[0]
@@ -81,7 +81,7 @@ class Capped:
     weights: Array
     capacity: float
 
-    def respond(self, softmins: Array, epsilon: float) -> Response:
+    def half_step(self, softmins: Array, epsilon: float) -> HalfStep:
         """Fill the points in order of their soft-mins, up to the level at which the mass is 1."""
         xp = namespace(softmins)
         full = softmins + epsilon * math.log(self.capacity)
@@ -95,7 +95,7 @@ class Capped:
         level = epsilon * (math.log(max(1 - float(filled[first]), 1e-13)) - float(rest[first]))
         potential = at_most(full, level)
         mass = self.capacity * self.weights * xp.exp((potential - full) / epsilon)
-        return Response(potential, mass, xp.astype(full >= level, xp.float64))
+        return HalfStep(potential, mass, xp.astype(full >= level, xp.float64))
 
     def dual(self, potential: Array) -> float:
         level = highest(potential, self.weights > 0)

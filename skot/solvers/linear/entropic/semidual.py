@@ -12,7 +12,7 @@ from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
 from skot.numerics.stopping import Budget
 from skot.solvers.linear.entropic.kernels import Kernel, Stored, Streamed, build_kernel
-from skot.solvers.linear.entropic.marginals import Capped, Marginal, Response, folded
+from skot.solvers.linear.entropic.marginals import Capped, HalfStep, Marginal, folded
 
 # A column that gets less than this share of its weight may owe its sum to underflow or truncation.
 _FAINT = 1e-10
@@ -21,9 +21,9 @@ _ROUNDING = 1e-15
 
 class Iterate(NamedTuple):
     g: Array
-    rows: Response  # to g
+    rows: HalfStep  # to g
     sums: Array  # of the columns of the plan that g and the rows' potential make
-    columns: Response  # to the rows' potential: Sinkhorn's next g
+    columns: HalfStep  # to the rows' potential: Sinkhorn's next g
     error: float
     objective: float
     noise: float  # in the objective
@@ -59,7 +59,7 @@ class SemiDual:
         self._kernel: Kernel | None = None if store else Streamed(geometry, target.weights, epsilon, 0.0)
 
     def kernel_at(self, g: Array) -> Kernel:
-        if self._kernel is None or not self._kernel.reaches(g):
+        if self._kernel is None or not self._kernel.is_accurate_at(g):
             self._kernel = None  # Free the old one first.
             self._kernel = build_kernel(self.geometry, g, self.target.weights, self.epsilon, self.tol)
         return self._kernel
@@ -72,7 +72,7 @@ class SemiDual:
         """Make one Sinkhorn iteration from g."""
         self.budget.used += 1
         rows, sums = self.kernel_at(g).sweep(g, self.source)
-        columns = self._respond(g, rows.potential, sums)
+        columns = self._half_step(g, rows.potential, sums)
         if isinstance(self._kernel, Stored) and total(columns.mass, sums == 0) > self.tol / 10:
             self._kernel = None  # It dropped whole columns that are due some mass.
         objective = self.source.dual(rows.potential) + self.target.dual(g)
@@ -80,19 +80,19 @@ class SemiDual:
         tick(error := self.target.error(g, sums, self.epsilon))
         return Iterate(g, rows, sums, columns, error, objective, noise)
 
-    def _respond(self, g: Array, f: Array, sums: Array) -> Response:
+    def _half_step(self, g: Array, f: Array, sums: Array) -> HalfStep:
         """Return the columns' response to f, whose soft-mins can be read off the column sums."""
         shares = quotient(sums, self.target.weights, 1.0)
         softmins = g - self.epsilon * namespace(g).log(at_least(shares, _FAINT))
         faint = shares < _FAINT
         if isinstance(self.target, Capped) and anywhere(faint):
             # A column that stays unfilled at this lower bound is unfilled at its true soft-min too.
-            faint &= self.target.respond(softmins, self.epsilon).softness == 0
+            faint &= self.target.half_step(softmins, self.epsilon).softness == 0
         if anywhere(faint):
-            softmins = self._redo(softmins, faint, f)
-        return self.target.respond(softmins, self.epsilon)
+            softmins = self._in_log_domain(softmins, faint, f)
+        return self.target.half_step(softmins, self.epsilon)
 
-    def _redo(self, softmins: Array, faint: Array, f: Array) -> Array:
+    def _in_log_domain(self, softmins: Array, faint: Array, f: Array) -> Array:
         """Compute the faint columns' soft-mins in the log domain."""
         h = folded(self.source, f, self.epsilon)
         transposed = self.geometry.T

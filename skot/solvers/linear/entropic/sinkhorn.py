@@ -16,10 +16,11 @@ from skot.numerics.annealing import MAX_FALL, STAGE_RATIO, STAGE_TOL, falling_ep
 from skot.numerics.stopping import Budget, Patience
 from skot.solvers.linear.entropic.marginals import Marginal, folded
 from skot.solvers.linear.entropic.newton import damped_newton
-from skot.solvers.linear.entropic.rescaling import assess, unit_marginals
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
+from skot.solvers.linear.entropic.solution import solution_at, unit_marginals
 from skot.solvers.linear.problem import Problem, Solution
 
+VARIANTS = "accelerated", "log", "sinkhorn"
 # Annealing starts at this share of the cost's spread.
 _FIRST_REG = 0.1
 _COARSENING = 8  # points to a cell of the coarse problem
@@ -56,16 +57,16 @@ def _solve(
     run = _Run(problem, solver, Budget(max_iter or (_PLAIN_MAX_ITER if solver == "sinkhorn" else math.inf)))
     goal = 0.9 * tol  # The rest is for the kernel's rounding and truncation.
     dual = run.semidual(epsilon, goal)
-    if start is not None and start.trusted and (solution := assess(problem, dual, start.g)).error <= tol:
+    if start is not None and start.trusted and (solution := solution_at(problem, dual, start.g)).error <= tol:
         return replace(solution, n_iter=1)
-    solution = assess(problem, dual, run.solve(dual, start))
+    solution = solution_at(problem, dual, run.solve(dual, start))
     previous_error = math.inf
     while tol < solution.error < previous_error / 2 and not run.budget.is_spent:
         # The stored kernel may have misled us. Build a finer one, around the new potential.
         goal = max(goal / 3, tol / 10)
         previous_error = solution.error
         dual = run.semidual(epsilon, goal)
-        solution = assess(problem, dual, run.converge(dual, solution.g))
+        solution = solution_at(problem, dual, run.converge(dual, solution.g))
     return solution
 
 
@@ -130,14 +131,14 @@ class _Run:
         if coarse is None:
             first = min(_FIRST_REG * self.spread, MAX_FALL * epsilon)
             return Start(self.problem.geometry.put(np.zeros(m)), first)
-        problem, bridge = coarse
+        problem, prolongation = coarse
         blurring = _CELL_BLUR * self.spread / min(problem.geometry.sizes)
         epsilon = max(epsilon, min(blurring, MAX_FALL * epsilon))
         run = _Run(problem, self.solver, Budget(self.budget.limit))
         dual = run.semidual(epsilon, _COARSE_TOL)
         f = dual.evaluate(run.solve(dual, None)).rows.potential
-        softmins = finite(bridge.softmin(folded(dual.source, f, epsilon), epsilon))
-        return Start(self.marginals[1].respond(softmins, epsilon).potential, epsilon)
+        softmins = finite(prolongation.softmin(folded(dual.source, f, epsilon), epsilon))
+        return Start(self.marginals[1].half_step(softmins, epsilon).potential, epsilon)
 
 
 def _accelerate(dual: SemiDual, g: Array) -> Iterate:

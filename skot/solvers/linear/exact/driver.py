@@ -6,9 +6,9 @@ from skot._typing import Array
 from skot.geometry import SparseCost
 from skot.geometry.base import hide_massless
 from skot.solvers.linear.entropic.sinkhorn import rough_potential
-from skot.solvers.linear.exact.dense import is_small, solve_dense
-from skot.solvers.linear.exact.forest import solve_forest
 from skot.solvers.linear.exact.simplex import solve_simplex
+from skot.solvers.linear.exact.small import is_small, solve_small
+from skot.solvers.linear.exact.unbalanced import solve_unbalanced
 from skot.solvers.linear.problem import BALANCED, Problem, Solution
 
 _COARSENING = 4  # points to a cell of the coarse problem
@@ -20,11 +20,11 @@ _GUESS_MAX_ITER = 60
 
 def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:
     is_plain = problem.is_balanced and not problem.geometry.forbids and max_iter is None and guess is None
-    if is_plain and is_small(*problem.geometry.sizes) and (solution := solve_dense(problem)):
+    if is_plain and is_small(*problem.geometry.sizes) and (solution := solve_small(problem)):
         return solution
     guess = _guess(problem, tol) if guess is None else guess
     if problem.tau != BALANCED:
-        return solve_forest(problem, guess, max_iter)
+        return solve_unbalanced(problem, guess, max_iter)
     return solve_simplex(problem, guess, tol, max_iter)
 
 
@@ -32,9 +32,9 @@ def _guess(problem: Problem, tol: float) -> Array:
     """Solve a coarser problem where there is one; else run a loose Sinkhorn."""
     side = min(np.count_nonzero(problem.a), np.count_nonzero(problem.b))
     if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
-        smaller, bridge = coarse
+        smaller, prolongation = coarse
         f = solve_exact(smaller, tol, None, None).f
-        return bridge.c_transform(hide_massless(f, smaller.a))
+        return prolongation.c_transform(hide_massless(f, smaller.a))
     if side >= _MIN_GUESSED_SIDE and not isinstance(problem.geometry, SparseCost):
         return rough_potential(problem, _GUESS_REG, _GUESS_MAX_ITER)
     return np.zeros(len(problem.b))

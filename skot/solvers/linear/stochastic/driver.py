@@ -14,9 +14,9 @@ from skot.geometry.base import finite
 from skot.numerics.annealing import STAGE_TOL, falling_epsilons
 from skot.numerics.stopping import Budget, Patience
 from skot.solvers.linear.entropic.marginals import Hard
-from skot.solvers.linear.entropic.rescaling import assess, unit_marginals
 from skot.solvers.linear.entropic.semidual import SemiDual
 from skot.solvers.linear.entropic.sinkhorn import Start
+from skot.solvers.linear.entropic.solution import solution_at, unit_marginals
 from skot.solvers.linear.problem import Problem, Solution, masses_with_partners
 from skot.solvers.linear.stochastic.gradient import SAG, AveragedSGD
 from skot.solvers.linear.stochastic.greedy import GreedyStochastic, Greenkhorn
@@ -79,7 +79,7 @@ def solve_stochastic(
         dual = SemiDual(support.geometry, Hard(support.a), Hard(support.b), stage, goal, Budget(), True)
         g = _converge(method, dual, g, budget)
     whole = SemiDual(problem.geometry, *unit_marginals(problem), epsilon, tol, budget, False)
-    return replace(assess(problem, whole, _spread_out(g, columns, problem)), n_iter=max(budget.used, 1))
+    return replace(solution_at(problem, whole, _scattered(g, columns, problem)), n_iter=max(budget.used, 1))
 
 
 def online_start(problem: Problem, epsilon: float, rng: np.random.Generator) -> Start:
@@ -88,7 +88,7 @@ def online_start(problem: Problem, epsilon: float, rng: np.random.Generator) -> 
         raise ValueError("init='online' needs reg or epsilon above 0.")
     support, columns = _support(problem, "online")
     g = next(Online(support, rng).passes(np.zeros(len(columns)), epsilon))
-    return Start(_spread_out(finite(g), columns, problem), epsilon)
+    return Start(_scattered(finite(g), columns, problem), epsilon)
 
 
 def _support(problem: Problem, solver: str) -> tuple[Problem, Array]:
@@ -105,7 +105,7 @@ def _support(problem: Problem, solver: str) -> tuple[Problem, Array]:
     return Problem(geometry, a[rows], b[columns]), columns
 
 
-def _spread_out(g: Array, columns: Array, problem: Problem) -> Array:
+def _scattered(g: Array, columns: Array, problem: Problem) -> Array:
     whole = np.zeros(len(problem.b))
     whole[columns] = g
     return whole

@@ -29,19 +29,19 @@ class Lines(NamedTuple):
     sums: Array
     scalings: Array
     violations: Array
-    odds: Array
+    priorities: Array
 
 
 _GREEDY, _UNIFORM, _POWER = int(Sampling.GREEDY), int(Sampling.UNIFORM), int(Sampling.POWER)
 _SERIES_RADIUS = 0.25  # within which the series is accurate
-_STRIDE = 64  # odds that a draw sums and passes over at once
+_STRIDE = 64  # priorities that a draw sums and passes over at once
 _TINY = 1e-100
 
 
 @vectorised
 def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, draws: Array) -> None:
     """Rescale one line for each uniform draw."""
-    wanted, sums, scalings, violations, odds = lines
+    wanted, sums, scalings, violations, priorities = lines
     n = len(matrix)
     stale_rows = stale_columns = True
     for turn in range(len(draws)):
@@ -51,8 +51,8 @@ def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, dra
             if stale_columns and rule.sampling != _UNIFORM:
                 _measure(wanted[n:], sums[n:], violations[n:])
             stale_rows = stale_columns = False
-            _set_odds(violations, rule, odds)
-        line = _largest(odds) if rule.sampling == _GREEDY else _draw(odds, draws[turn])
+            _set_priorities(violations, rule, priorities)
+        line = _largest(priorities) if rule.sampling == _GREEDY else _draw(priorities, draws[turn])
         if line < n:
             scalings[line] = _rescale(matrix[line], wanted[line], scalings[line], scalings[n:], sums[n:])
             stale_columns = True
@@ -62,7 +62,7 @@ def rescale_lines(matrix: Array, transpose: Array, lines: Lines, rule: Rule, dra
             stale_rows = True
         sums[line] = wanted[line]
         violations[line] = 0.0
-        odds[line] = 0.0
+        priorities[line] = 0.0
 
 
 @vectorised
@@ -92,22 +92,22 @@ def _measure(wanted: Array, sums: Array, out: Array) -> None:
 
 
 @vectorised
-def _set_odds(violations: Array, rule: Rule, odds: Array) -> None:
+def _set_priorities(violations: Array, rule: Rule, priorities: Array) -> None:
     if rule.sampling == _UNIFORM:
-        for k in range(len(odds)):
-            odds[k] = 1.0
+        for k in range(len(priorities)):
+            priorities[k] = 1.0
     elif rule.sampling == _GREEDY or (rule.sampling == _POWER and rule.parameter == 1):
-        for k in range(len(odds)):
-            odds[k] = violations[k]
+        for k in range(len(priorities)):
+            priorities[k] = violations[k]
     elif rule.sampling == _POWER:
         top = max(_maximum(violations), 1e-300)
-        for k in range(len(odds)):
-            odds[k] = (max(violations[k], 0.0) / top) ** rule.parameter
+        for k in range(len(priorities)):
+            priorities[k] = (max(violations[k], 0.0) / top) ** rule.parameter
     else:
         top = _maximum(violations)
         rate = LOG2_E / rule.parameter
-        for k in range(len(odds)):
-            odds[k] = exp2((violations[k] - top) * rate, FLOOR_64)
+        for k in range(len(priorities)):
+            priorities[k] = exp2((violations[k] - top) * rate, FLOOR_64)
 
 
 @vectorised
@@ -136,11 +136,11 @@ def _total(values: Array) -> float:
 
 
 @vectorised
-def _draw(odds: Array, uniform: float) -> int:
-    """Pick an index in proportion to its odds, passing over whole strides first."""
-    left = uniform * _total(odds)
-    for start in range(0, len(odds), _STRIDE):
-        stride = odds[start : start + _STRIDE]
+def _draw(priorities: Array, uniform: float) -> int:
+    """Pick an index in proportion to its priority, passing over whole strides first."""
+    left = uniform * _total(priorities)
+    for start in range(0, len(priorities), _STRIDE):
+        stride = priorities[start : start + _STRIDE]
         total = _total(stride)
         if total <= left:
             left -= total
@@ -149,4 +149,4 @@ def _draw(odds: Array, uniform: float) -> int:
             left -= stride[k]
             if left < 0:
                 return start + k
-    return len(odds) - 1
+    return len(priorities) - 1

@@ -6,7 +6,7 @@ from skot._typing import Array
 from skot.backends.compiled.intrinsics import exp2
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
-from skot.solvers.linear.exact.dense import reduce_costs
+from skot.solvers.linear.exact.small import reduce_costs
 
 # About where the general solver, with its Newton steps, becomes the faster.
 _MAX_ITER = 600

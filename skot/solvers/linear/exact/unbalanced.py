@@ -37,7 +37,7 @@ _MAX_STEPS_PER_NODE = 10_000
 _MAX_LOG_MASS = 650.0
 
 
-def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
+def solve_unbalanced(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
     if problem.tau[1] == math.inf:
         return _solve_transposed(problem, guess, max_iter)
     served = problem.without_isolated_points()
@@ -67,7 +67,7 @@ def solve_forest(problem: Problem, guess: Array, max_iter: int | None) -> Soluti
     if not flows.sum() < math.exp(_MAX_LOG_MASS - 1):
         raise problem.overflow()
     f, g = pricing.complete_potentials(served, f, g)
-    # An isolated point gives up its whole mass, which takes an endless potential: this one will do.
+    # An isolated point gives up its whole mass, which takes an infinite potential: this one will do.
     f[served.a < problem.a], g[served.b < problem.b] = 100 * problem.tau[0], 100 * problem.tau[1]
     return exact_solution(problem, used, flows, f, g, max(n_steps, 1), optimal)
 
@@ -76,7 +76,7 @@ def _solve_transposed(problem: Problem, guess: Array, max_iter: int | None) -> S
     """The first forest meets the rows' masses, so a hard side must be the rows."""
     flipped = Problem(problem.geometry.T, problem.b, problem.a, problem.tau[::-1])
     f = problem.geometry.c_transform(hide_massless(guess, problem.b))
-    found = solve_forest(flipped, finite(f), max_iter)
+    found = solve_unbalanced(flipped, finite(f), max_iter)
     plan = found.plan and (found.plan[0], found.plan[2], found.plan[1])
     return replace(found, f=found.g, g=found.f, marginals=found.marginals[::-1], plan=plan)
 

@@ -19,7 +19,7 @@ _RUNAWAY = 100
 
 
 def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
-    """Return what the plan's shape must meet. Points with no allowed partner get no weight."""
+    """Return what the normalised plan must meet. Points with no allowed partner get no weight."""
     served = problem.without_isolated_points()
     source = _marginal(served.a, served.tau[0], served.moved)
     target = _marginal(served.b, served.tau[1], served.moved)
@@ -37,7 +37,7 @@ def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
     return Hard(weights)
 
 
-def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
+def solution_at(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     """Measure the plan that g implies, in the log domain and in float64, and restore its mass."""
     geometry = dual.geometry
     source, target = dual.source, dual.target
@@ -47,9 +47,9 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     h = folded(target, g, epsilon)
     mass = source.weights
     if not isinstance(source, Hard):
-        mass = source.respond(finite(geometry.softmin(h, epsilon)), epsilon).mass
+        mass = source.half_step(finite(geometry.softmin(h, epsilon)), epsilon).mass
     softmins, sums, row_costs = geometry.sweep(h, epsilon, mass, with_cost=True)
-    f = source.respond(finite(softmins), epsilon).potential
+    f = source.half_step(finite(softmins), epsilon).potential
     # Capped marginals hold the plan's mass at 1 only if epsilon can be resolved.
     error = target.error(g, sums, epsilon) + abs(total(mass) - 1)
     size, shift_f, shift_g, value = map(float, _restore_mass(problem, dual, source.dual(f), target.dual(g)))
@@ -70,15 +70,17 @@ def assess(problem: Problem, dual: SemiDual, g: Array) -> Solution:
 def _extend(dual: SemiDual, g: Array) -> Array:
     """Give weightless columns the potential they would have with a little weight."""
     source, target, epsilon = dual.source, dual.target, dual.epsilon
-    f = source.respond(finite(dual.geometry.softmin(folded(target, g, epsilon), epsilon)), epsilon).potential
+    f = source.half_step(
+        finite(dual.geometry.softmin(folded(target, g, epsilon), epsilon)), epsilon
+    ).potential
     # Weightless rows count a little too, lest exp((f + g - C) / epsilon) overflow between two such points.
     h = fold_weights(f, at_least(source.weights, 1e-200), epsilon)
-    extended = target.respond(finite(dual.geometry.T.softmin(h, epsilon)), epsilon).potential
+    extended = target.half_step(finite(dual.geometry.T.softmin(h, epsilon)), epsilon).potential
     return namespace(g).where(target.weights > 0, g, extended)
 
 
 def _restore_mass(problem: Problem, dual: SemiDual, dual_f: float, dual_g: float) -> tuple[float, ...]:
-    """Return the best total mass for the plan's shape, the shifts of f and g that give it, and the value."""
+    """Return the best total mass for the plan, the shifts of f and g that give it, and the value."""
     epsilon, (tau_a, tau_b) = dual.epsilon, problem.tau
     # Points with no partner were left out of the unit weights, but still count in the penalties.
     a, b = float(problem.a.sum()), float(problem.b.sum())

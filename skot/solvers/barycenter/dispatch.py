@@ -17,7 +17,7 @@ from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.measures.collection import Collection
 from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.barycenter.bregman import bregman_barycenter
-from skot.solvers.barycenter.free import FreeSupport, deviations, starting_points
+from skot.solvers.barycenter.free_support import FreeSupport, deviations, starting_points
 from skot.solvers.barycenter.gaussian import gaussian_cloud
 from skot.solvers.barycenter.kernel import BinCosts
 from skot.solvers.barycenter.linear_program import exact_barycenter

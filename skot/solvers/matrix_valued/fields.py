@@ -32,7 +32,7 @@ def interpolate_matrix_fields(
 ) -> Array:
     """Interpolate between two fields of positive matrices, which move as well as turn and stretch.
 
-    Each pair of points shares a positive matrix, at the cost of its trace times their squared distance, under
+    Each pair of points blocks a positive matrix, at the cost of its trace times their squared distance, under
     quantum relative entropies on the two marginals (Peyré, Chizat, Vialard and Solomon, 2019; Peyré and
     Cuturi, *Computational Optimal Transport*, 10.5). Each share travels in a straight line, and is given to
     the nearest point. Every pair takes an eigendecomposition, so this suits up to about a thousand points.
@@ -89,20 +89,20 @@ def interpolate_matrix_fields(
     ends = [field[at] / unit for field, at in zip(fields, kept, strict=True)]
     budget = budget_of(max_iter)
     wanted = [spectral(lambda values: np.log(_floored(values, _FLATTEST)), end) for end in ends]
-    step = partial(_round, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, wanted, tau)
+    step = partial(_iteration, PointCloud(points[kept[0]], points[kept[1]]).matrix(), ends, wanted, tau)
     best = iterate_annealed(step, ends[0].size + ends[1].size, spread, epsilon, tol, budget)
     warn_unless_converged("The matrix transport", best.error, tol, budget.used)
     frames = np.zeros((moments.size, n, k, k))
     tree = KDTree(points)
-    for side, (own, other, shares) in enumerate(best.found):
-        # Congruence makes a point's shares add up to its own matrix, whatever the marginal was.
-        sums = np.add.reduceat(shares, np.searchsorted(own, np.arange(len(ends[side]))))
+    for side, (own, other, blocks) in enumerate(best.found):
+        # Congruence makes a point's blocks add up to its own matrix, whatever the marginal was.
+        sums = np.add.reduceat(blocks, np.searchsorted(own, np.arange(len(ends[side]))))
         fit = (covariance_root(ends[side]) @ spectral(lambda values: _floored(values) ** -0.5, sums))[own]
-        shares = unit * fit @ shares @ fit.mT
+        blocks = unit * fit @ blocks @ fit.mT
         start = points[kept[side][own]]
         goal = points[kept[1 - side][other]]
         for frame, t in zip(frames, np.abs(moments.ravel() - side), strict=True):
-            np.add.at(frame, tree.query(start + t * (goal - start))[1], (1 - t) * shares)
+            np.add.at(frame, tree.query(start + t * (goal - start))[1], (1 - t) * blocks)
     return frames.reshape(*moments.shape, *A.shape)
 
 
@@ -124,7 +124,7 @@ def _log_sums(costs: Array, own: Array, other: Array) -> tuple[Array, tuple[Arra
     return logs, (rows, columns, terms)
 
 
-def _round(
+def _iteration(
     costs: Array, ends: list[Array], wanted: list[Array], tau: float, epsilon: float, x: Array
 ) -> Round:
     """Move each potential u towards `log marginal = log end - u epsilon / tau`. The first moves first."""

@@ -20,7 +20,7 @@ from skot.solvers.linear.exact.plans import exact_solution
 from skot.solvers.linear.exact.pricing import complete_potentials
 from skot.solvers.linear.problem import Problem, Solution, cost_spread
 
-_MIN_DOUBTFUL = 512  # rows that enter one by one
+_MIN_AMBIGUOUS = 512  # rows that enter one by one
 _GROWTH = 1.5  # of their number, when the answer is not yet optimal
 _FIRST_REG, _SHARPENINGS, _MAX_PASSES = 0.01, 2, 100
 _ROUNDING = 1e-13
@@ -33,44 +33,44 @@ class _Ranking(NamedTuple):
     margins: Array  # by which it beats the second best
 
 
-def _doubtful_count(problem: Problem) -> int:
+def _ambiguous_count(problem: Problem) -> int:
     n, m = len(problem.a), len(problem.b)
-    return max(_MIN_DOUBTFUL, 4 * m, int(np.sqrt(n * m)))
+    return max(_MIN_AMBIGUOUS, 4 * m, int(np.sqrt(n * m)))
 
 
 def is_lopsided(problem: Problem) -> bool:
     geometry = problem.geometry
     is_squared = isinstance(geometry, PointCloud) and geometry.formula == Formula.SQEUCLIDEAN
-    is_tall = np.count_nonzero(problem.a) > 3 * _doubtful_count(problem) and np.count_nonzero(problem.b) > 1
+    is_tall = np.count_nonzero(problem.a) > 3 * _ambiguous_count(problem) and np.count_nonzero(problem.b) > 1
     return is_squared and problem.is_balanced and bool(is_tall)
 
 
-def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solution:
+def solve_by_aggregation(problem: Problem, tol: float, guess: Array | None) -> Solution:
     """Solve any exact problem, and a lopsided one fast."""
     if not is_lopsided(problem):
         return solve_exact(problem, tol, None, guess)
-    count = _doubtful_count(problem)
+    count = _ambiguous_count(problem)
     a, b = problem.a, problem.b
     ranking = _good_guess(problem, guess, count)
-    doubtful = np.zeros(len(a), bool)
+    is_ambiguous = np.zeros(len(a), bool)
     while 2 * count < len(a):
-        doubtful[np.argpartition(np.where(a > 0, ranking.margins, np.inf), count)[:count]] = True
-        single, sure = np.flatnonzero(doubtful & (a > 0)), np.flatnonzero(~doubtful & (a > 0))
-        sure_columns = ranking.columns[sure]
-        merged, centroid_columns = _merge(problem, single, sure, sure_columns)
+        is_ambiguous[np.argpartition(np.where(a > 0, ranking.margins, np.inf), count)[:count]] = True
+        single, aggregated = np.flatnonzero(is_ambiguous & (a > 0)), np.flatnonzero(~is_ambiguous & (a > 0))
+        assigned = ranking.columns[aggregated]
+        merged, centroid_columns = _merge(problem, single, aggregated, assigned)
         part = solve_exact(merged, tol, None, ranking.g)
         flows, rows, columns = part.entries
         found = _rank(problem, part.g)
         alone = rows < len(single)
-        costs = problem.geometry.pair_costs(sure, sure_columns)
-        reduced_costs = costs - part.g[sure_columns] - found.f[sure]
+        costs = problem.geometry.pair_costs(aggregated, assigned)
+        reduced_costs = costs - part.g[assigned] - found.f[aggregated]
         # Merging rounds the masses, which may leave a sliver of a centroid elsewhere.
         strayed = flows[~alone] @ (centroid_columns[rows[~alone] - len(single)] != columns[~alone])
-        are_optimal = (reduced_costs <= _ROUNDING * (costs + np.abs(part.g[sure_columns]))).all()
+        are_optimal = (reduced_costs <= _ROUNDING * (costs + np.abs(part.g[assigned]))).all()
         if are_optimal and strayed <= _ROUNDING * a.sum():
-            rows, columns = np.append(single[rows[alone]], sure), np.append(columns[alone], sure_columns)
+            rows, columns = np.append(single[rows[alone]], aggregated), np.append(columns[alone], assigned)
             arcs = Arcs(rows, columns, problem.geometry.pair_costs(rows, columns))
-            flows = np.append(flows[alone], a[sure])
+            flows = np.append(flows[alone], a[aggregated])
             f, g = complete_potentials(problem, found.f, part.g)
             return exact_solution(problem, arcs, flows, f, g, part.n_iter, part.optimal)
         ranking = max(found, ranking, key=lambda one: a @ one.f + b @ one.g)
@@ -78,11 +78,11 @@ def solve_lopsided(problem: Problem, tol: float, guess: Array | None) -> Solutio
     return solve_exact(problem, tol, None, ranking.g)
 
 
-def _merge(problem: Problem, single: Array, sure: Array, sure_columns: Array) -> tuple[Problem, Array]:
+def _merge(problem: Problem, single: Array, aggregated: Array, assigned: Array) -> tuple[Problem, Array]:
     """Return the problem of the single rows and of the centroids, and each centroid's column."""
     cloud, a = problem.geometry, problem.a
     assert isinstance(cloud, PointCloud)
-    members = sparse.csr_array((a[sure], (sure_columns, sure)), shape=cloud.sizes[::-1])
+    members = sparse.csr_array((a[aggregated], (assigned, aggregated)), shape=cloud.sizes[::-1])
     columns = np.flatnonzero(masses := members.sum(axis=1))
     points = np.vstack([cloud.X[single], (members @ cloud.X)[columns] / masses[columns, None]])
     masses = np.append(a[single], masses[columns])

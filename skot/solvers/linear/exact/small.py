@@ -41,7 +41,7 @@ def is_small(n: Any, m: Any) -> Any:
     return (n * m <= _MAX_ENTRIES) & (n <= _MAX_SIDE) & (m <= _MAX_SIDE)
 
 
-def solve_dense(problem: Problem) -> Solution | None:
+def solve_small(problem: Problem) -> Solution | None:
     """Solve a balanced problem without forbidden pairs, unless the answer cannot be certified."""
     n, m = problem.geometry.sizes
     rows, columns = np.flatnonzero(problem.a), np.flatnonzero(problem.b)
