@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+from scipy.linalg import circulant
 
 from skot._typing import Array
 from skot._validation import check_option
@@ -60,6 +61,10 @@ class PeriodicGrid(RowWise):
         return [step * place for step, place in zip(self.steps, places, strict=True)]
 
     @cached_property
+    def _axis_costs(self) -> list[Array]:
+        return [circulant(gaps if self.metric == "cityblock" else gaps**2) for gaps in self._gaps]
+
+    @cached_property
     def offsets(self) -> Array:
         """The cost from the first node to each."""
         sums = sum(gap if self.metric == "cityblock" else gap**2 for gap in np.ix_(*self._gaps))
@@ -108,9 +113,7 @@ class PeriodicGrid(RowWise):
             return -h
         sums, doubtful = self._convolve(np.exp(self.offsets / -epsilon), h, epsilon)
         if self._is_separable and len(doubtful) > _FEW_ROWS:
-            circles = zip(self.shape, self.steps, strict=True)
-            axes = (PeriodicGrid(*axis, self.metric).matrix() for axis in circles)
-            kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in axes]
+            kernels = [AxisKernel(costs, epsilon, self.primitives) for costs in self._axis_costs]
             return -softmax_along(kernels, h[None])[:, 0]
         sums[doubtful] = 1
         softmins = -h.max() - epsilon * np.log(sums)
