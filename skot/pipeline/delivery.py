@@ -13,12 +13,11 @@ from sklearn.utils.validation import has_fit_parameter
 from skot._warnings import warn
 from skot.estimators.adaptation.adapted.estimators import Adapted
 from skot.estimators.adaptation.adapter import DomainAdapter
+from skot.estimators.common.base import OF_THE_TARGET
 from skot.estimators.mappings.base import Mapping
 
 # The names of the steps that lead to an estimator, from the outermost.
 Path = tuple[str, ...]
-
-_OF_THE_TARGET = {"X_target", "y_target", "target_weight"}
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,7 @@ def _refuse_leftovers(keys: set[str], pipeline: Pipeline) -> None:
     # A search may put "passthrough" in the place of the step that an argument is for.
     skipped = {name for name, step in pipeline.steps if is_idle(step)}
     keys = {key for key in keys if key.partition("__")[0] not in skipped}
-    keys -= _OF_THE_TARGET if skipped else set()
+    keys -= set(OF_THE_TARGET) if skipped else set()
     if keys:
         raise TypeError(
             f"No step takes the argument(s) {sorted(keys)} of fit. The steps are "

@@ -27,7 +27,7 @@ class WassersteinBarycenter(SingleCentre):
     debias : bool or "auto", default="auto"
         Minimise Sinkhorn divergences, which undoes the blur of bins and the shrinkage of free points. "auto"
         does so unless the cost is asymmetric or `tau` is set. Without it, the entropy on bins is that of the
-        plans themselves (Peyré and Cuturi, 2019, §9.15).
+        plans themselves (Peyré and Cuturi, 2019, equation 9.15).
     tau : float or pair of floats, default=None
         For histograms: the KL penalties on the barycenter's side and on the samples', in cost units. The
         barycenter's mass then need not be 1.

@@ -1,4 +1,4 @@
-"""φ-divergences (Peyré and Cuturi, 2019, §8.1), between histograms or estimated from samples (8.4)."""
+"""φ-divergences (Peyré and Cuturi, 2019, §8.1), between histograms or estimated from samples (§8.4)."""
 
 from abc import abstractmethod
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Displacement interpolation (Peyré and Cuturi, 2019, §7.9)."""
+"""Displacement interpolation (Peyré and Cuturi, 2019, equation 7.9)."""
 
 import numpy as np
 

@@ -78,7 +78,7 @@ class Splitting:
         action = np.sum(np.sum(proximal[1:] ** 2, axis=0) / proximal[0] ** self.mobility)
         constraint_term = np.vdot(centres - projected, proximal - projected)
         constraint_term += np.vdot(frames - conserving, gaps)
-        action += (constraint_term) / _STEP
+        action += constraint_term / _STEP
         return Path(proximal, conserving, max(action, 0) / (len(frames) - 1), error, n_iter)
 
 

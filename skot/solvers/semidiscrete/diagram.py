@@ -251,7 +251,7 @@ def _clip(faces: Array, face: int, size: int, plane: Plane) -> int:
             share = here / (here - there)
             for k in range(3):
                 edge = faces[face, after, k] - faces[face, corner, k]
-                faces[spare, count, k] = faces[face, corner, k] + share * (edge)
+                faces[spare, count, k] = faces[face, corner, k] + share * edge
             faces[spare, count, 3] = neighbour if here <= 0 else faces[face, corner, 3]
             count += 1
     _copy_polygon(faces, spare, face, count)

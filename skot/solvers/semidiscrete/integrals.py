@@ -95,7 +95,7 @@ def _walk_edges(
                     weight = part * dy / 2
                     totals[cell, 0] += weight * mass
                     moment = sums_before[1, i, j] + image[i, j] * inside * (i + inside / 2)
-                    totals[cell, 1] += weight * (moment)
+                    totals[cell, 1] += weight * moment
                     totals[cell, 2] += weight * mass * level
                 done = max(min(leaves_x, leaves_y), done)
                 if leaves_x <= leaves_y:

@@ -74,7 +74,7 @@ def evaluate(expansion: Expansion, points: Array, averaged: bool) -> Array:
     offsets = points - expansion["centre"]
     weights = expansion["coefficients"][int(averaged)]
     slopes = offsets @ expansion["curvature"] + expansion["slope"]
-    values = np.sum((slopes) * offsets, axis=1) + expansion["level"]
+    values = np.sum(slopes * offsets, axis=1) + expansion["level"]
     if expansion["is_fourier"]:
         for rows in row_slices(len(points), 1 + len(points) * len(weights) // _TILE_ENTRIES):
             values[rows] += _features(expansion, points[rows]) @ weights
