@@ -115,6 +115,14 @@ class Geometry(Versioned, ABC):
         twin.backend = backend
         return twin
 
+    def within(self, error: float) -> Self:
+        """Return this cost with a `kernel_error` of up to `error`, if that makes it faster."""
+        return self
+
+    def scanning(self) -> Self:
+        """Return this cost without the search for pairs to leave out, for where that has found few."""
+        return self
+
     def put(self, values: Array) -> Array:
         """Return an array from the host where this cost computes."""
         return values
@@ -208,13 +216,18 @@ class Geometry(Versioned, ABC):
         They come by row, and the least first.
         """
         limits = np.full(self.sizes[0], np.inf) if ceiling is None else ceiling
-
-        def task(rows: slice) -> tuple[tuple[Array, Array], int]:
-            return self.primitives.cheapest(self.cost_rows(rows, g.dtype), g, min(k, len(g)), limits[rows]), 0
-
-        columns, costs = map(np.concatenate, zip(*self.map_tiles(task)[0], strict=True))
+        columns, costs = self._cheapest_table(g, min(k, len(g)), limits)
         found = np.flatnonzero(columns >= 0)
         return Arcs(found // columns.shape[1], columns.ravel()[found], costs.ravel()[found])
+
+    def _cheapest_table(self, g: Array, k: int, ceiling: Array) -> tuple[Array, Array]:
+        """Do as the backends' `cheapest`, for all rows."""
+
+        def task(rows: slice) -> tuple[tuple[Array, Array], int]:
+            return self.primitives.cheapest(self.cost_rows(rows, g.dtype), g, k, ceiling[rows]), 0
+
+        columns, costs = zip(*self.map_tiles(task)[0], strict=True)
+        return np.concatenate(columns), np.concatenate(costs)
 
     def promising_arcs(self, g: Array, k: int, ceiling: Array) -> Arcs:
         """Like `cheapest`, but only each row's first arc need be its best. Others may repeat, or be more."""

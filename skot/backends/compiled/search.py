@@ -17,7 +17,7 @@ def cheapest(rows: CostRows, g: Array, k: int, ceiling: Array) -> tuple[Array, A
 
 
 @vectorised
-def _insert(values: Array, labels: Array, value: float, label: int) -> None:
+def insert(values: Array, labels: Array, value: float, label: int) -> None:
     """Put `value` into the sorted `values`, pushing out the last."""
     place = len(values) - 1
     while place > 0 and values[place - 1] > value:
@@ -60,7 +60,7 @@ def _cheapest(
         lane = int(i * GOLDEN_STEP % 1 * n_lanes)
         for _ in range(n_lanes):
             if minima[lane] < best[k - 1]:
-                _insert(best, lanes, minima[lane], lane)
+                insert(best, lanes, minima[lane], lane)
             lane = lane + 1 if lane + 1 < n_lanes else 0
         bound = best[k - 1]
         for place in range(k):
@@ -70,6 +70,6 @@ def _cheapest(
             for j in range(first, m if first >= 0 else first, n_lanes):
                 reduced = costs[j] - g[j]
                 if reduced <= bound and reduced < best[k - 1]:
-                    _insert(best, chosen, reduced, j)
+                    insert(best, chosen, reduced, j)
         for place in range(k):
             found_costs[i, place] = costs[chosen[place]] if chosen[place] >= 0 else np.inf

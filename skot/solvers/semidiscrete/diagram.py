@@ -11,7 +11,7 @@ import numpy as np
 
 from skot._typing import Array
 from skot.backends.compiled.jit import uncounted
-from skot.solvers.semidiscrete.tree import MAX_DEPTH, Lifted
+from skot.geometry.spatial.tree import MAX_DEPTH, Lifted
 
 WALL = -1
 # A cut that is no deeper is rounding.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from skot._typing import Array
+from skot.geometry.spatial.tree import SiteTree
 from skot.solvers.semidiscrete.diagram import trace_cells
 from skot.solvers.semidiscrete.line import interval_ends
-from skot.solvers.semidiscrete.tree import SiteTree
 
 
 class Frame:

@@ -7,8 +7,8 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.backends.threads import map_and_sum, row_slices, thread_count
+from skot.geometry.spatial.tree import Lifted
 from skot.solvers.semidiscrete.diagram import Polygons, trace_cells
-from skot.solvers.semidiscrete.tree import Lifted
 
 _CELLS_PER_TASK, _MIN_SHARED_CELLS = 2048, 128
 

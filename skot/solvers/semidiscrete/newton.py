@@ -14,6 +14,7 @@ from skot._progress import steps
 from skot._typing import Array
 from skot.backends.threads import serial_blas
 from skot.geometry import PointCloud
+from skot.geometry.spatial.tree import SiteTree
 from skot.geometry.spread import sample_by_weight
 from skot.numerics.laplacian import solve_laplacian
 from skot.numerics.newton import backtrack
@@ -24,7 +25,6 @@ from skot.solvers.semidiscrete.frame import Frame
 from skot.solvers.semidiscrete.integrals import Integrals, Integrator
 from skot.solvers.semidiscrete.line import solve_intervals
 from skot.solvers.semidiscrete.partition import Partition
-from skot.solvers.semidiscrete.tree import SiteTree
 
 _MAX_HALVINGS = 40
 _FIRST_BACKGROUND = 0.005  # the share of the mass that is spread uniformly at first

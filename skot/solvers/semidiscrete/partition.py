@@ -7,10 +7,7 @@ import numpy as np
 from skot._typing import Array
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
-from skot.solvers.semidiscrete.tree import nearest_sites
 
-# A tree pays for its building in low dimension, with many sites and many rows.
-_MAX_TREE_DIMENSION, _MIN_TREE_SITES, _MIN_TREE_ROWS = 4, 512, 2048
 _FAR = 1e3  # in widths of the sites
 
 
@@ -23,9 +20,6 @@ class Partition(NamedTuple):
 
 def assign(points: Array, sites: Array, potentials: Array) -> Array:
     """Return each point's cell."""
-    are_many = len(sites) >= _MIN_TREE_SITES and len(points) >= _MIN_TREE_ROWS
-    if are_many and points.shape[1] <= _MAX_TREE_DIMENSION:
-        return nearest_sites(points, sites.astype(np.float64), potentials)
     centre = sites.mean(axis=0)
     gap = centre - np.median(points[:64], axis=0)
     if np.abs(gap).max() > _FAR * np.abs(sites - centre).max():

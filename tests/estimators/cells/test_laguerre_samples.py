@@ -8,7 +8,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skot import BalancedKMeans, LaguerreAssignment
-from skot.solvers.semidiscrete.tree import nearest_sites
 from tests.problems import assert_optimal, awkward, squared
 
 
@@ -36,15 +35,6 @@ def test_predict_meets_the_capacities_to_within_one_row(n, k, d):
 def test_equal_rows_that_spoil_the_shares_warn():
     with pytest.warns(UserWarning, match="rows are equal"):
         LaguerreAssignment([0, 1]).fit([[0]] * 9 + [[1]])
-
-
-@pytest.mark.parametrize("d", [1, 2, 4])
-@pytest.mark.parametrize("bend", [0, 0.999, -100])
-def test_the_tree_finds_what_brute_force_finds(d, bend):
-    rng = np.random.default_rng(d)
-    X, sites = 1000 + rng.normal(size=(500, d)), 1000 + rng.normal(size=(700, d))
-    g = bend * np.sum((sites - 1000) ** 2, axis=1) + 1e-3 * rng.normal(size=700)
-    assert_array_equal(nearest_sites(X, sites, g), (squared(X, sites) - g).argmin(axis=1))
 
 
 @pytest.mark.parametrize(("reg", "batch"), [(0, 5), (0, 5000), (0.1, 500)])

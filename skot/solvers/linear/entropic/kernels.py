@@ -1,27 +1,29 @@
 """Ways to hold the kernel Q between iterations: stored dense, stored sparse, or recomputed each pass."""
 
 import math
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from skot._arrays import highest, is_foreign, lowest, namespace
+from skot._arrays import highest, lowest, namespace
 from skot._memory import working_memory
 from skot._typing import Array
-from skot.backends import Backend
-from skot.backends.threads import MIN_PARALLEL_ENTRIES, map_and_sum, row_slices, thread_count
-from skot.geometry import SparseCost
+from skot.geometry import PointCloud, SparseCost
 from skot.geometry.base import Geometry, finite, fold_weights
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
+from skot.geometry.spatial.layout import PAIR_TIME
 from skot.solvers.linear.entropic.marginals import HalfStep, Hard, Marginal
+from skot.solvers.linear.entropic.matrices import BlockMatrix, Matrix
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
 _SMALL = 2**16
 _MAX_SPARSE_DENSITY = 0.15  # above this, dense products are faster
-_SAMPLED_ROWS = 32
+# Nanoseconds of one thread in a pass, with its part of the building: for an entry, and at least for a point.
+_DENSE_TIME, _SPARSE_TIME, _LEAST_TIME_IN_BLOCKS = 0.8, 6.0, 200.0
+_PASSES = 10  # that a kernel usually serves
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 32, 2**17
 _SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
 # The relative error of an entry stored in float32, with a margin.
 _FLOAT32_ERROR = 2e-7
@@ -29,43 +31,11 @@ _FLOAT32_ERROR = 2e-7
 _MAX_DRIFT = 40.0
 
 
-class Matrix:
-    """A dense or CSR matrix whose products are shared among threads."""
-
-    def __init__(self, entries: Any, primitives: Backend) -> None:
-        self.entries, self.primitives = entries, primitives
-        self.is_sparse = sparse.issparse(entries)
-        n_threads = thread_count() if not is_foreign(entries) and entries.size >= MIN_PARALLEL_ENTRIES else 1
-        self.parts = [(rows, _view(entries, rows)) for rows in row_slices(entries.shape[0], n_threads)]
-
-    def _map(self, task: Callable[[slice, Any], tuple[Any, Any]]) -> tuple[list[Any], Any]:
-        return map_and_sum(lambda part: task(*part), self.parts, len(self.parts))
-
-    def product(self, v: Array) -> Array:
-        return namespace(v).concat(self._map(lambda _, part: (self.primitives.product(part, v), 0))[0])
-
-    def transposed_product(self, u: Array) -> Array:
-        return self._map(lambda rows, part: (None, self.primitives.transposed_product(part, u[rows])))[1]
-
-    def round_trip(self, v: Array, w: Array, divide: bool) -> tuple[Array, Array]:
-        z, back = self._map(lambda rows, part: self.primitives.round_trip(part, v, w[rows], divide))
-        return namespace(v).concat(z), back
-
-
-def _view(entries: Any, rows: slice) -> Any:
-    if not sparse.issparse(entries):
-        return entries[rows, :]
-    starts = entries.indptr[rows.start : rows.stop + 1]
-    kept = slice(starts[0], starts[-1])
-    layout = entries.data[kept], entries.indices[kept], starts - starts[0]
-    return sparse.csr_array(layout, shape=(len(starts) - 1, entries.shape[1]))
-
-
 class Stored:
     """Q with one potential absorbed into it. Nearby potentials only rescale its columns."""
 
     def __init__(
-        self, matrix: Matrix, softmins: Array, absorbed: Array, weights: Array, epsilon: float
+        self, matrix: Matrix | BlockMatrix, softmins: Array, absorbed: Array, weights: Array, epsilon: float
     ) -> None:
         self.matrix = matrix
         self.softmins = finite(softmins)
@@ -153,31 +123,51 @@ def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, t
     elif n * m > _SMALL or isinstance(geometry, SparseCost):
         # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
         cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
-        if _is_sparse_enough(geometry, h, epsilon, cutoff):
-            softmins, counts, columns, values = geometry.sparse_kernel(h, epsilon, cutoff)
-            index = np.int32 if len(values) < 2**31 else np.int64
-            layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
-            matrix = Matrix(sparse.csr_array(layout, shape=(n, m)), geometry.primitives)
+        dense_time = n * m * (_DENSE_TIME if fits_dense else PAIR_TIME)
+        sparse_time = sparse_pass_time(geometry, h, epsilon, cutoff)
+        time = min(sparse_time, dense_time)
+        if isinstance(geometry, PointCloud) and time > _LEAST_TIME_IN_BLOCKS * (n + m):
+            blocks = geometry.within(tol / 10).blocks(h, epsilon, n_passes=_PASSES)
+            if blocks and blocks.time < time:
+                in_blocks = BlockMatrix(blocks, dtype)
+                return Stored(in_blocks, in_blocks.softmins, g, weights, epsilon)
+        if sparse_time < math.inf:
+            softmins, matrix = sparse_matrix(geometry, h, epsilon, cutoff)
             return Stored(matrix, softmins, g, weights, epsilon)
         fits_dense &= not isinstance(geometry, Convolution)
     if not fits_dense:
-        return Streamed(geometry, weights, epsilon, tol)
+        return Streamed(geometry.scanning(), weights, epsilon, tol)
     softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
     return Stored(Matrix(entries, geometry.primitives), softmins, g, weights, epsilon)
 
 
-def _is_sparse_enough(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> bool:
+def sparse_matrix(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> tuple[Array, Matrix]:
+    softmins, counts, columns, values = geometry.sparse_kernel(h, epsilon, cutoff)
+    index = np.int32 if len(values) < 2**31 else np.int64
+    layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
+    return softmins, Matrix(sparse.csr_array(layout, shape=geometry.sizes), geometry.primitives)
+
+
+def sparse_pass_time(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> float:
+    """Return the time of a pass with a sparse kernel, or inf if that would be too full or too large."""
     if isinstance(geometry, SparseCost):
-        return True
+        return 0.0
     n, m = geometry.sizes
     longest = geometry.longest_sparse_row if isinstance(geometry, Convolution) else _MAX_SPARSE_DENSITY * m
-    row_length = longest and _sample_rows(geometry).sparse_kernel(h, epsilon, cutoff)[1].mean()
-    return bool(row_length < longest and n * row_length * _SPARSE_ENTRY_BYTES < working_memory())
+    row_length = longest and _row_length(geometry, h, epsilon, cutoff)
+    fits = row_length < longest and n * row_length * _SPARSE_ENTRY_BYTES < working_memory()
+    return _SPARSE_TIME * n * row_length if fits else math.inf
 
 
-def _sample_rows(geometry: Geometry) -> Geometry:
+def _row_length(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> float:
+    """Estimate that of the sparse kernel. Fewer rows are sampled if they are long."""
+    sample = _sample_rows(geometry, max(_SAMPLED_ROWS * min(_SAMPLED_COLUMNS, len(h)) // len(h), 4))
+    return sample.sparse_kernel(h, epsilon, cutoff)[1].mean()
+
+
+def _sample_rows(geometry: Geometry, count: int = _SAMPLED_ROWS) -> Geometry:
     n = geometry.sizes[0]
-    return geometry.take(np.linspace(0, n - 1, min(_SAMPLED_ROWS, n // 8 + 1)).astype(np.int64))
+    return geometry.take(np.linspace(0, n - 1, min(count, n // 8 + 1)).astype(np.int64))
 
 
 def _nonzero(sums: Array) -> Array:

@@ -18,8 +18,10 @@ from skot.numerics.linear_systems import Operator, conjugate_gradients
 from skot.numerics.newton import backtrack
 from skot.numerics.preconditioners import dense_inverse, multilevel_inverse
 from skot.numerics.stopping import Patience
+from skot.solvers.linear.entropic.coarse_hessian import coarse_inverse
 from skot.solvers.linear.entropic.kernels import Stored
 from skot.solvers.linear.entropic.marginals import Capped, Soft, folded
+from skot.solvers.linear.entropic.matrices import Matrix
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
 
 _MIN_DAMPING, _MAX_DAMPING = 1e-13, 1e3
@@ -138,7 +140,9 @@ class Hessian:
         return conjugate_gradients(self._apply, self._preconditioner(), residual, accuracy, max_iter)
 
     def _preconditioner(self) -> Operator:
-        if isinstance(self.kernel, Stored):
+        if self.dual.is_in_blocks:
+            return coarse_inverse(self.dual, self.at, self.fixed_mass, self.free, self.diagonal)
+        if isinstance(self.kernel, Stored) and isinstance(self.kernel.matrix, Matrix):
             entries = self.kernel.matrix.entries
             left, right = self.fixed_mass**0.5 * self.u, self.free * self.v
             if sparse.issparse(entries):

@@ -13,6 +13,7 @@ from skot.geometry.on_device import OnDevice
 from skot.numerics.stopping import Budget
 from skot.solvers.linear.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.linear.entropic.marginals import Capped, HalfStep, Marginal, folded
+from skot.solvers.linear.entropic.matrices import BlockMatrix
 
 # A column that gets less than this share of its weight may owe its sum to underflow or truncation.
 _FAINT = 1e-10
@@ -63,6 +64,10 @@ class SemiDual:
             self._kernel = None  # Free the old one first.
             self._kernel = build_kernel(self.geometry, g, self.target.weights, self.epsilon, self.tol)
         return self._kernel
+
+    @property
+    def is_in_blocks(self) -> bool:
+        return isinstance(self._kernel, Stored) and isinstance(self._kernel.matrix, BlockMatrix)
 
     def is_finished(self, iterate: Iterate) -> bool:
         """Whether the error is within `tol`, or as low as rounding or the budget lets it get."""

@@ -28,8 +28,9 @@ _COARSE_TOL = 1e-3
 _MIN_COARSENED_ENTRIES = 2**19
 # A coarse problem says nothing of the fine one until epsilon blurs about this many of its cells.
 _CELL_BLUR = 10
-# Iterations in which Anderson must cut the error tenfold, or hand over to Newton.
-_PATIENCE = 25
+# Iterations in which Anderson must cut the error tenfold, or hand over to Newton. On a kernel in blocks,
+# Newton's steps take few passes.
+_PATIENCE, _PATIENCE_IN_BLOCKS = 25, 6
 _PLAIN_MAX_ITER = 10_000
 
 
@@ -145,7 +146,7 @@ def _accelerate(dual: SemiDual, g: Array) -> Iterate:
     """Run Sinkhorn's iteration under Anderson's method, until it is done or slows down."""
     current = dual.evaluate(g)
     iterates = anderson(dual.evaluate, current, current.columns.mass**0.5 / dual.epsilon, dual.epsilon)
-    patience = Patience(current.error, _PATIENCE, factor=10)
+    patience = Patience(current.error, _PATIENCE_IN_BLOCKS if dual.is_in_blocks else _PATIENCE, factor=10)
     while not (dual.is_finished(current) or patience.has_run_out):
         current = next(iterates)
         patience.record(current.error)

@@ -16,6 +16,7 @@ _LARGEST_EXPONENT = 700  # whose exponential fits float64
 _ROUNDING = 1e-16
 # Potentials this many times the cost have run away.
 _RUNAWAY = 100
+_KERNEL_SHARE = 0.005  # of the tolerance, by which the kernel that measures a plan may err
 
 
 def unit_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
@@ -38,8 +39,8 @@ def _marginal(masses: Array, tau: float, moved: float | None) -> Marginal:
 
 
 def solution_at(problem: Problem, dual: SemiDual, g: Array) -> Solution:
-    """Measure the plan that g implies, in the log domain and in float64, and restore its mass."""
-    geometry = dual.geometry
+    """Measure the plan that g implies, afresh and in float64, and restore its mass."""
+    geometry = dual.geometry.within(dual.tol * _KERNEL_SHARE)
     source, target = dual.source, dual.target
     epsilon = dual.epsilon
     if anywhere(target.weights == 0):
@@ -52,6 +53,8 @@ def solution_at(problem: Problem, dual: SemiDual, g: Array) -> Solution:
     f = source.half_step(finite(softmins), epsilon).potential
     # Capped marginals hold the plan's mass at 1 only if epsilon can be resolved.
     error = target.error(g, sums, epsilon) + abs(total(mass) - 1)
+    # Each entry of the plan, and each row's sum, may be off by the kernel's error.
+    error += 4 * (geometry.kernel_error - dual.geometry.kernel_error)
     size, shift_f, shift_g, value = map(float, _restore_mass(problem, dual, source.dual(f), target.dual(g)))
     if geometry.forbids and isinstance(target, Hard):
         # Mass within tol that has no way to go drives its potential, and the dual value, without bound.
