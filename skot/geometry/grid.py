@@ -19,6 +19,7 @@ from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 
 # Longer axes are handled as points: their cost matrix alone would be large.
 _MAX_SEPARABLE_AXIS = 4096
+_BLUR = 0.75  # in squared steps
 
 
 class Grid(Convolution):
@@ -116,6 +117,15 @@ class Grid(Convolution):
         prolongation = self._between(self.column_axes, axes)
         return Coarsening(self._between(axes, axes), a.ravel(), b.ravel(), prolongation)
 
+    def prolong(self, g: Array, masses: Array) -> Array:
+        """A soft-min as wide as the coarse cells smooths their corners out of the potential."""
+        epsilon = _BLUR * min(
+            ((nodes[1] - nodes[0]) ** 2 for nodes in self.column_axes if len(nodes) > 1), default=0
+        )
+        return (
+            self.softmin(fold_weights(g, masses, epsilon), epsilon) if epsilon else super().prolong(g, masses)
+        )
+
     def softmin(self, h: Array, epsilon: float) -> Array:
         return self._softmin(h, epsilon, self._axis_costs)
 
@@ -143,6 +153,9 @@ class Grid(Convolution):
             columns = columns.ravel()[winners + costs.shape[1] * np.arange(len(lines))]
         return -g.ravel(), columns.ravel()
 
+    def cost_ceiling(self) -> float:
+        return float(sum(costs.max() for costs in self._axis_costs))
+
     def c_transform(self, g: Array) -> Array:
         return self._best_columns(g)[0]
 
@@ -159,9 +172,11 @@ class Grid(Convolution):
             stride = len(g)
             for length in self.shape:
                 stride //= length
-                position = columns[:, :1] // stride % length
-                steps = np.hstack([-1 * (position > 0), position < length - 1])
-                columns = np.hstack([columns, columns[:, :1] + stride * steps])
+                centres = columns if len(self.shape) <= 2 else columns[:, :1]  # Diagonals would be too many.
+                position = centres // stride % length
+                columns = np.hstack(
+                    [columns, centres - stride * (position > 0), centres + stride * (position < length - 1)]
+                )
         rows, columns = np.repeat(rows, columns.shape[1]), columns.ravel()
         costs = self.pair_costs(rows, columns)
         below = costs - g[columns] < limits[rows]

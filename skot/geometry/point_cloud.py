@@ -136,6 +136,14 @@ class PointCloud(Geometry):
         is_large = n * m >= max(_MIN_TREE_PAIRS, _MIN_PAIRS_PER_POINT * (n + m))
         return is_large and not self._scans and self.is_low_dimensional and self.primitives is compiled
 
+    def in_tree_order(self) -> "PointCloud":
+        trees = [copy(tree) for tree in self.trees]
+        for tree in trees:
+            tree.order = np.arange(len(tree.order))
+        twin = self.between(trees[0].sites, trees[1].sites)
+        twin.__dict__["_sides"] = tuple(_Side(tree.sites, tree) for tree in trees)
+        return twin
+
     def _twin(self) -> Self:
         twin = copy(self)
         twin.__dict__.update(_sides=self._sides, _operands=self._operands)
@@ -187,6 +195,13 @@ class PointCloud(Geometry):
     def sparse_kernel(self, h: Array, epsilon: float, cutoff: Array) -> list[Array]:
         blocks = self.blocks(h, epsilon, cutoff)
         return blocks.sparse_kernel(cutoff) if blocks else super().sparse_kernel(h, epsilon, cutoff)
+
+    def cost_ceiling(self) -> float:
+        if not (self.uses_trees and self.formula):
+            return super().cost_ceiling()
+        rows, columns = self.trees
+        widths = np.abs(rows.centres[1:2] - columns.centres[1:2]) + rows.halves[1] + columns.halves[1]
+        return float(metrics.paired_costs(self.formula, widths, 0 * widths)[0])
 
     def _cheapest_table(self, g: Array, k: int, ceiling: Array) -> tuple[Array, Array]:
         found = None

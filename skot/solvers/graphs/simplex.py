@@ -4,6 +4,8 @@ Flow may run either way along an edge, so any spanning tree is a feasible start.
 components, and trades mass with every node if mass has a price.
 """
 
+import sys
+
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
@@ -11,7 +13,14 @@ from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.geometry.edges import Edges
 from skot.solvers.linear.exact.pricing import NOISE, rough_median
-from skot.solvers.linear.exact.tree import NODE, ON_GRAPH, Tree, burst_length, refresh_potentials, run_pivots
+from skot.solvers.linear.exact.tree import (
+    NODE,
+    ON_GRAPH,
+    Burst,
+    Tree,
+    refresh_potentials,
+    run_pivots,
+)
 
 
 def min_cost_flow(
@@ -27,14 +36,16 @@ def min_cost_flow(
     ends = np.stack([tails, heads], axis=1).astype(NODE)
     arcs = ends.ravel(), ends[:, ::-1].flatten(), np.repeat(costs, 2)
     n_pivots = 0
-    done = 1
+    burst = Burst(1, 0, False, 0)
     while True:
         refresh_potentials(tree, 0.0)
-        if not done or n_pivots >= max_iter:
+        if not burst.n_pivots or n_pivots >= max_iter:
             break
-        burst = int(min(burst_length(root // 16 + 1, len(arcs[2])), max_iter - n_pivots))
-        done = run_pivots(tree, *arcs, NOISE, NOISE * rough_median(np.abs(tree.potential)), burst)
-        n_pivots += done
+        floor = NOISE * rough_median(np.abs(tree.potential))
+        burst = Burst(
+            *run_pivots(tree, arcs, NOISE, floor, int(min(max_iter - n_pivots, sys.maxsize)), burst.next_arc)
+        )
+        n_pivots += burst.n_pivots
     upward = np.copysign(tree.flow, tree.cost)
     _, tails, heads, _ = edges
     flow = upward[tails] * (tree.parent[tails] == heads) - upward[heads] * (tree.parent[heads] == tails)
@@ -52,7 +63,7 @@ def _first_tree(edges: Edges, excess: Array, price: float) -> Tree:
     for child, other in ((edges.tails, edges.heads), (edges.heads, edges.tails)):
         lengths[child[parent[child] == other]] = edges.lengths[parent[child] == other]
     flow = np.append(excess, 0.0)
-    size = np.ones(root + 1, np.int64)
+    size = np.ones(root + 1, np.int32)
     links = Edges(root + 1, parent[:root], np.arange(root), np.ones(root))
     levels = breadth_first_order(links.matrix(links.lengths), root, return_predecessors=False)
     place = np.zeros(root + 1, np.int64)

@@ -35,7 +35,7 @@ def round_plan(geometry: Geometry, a: Array, b: Array, g: Array, epsilon: float,
     # Potentials far above epsilon round the columns' sums, as do fast kernels. Mending that has its price.
     misplaced = np.maximum(sums - b, 0).sum() + 2 * geometry.kernel_error * a.sum()
     if misplaced > 1e-13 * a.sum():
-        cost += 2 * misplaced * geometry.largest_cost()
+        cost += 2 * misplaced * geometry.cost_ceiling()
     return Rounding(after, row_masses, rows, columns, flows, float(cost))
 
 

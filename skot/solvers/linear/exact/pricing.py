@@ -36,8 +36,14 @@ def shortlist(problem: Problem, guess: Array) -> Shortlist:
     by_column = geometry.T.promising_arcs(hide_massless(f, problem.a), _FIRST_ARCS, column_ceiling)
     g = _capped(_least(by_column, f, m), problem.b, problem.moved)
     both = join(by_row, Arcs(by_column.columns, by_column.rows, by_column.costs))
-    distinct = np.unique(both.rows * m + both.columns, return_index=True)[1]
-    return Shortlist(both.subset(distinct), f, g, is_complete=False)
+    return Shortlist(_distinct(both, m), f, g, is_complete=False)
+
+
+def _distinct(arcs: Arcs, n_columns: int) -> Arcs:
+    """Return each arc once, by row."""
+    keys = arcs.rows * n_columns + arcs.columns
+    order = np.argsort(keys)
+    return arcs.subset(order[np.diff(keys[order], prepend=-1) > 0])
 
 
 def _all_arcs(problem: Problem, guess: Array) -> Shortlist:

@@ -6,6 +6,8 @@ and drown their digits.
 """
 
 import math
+import sys
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +15,17 @@ from skot._progress import tick
 from skot._typing import Array
 from skot.geometry.base import Arcs, hide_massless
 from skot.solvers.linear.exact import pricing
+from skot.solvers.linear.exact.patches import Patches, make_patches, run_patched_pivots
 from skot.solvers.linear.exact.plans import exact_solution, north_west_corner
 from skot.solvers.linear.exact.pricing import NOISE, Shortlist
-from skot.solvers.linear.exact.tree import NODE, burst_length, refresh_potentials, run_pivots, star, tree_arcs
+from skot.solvers.linear.exact.tree import (
+    NODE,
+    Burst,
+    refresh_potentials,
+    run_pivots,
+    star,
+    tree_arcs,
+)
 from skot.solvers.linear.problem import Problem, Solution
 
 _FIRST_BIG_M = 1000.0  # in usual gaps between good arcs
@@ -24,6 +34,8 @@ _BIG_M_GROWTH = 32.0
 _ROUNDING = 1e-14
 # Rounds without progress after which the margin for rounding widens, in case noise keeps the pivots going.
 _PATIENT_ROUNDS = 200
+# Patches serve trees of this many nodes, in which a pivot shifts this many.
+_MIN_PATCHED_NODES, _PATCHED_SHIFT = 10_000, 500
 _RESOLUTION = 1e-8  # the share of the mean cost that rounding may hide
 
 
@@ -41,7 +53,7 @@ def solve_simplex(problem: Problem, guess: Array, tol: float, max_iter: int | No
         if network.artificial_flow() <= _ROUNDING * network.total:
             break
         # No path costs more than this bound, so mass that still pays a higher M has no path.
-        largest_cost = problem.geometry.largest_cost() if largest_cost is None else largest_cost
+        largest_cost = problem.geometry.cost_ceiling() if largest_cost is None else largest_cost
         if network.big_m > len(network.base) * largest_cost + np.abs(network.base).max():
             if network.artificial_flow() > tol * network.total:
                 raise problem.infeasible()
@@ -60,6 +72,7 @@ class _Network:
         self.problem = problem
         self.max_pivots = max_pivots
         self.n_pivots = 0
+        self.last_burst = Burst(0, 0, False, 0)
         arcs, f, g, _ = start
         a, b = problem.a, problem.b
         n, m = problem.geometry.sizes
@@ -110,17 +123,31 @@ class _Network:
         """Pivot until fresh potentials show no listed arc that improves. Return False at `max_pivots`."""
         self._refresh()
         while self.n_pivots < self.max_pivots:
-            # Short bursts let Ctrl-C in.
-            burst = int(min(burst_length(self.root, len(self.costs)), self.max_pivots - self.n_pivots))
-            done = run_pivots(self.tree, self.tails, self.heads, self.costs, NOISE, self.floor, burst)
-            if not done:
+            burst = self._pivot()
+            if not burst.n_pivots:
                 return True
-            if done < burst:
+            if burst.is_optimal:
                 self.note_progress()
-            self.n_pivots += done
+            self.n_pivots += burst.n_pivots
             tick()
             self._refresh()
         return False
+
+    def _pivot(self) -> Burst:
+        """Run one burst, which is short enough for Ctrl-C. Patches pay where the last one shifted much."""
+        last = self.last_burst
+        limit = int(min(self.max_pivots - self.n_pivots, sys.maxsize))
+        arguments = (self.tails, self.heads, self.costs), NOISE, self.floor, limit, last.next_arc
+        if self.root >= _MIN_PATCHED_NODES and last.n_shifted > _PATCHED_SHIFT * last.n_pivots:
+            burst = Burst(*run_patched_pivots(self.tree, self._patches, *arguments))
+        else:
+            burst = Burst(*run_pivots(self.tree, *arguments))
+        self.last_burst = burst if burst.n_pivots else last
+        return burst
+
+    @cached_property
+    def _patches(self) -> Patches:
+        return make_patches(self.root + 1)
 
     def potentials(self) -> tuple[Array, Array]:
         n, m = self.problem.geometry.sizes

@@ -138,7 +138,7 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
         column = 0
         for j in range(m):
             column = max(column, j if costs[i, j] + sinks[j] <= least else 0)
-        top = pivot(tree, NODE(i), NODE(n + column), costs[i, column])
+        top = pivot(tree, NODE(i), NODE(n + column), costs[i, column])[0]
         shift_potentials(tree, top, reduced if top == i else -reduced)
         n_clean = 0
         n_pivots = n_pivots + 1

@@ -20,6 +20,7 @@ from skot.geometry.base import Arcs
 # Unsigned, which spares Numba a test for negative indices at every step along the tree.
 NODE = np.uint32
 _BURST_WORK = 2**27  # operations between returns to Python, where Ctrl-C is heard
+_BLOCK = 0.3  # in roots of the number of arcs
 ON_GRAPH = -1  # in place of the number of sources
 
 
@@ -35,12 +36,22 @@ class Tree(NamedTuple):
     last: Array  # the subtree's last node in that order
 
 
+ArcList = tuple[Array, Array, Array]  # tails, heads and costs
+
+
+class Burst(NamedTuple):
+    n_pivots: int
+    next_arc: int  # where to search on
+    is_optimal: bool  # whether no listed arc improves the tree
+    n_shifted: int  # potentials, in all
+
+
 @register_jitable
 def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     """Return the tree in which every node trades its whole mass with the root, at the given cost."""
     root = len(masses)
     nodes = np.arange(root + 1, dtype=NODE)
-    size = np.ones(root + 1, np.int64)
+    size = np.ones(root + 1, np.int32)
     last = nodes.copy()
     after = nodes + NODE(1)
     before = nodes - NODE(1)
@@ -86,17 +97,39 @@ def burst_length(n_nodes: int, n_arcs: int) -> int:
 
 @strict
 def run_pivots(
-    tree: Tree, tails: Array, heads: Array, costs: Array, noise: float, floor: float, max_pivots: int
-) -> int:
-    """Pivot until no listed arc improves the tree, or `max_pivots` times; return how many times."""
-    start = np.int64(0)
-    for n_pivots in range(max_pivots):
-        arc, reduced, start = find_entering(tree.potential, tails, heads, costs, noise, floor, start)
+    tree: Tree, arcs: ArcList, noise: float, floor: float, max_pivots: int, start: int
+) -> tuple[int, int, bool, int]:
+    """Pivot for one burst, searching from the arc `start`. Return the fields of a `Burst`."""
+    tails, heads, costs = arcs
+    n_pivots = n_shifted = work = 0
+    while n_pivots < max_pivots and work + n_shifted < burst_work(tree):
+        arc, reduced, stop = find_entering(tree.potential, tails, heads, costs, noise, floor, start)
         if arc < 0:
-            return n_pivots
-        top = pivot(tree, tails[arc], heads[arc], costs[arc])
+            return n_pivots, start, True, n_shifted
+        top, _, _, cycle_length = pivot(tree, tails[arc], heads[arc], costs[arc])
         shift_potentials(tree, top, reduced if top == tails[arc] else -reduced)
-    return max_pivots
+        n_shifted += min(tree.size[top], len(tree.size) - tree.size[top])
+        work += pivot_work(cycle_length, start, stop, len(costs))
+        start = stop
+        n_pivots += 1
+    return n_pivots, start, False, n_shifted
+
+
+@uncounted
+def burst_work(tree: Tree) -> int:
+    """Return operations enough to dwarf a visit to each node, and few enough to take well under a second."""
+    return min(max(200 * len(tree.size), _BURST_WORK // 16), 2 * _BURST_WORK)
+
+
+@uncounted
+def pivot_work(cycle_length: int, start: int, stop: int, n_arcs: int) -> int:
+    return 8 * cycle_length + (stop - start if stop > start else stop - start + n_arcs)
+
+
+@uncounted
+def block_length(n_arcs: int) -> int:
+    """Return how many arcs compete to enter."""
+    return max(int(_BLOCK * np.sqrt(n_arcs)), 16)
 
 
 @strict
@@ -109,7 +142,7 @@ def find_entering(
     times the potentials at the arc's ends, count as 0.
     """
     n_arcs = len(costs)
-    block = max(int(np.sqrt(n_arcs)), 16)
+    block = block_length(n_arcs)
     best = -floor
     entering = -1
     scanned = 0
@@ -127,10 +160,11 @@ def find_entering(
 
 
 @strict
-def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
+def pivot(tree: Tree, tail: int, head: int, cost: float) -> tuple[int, int, int, int]:
     """Send flow round the cycle that the entering arc closes, and swap it for the arc that runs dry.
 
-    Returns the top of the subtree that moved, whose potentials are left out of date.
+    Returns the top of the subtree that moved, whose potentials are left out of date; the node and the parent
+    between which the arc left; and the cycle's length.
     """
     parent, flow, size = tree.parent, tree.flow, tree.size
     # Of the arcs that run dry, the last one met on the way round from the apex must leave.
@@ -139,7 +173,9 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
     head_exit = head
     apex = tail
     other = head
+    length = 0
     while apex != other:
+        length += 1
         if size[apex] < size[other]:
             if _runs_up(tree, apex) and flow[apex] < tail_room:
                 tail_room = flow[apex]
@@ -153,27 +189,31 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
     amount = min(tail_room, head_room)
     inner, outer, leaving = (head, tail, head_exit) if head_room <= tail_room else (tail, head, tail_exit)
     if amount > 0:
-        _push(tree, tail, apex, -amount)
-        _push(tree, head, apex, amount)
+        _push(tree, tail, head, apex, amount)
     if tree.n_sources == ON_GRAPH:  # Turning the subtree over turns its path's arcs round.
         node = inner
         cost = cost if inner == tail else -cost
         while node != leaving:
             tree.cost[node] = -tree.cost[node]
             node = parent[node]
+    former_parent = parent[leaving]
     cut(tree, leaving, apex)
     end = reroot(tree, inner, leaving)
     tree.flow[inner], tree.cost[inner] = amount, cost
     graft(tree, inner, end, outer, apex)
-    return inner
+    return inner, leaving, former_parent, length
 
 
 @strict
-def _push(tree: Tree, node: int, apex: int, amount: float) -> None:
-    """Send `amount` up from `node` to `apex`."""
-    while node != apex:
-        tree.flow[node] += amount if _runs_up(tree, node) else -amount
-        node = tree.parent[node]
+def _push(tree: Tree, tail: int, head: int, apex: int, amount: float) -> None:
+    """Send `amount` from `head` up to `apex`, and down to `tail`. The two walks overlap their loads."""
+    while tail != apex or head != apex:
+        if tail != apex:
+            tree.flow[tail] -= amount if _runs_up(tree, tail) else -amount
+            tail = tree.parent[tail]
+        if head != apex:
+            tree.flow[head] += amount if _runs_up(tree, head) else -amount
+            head = tree.parent[head]
 
 
 @strict
