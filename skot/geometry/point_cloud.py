@@ -263,13 +263,14 @@ class PointCloud(Geometry):
             parts = row_slices(max(len(rows), 1), 1 + n_entries // _PAIR_CHUNK_ENTRIES)
             return np.concatenate([right.pairs(left[rows[part]], columns[part]) for part in parts])
         if self.formula is None:
-            pairs = zip(self.X[rows, None], self.Y[columns, None], strict=True)
+            single = zip(self.X[rows, None], self.Y[columns, None], strict=True)
             return np.array(
-                [metrics.checked_distances(self.metric, self.metric_params, *p).item() for p in pairs]
+                [metrics.checked_distances(self.metric, self.metric_params, *p).item() for p in single]
             )
         costs = np.empty(len(rows))
         for part in row_slices(max(len(rows), 1), 1 + len(rows) * self.X.shape[1] // _PAIR_CHUNK_ENTRIES):
-            costs[part] = metrics.paired_costs(self.formula, self.X[rows[part]], self.Y[columns[part]])
+            pairs = self.X.take(rows[part], axis=0), self.Y.take(columns[part], axis=0)
+            costs[part] = metrics.paired_costs(self.formula, *pairs)
         return costs
 
     def spread(self, a: Array, b: Array) -> float:

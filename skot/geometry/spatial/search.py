@@ -18,6 +18,8 @@ _PROBED_ROWS = 64
 _VISIT_COST = 12
 _VISITS_PER_TASK = 2**21
 _SQEUCLIDEAN, _EUCLIDEAN = int(Formula.SQEUCLIDEAN), int(Formula.EUCLIDEAN)
+# Its length is the dimension. As part of the type, that lets the compiler unroll the loops over axes.
+_Axes = tuple[int, ...]
 
 
 def cheapest_sites(
@@ -28,8 +30,10 @@ def cheapest_sites(
     lifted = tree.lifted(-g[tree.order].astype(np.float64), float(formula == Formula.SQEUCLIDEAN))
     columns, costs = np.empty((n, k), np.int64), np.empty((n, k))
 
+    axes = (0,) * points.shape[1]
+
     def search(rows: Array) -> tuple[None, int]:
-        return None, _search(lifted, tree.order, int(formula), points, rows, ceiling, columns, costs)
+        return None, _search(lifted, tree.order, int(formula), axes, points, rows, ceiling, columns, costs)
 
     probed = np.arange(0, n, max(n // _PROBED_ROWS, 1))
     visits = search(probed)[1] / len(probed)
@@ -41,20 +45,20 @@ def cheapest_sites(
 
 
 @uncounted
-def _cost(formula: int, points: Array, i: int, sites: Array, j: int) -> float:
+def _cost(formula: int, axes: _Axes, points: Array, i: int, sites: Array, j: int) -> float:
     total = 0.0
-    for k in range(points.shape[1]):
+    for k in range(len(axes)):
         gap = points[i, k] - sites[j, k]
         total += gap * gap if formula <= _EUCLIDEAN else abs(gap)
     return np.sqrt(total) if formula == _EUCLIDEAN else total
 
 
 @uncounted
-def _lower_bound(tree: Lifted, formula: int, points: Array, i: int, node: int) -> float:
-    cost = _cost(formula, points, i, tree.centres, node)
+def _lower_bound(tree: Lifted, formula: int, axes: _Axes, points: Array, i: int, node: int) -> float:
+    cost = _cost(formula, axes, points, i, tree.centres, node)
     scale = 2.0 if formula == _SQEUCLIDEAN else 1 / max(cost, 1e-300)
     fall = 0.0
-    for k in range(points.shape[1]):
+    for k in range(len(axes)):
         gap = points[i, k] - tree.centres[node, k]
         tangent = scale * gap if formula <= _EUCLIDEAN else np.sign(gap)
         fall += (abs(tree.slopes[node, k] - tangent) + ROUNDING * abs(tangent)) * tree.halves[node, k]
@@ -66,6 +70,7 @@ def _search(
     tree: Lifted,
     order: Array,
     formula: int,
+    axes: _Axes,
     points: Array,
     rows: Array,
     ceiling: Array,
@@ -93,7 +98,7 @@ def _search(
                 continue
             if node + node >= len(tree.spans):
                 for j in range(np.uint64(tree.spans[node, 0]), np.uint64(tree.spans[node, 1])):
-                    reduced = _cost(formula, points, i, tree.sites, j) + tree.heights[j]
+                    reduced = _cost(formula, axes, points, i, tree.sites, j) + tree.heights[j]
                     if reduced < best[k - 1]:
                         insert(best, chosen, reduced, np.int64(j))
                     visits += 1
@@ -101,8 +106,8 @@ def _search(
             coins >>= 1
             near = node + node + np.uint64(coins & 1)
             far = near ^ np.uint64(1)
-            near_bound = _lower_bound(tree, formula, points, i, near)
-            far_bound = _lower_bound(tree, formula, points, i, far)
+            near_bound = _lower_bound(tree, formula, axes, points, i, near)
+            far_bound = _lower_bound(tree, formula, axes, points, i, far)
             if far_bound < near_bound:
                 near, far = far, near
                 near_bound, far_bound = far_bound, near_bound
@@ -113,5 +118,5 @@ def _search(
         for place in range(k):
             j = chosen[place]
             columns[i, place] = order[j] if j >= 0 else -1
-            costs[i, place] = _cost(formula, points, i, tree.sites, j) if j >= 0 else np.inf
+            costs[i, place] = _cost(formula, axes, points, i, tree.sites, j) if j >= 0 else np.inf
     return visits

@@ -42,7 +42,7 @@ def shortlist(problem: Problem, guess: Array) -> Shortlist:
 def _distinct(arcs: Arcs, n_columns: int) -> Arcs:
     """Return each arc once, by row."""
     keys = arcs.rows * n_columns + arcs.columns
-    order = np.argsort(keys)
+    order = np.argsort(keys, kind="stable")
     return arcs.subset(order[np.diff(keys[order], prepend=-1) > 0])
 
 

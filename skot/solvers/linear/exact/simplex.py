@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skot._arrays import GOLDEN_STEP
 from skot._progress import tick
 from skot._typing import Array
 from skot.geometry.base import Arcs, hide_massless
@@ -36,6 +37,7 @@ _ROUNDING = 1e-14
 _PATIENT_ROUNDS = 200
 # Patches serve trees of this many nodes, in which a pivot shifts this many.
 _MIN_PATCHED_NODES, _PATCHED_SHIFT = 10_000, 500
+_MIN_MIXED_ARCS, _RUN_ARCS = 20_000, 128
 _RESOLUTION = 1e-8  # the share of the mean cost that rounding may hide
 
 
@@ -101,6 +103,11 @@ class _Network:
         self.add(arcs)
 
     def add(self, arcs: Arcs) -> None:
+        if len(arcs.rows) >= _MIN_MIXED_ARCS:
+            # Searching one region at length makes many small pivots. Short runs still stay in the cache.
+            runs = np.argsort(np.arange(len(arcs.rows) // _RUN_ARCS + 1) * GOLDEN_STEP % 1)
+            order = (runs[:, None] * _RUN_ARCS + np.arange(_RUN_ARCS)).ravel()
+            arcs = arcs.subset(order[order < len(arcs.rows)])
         self.tails = np.concatenate([self.tails, arcs.rows.astype(NODE)])
         self.heads = np.concatenate([self.heads, (arcs.columns + self.n).astype(NODE)])
         self.costs = np.concatenate([self.costs, arcs.costs])
