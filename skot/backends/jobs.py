@@ -74,7 +74,7 @@ def map_chunks(
     `task` carries the data that the chunks share. `nogil` says that it runs well in threads.
     """
     backend = get_active_backend()[0]
-    client = getattr(backend, "client", None)
+    client = dask_client()
     n_workers = min(worker_count(n_jobs), len(chunks))
     # joblib would not send work to a cluster of one core either.
     if n_workers <= 1 and (client is None or worker_count(n_jobs) <= 1):
@@ -86,7 +86,7 @@ def map_chunks(
     job = _Job(task, _process(), config)
     return_as = "generator" if backend.supports_return_generator else "list"
     parallel = Parallel(n_jobs, prefer="threads" if nogil else None, return_as=return_as)
-    shared = job if client is None else _send_once(client, job)
+    shared = job if client is None else send_once(client, job)
     outcomes = parallel(delayed(_Job.run)(shared, chunk) for chunk in chunks)
     return (_unwrap(*outcome) for outcome in steps(outcomes, name, len(chunks)))
 
@@ -103,9 +103,6 @@ class _Job:
         with recorder as caught, config_context(**self.config), single_threaded(), serial_blas():
             return self.task(chunk), caught
 
-    def itself(self) -> "_Job":
-        return self
-
 
 def _process() -> tuple[str, int]:
     """Containers on different machines often have one process number."""
@@ -118,9 +115,24 @@ def _unwrap(result: _Result, caught: list[Warning]) -> _Result:
     return result
 
 
-def _send_once(client: Any, job: _Job) -> Any:
-    """Make the job a task's result, which the scheduler can restore. Scattered data dies with its worker."""
+def dask_client() -> Any:
+    """Return the client of joblib's Dask backend, if that is in use."""
+    return getattr(get_active_backend()[0], "client", None)
+
+
+def send_once(client: Any, data: Any) -> Any:
+    """Make the data a task's result, which the scheduler can restore. Scattered data dies with its worker."""
     import dask
 
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-        return client.submit(job.itself, pure=False)
+        return client.submit(_Parcel(data).open, pure=False)
+
+
+@dataclass
+class _Parcel:
+    """Keeps Dask from looking into the data."""
+
+    data: Any
+
+    def open(self) -> Any:
+        return self.data

@@ -28,6 +28,7 @@ class CostRows(NamedTuple):
     formula: Formula
     left: Any  # (n_rows, n_columns) stored costs, or (n_rows, d) points
     right: Any = None  # (d, n_columns) points, transposed so that loops over columns vectorise
+    norms: Any = None  # the squared lengths of those, where matrix products need them
 
 
 class Backend(Protocol):

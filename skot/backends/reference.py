@@ -16,7 +16,7 @@ _TILE_ENTRIES = 2**21
 
 
 def block(rows: CostRows) -> Any:
-    formula, left, right = rows
+    formula, left, right, _ = rows
     xp = namespace(left)
     if formula == Formula.STORED:
         return left

@@ -23,6 +23,7 @@ _TILE_ENTRIES = 2**18
 _MIN_TILE_ROWS = 32
 # Bytes that the temporaries of a tile take for each of its entries.
 _TILE_BYTES = 32
+PAIR_TIME = 2.0  # nanoseconds of one thread, for an entry of a kernel whose cost is cheap
 
 
 class Arcs(NamedTuple):
@@ -108,6 +109,15 @@ class Geometry(Versioned, ABC):
         """Whether costs can be computed in float32, safely and faster."""
         return False
 
+    @property
+    def pair_time(self) -> float:
+        """About how many nanoseconds one thread needs for an entry of the kernel, from its cost on."""
+        return PAIR_TIME
+
+    @property
+    def min_tile_rows(self) -> int:
+        return _MIN_TILE_ROWS
+
     def using(self, backend: str) -> Self:
         """Return this cost on another backend."""
         if get_backend(backend) is self.primitives:
@@ -145,7 +155,7 @@ class Geometry(Versioned, ABC):
         n, m = self.sizes
         n_threads = thread_count() if self.threadable and n * m >= MIN_PARALLEL_ENTRIES else 1
         affordable = int(working_memory() / (_TILE_BYTES * m * n_threads))
-        tile_rows = max(min(max(_TILE_ENTRIES // m, _MIN_TILE_ROWS), affordable), 1)
+        tile_rows = max(min(max(_TILE_ENTRIES // m, self.min_tile_rows), affordable), 1)
         return map_and_sum(task, row_slices(n, n_threads * -(-n // (tile_rows * n_threads))), n_threads)
 
     def block(self, rows: slice) -> Array:

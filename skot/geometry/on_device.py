@@ -34,7 +34,7 @@ class OnDevice(Geometry):
         self.operands = operands
         self.host = host
         self.dtype = np.dtype(np.float64)
-        formula, left, right = operands
+        formula, left, right, _ = operands
         self.sizes = left.shape[0], (left if formula == Formula.STORED else right).shape[1]
         self.forbids = host is not None and host.forbids
 
@@ -44,7 +44,7 @@ class OnDevice(Geometry):
         if not isinstance(cloud, PointCloud) or cloud.formula is None:
             require_room("On a device, this cost", host.sizes, 8, "backend='numba' need not store it.")
             return OnDevice(CostRows(Formula.STORED, beside(host.matrix(), like)), host)
-        formula, left, right = cloud.cost_rows(EVERYTHING, np.float64)
+        formula, left, right, _ = cloud.cost_rows(EVERYTHING, np.float64)
         return OnDevice(CostRows(formula, beside(left, like), beside(right, like)), host)
 
     def put(self, values: Array) -> Any:
@@ -62,7 +62,7 @@ class OnDevice(Geometry):
 
     @cached_property
     def T(self) -> "OnDevice":
-        formula, left, right = self.operands
+        formula, left, right, _ = self.operands
         is_stored = formula == Formula.STORED
         operands = CostRows(formula, left.T) if is_stored else CostRows(formula, right.T, left.T)
         return OnDevice(operands, self.host and self.host.T)

@@ -18,11 +18,11 @@ from skot._validation import check_points, warn_if_too_small
 from skot.backends import CostRows, Formula, compiled
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.geometry import metrics
-from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
+from skot.geometry.base import EVERYTHING, PAIR_TIME, Coarsening, Geometry, Index
 from skot.geometry.matrix import CostMatrix
 from skot.geometry.sparse_points import SPARSE_METRICS, SparseCosts, check_sparse_points, prepared
 from skot.geometry.spatial.blocks import Blocks
-from skot.geometry.spatial.layout import PAIR_TIME, lay_out
+from skot.geometry.spatial.layout import lay_out
 from skot.geometry.spatial.search import cheapest_sites
 from skot.geometry.spatial.tree import SiteTree
 from skot.geometry.spread import sampled_spread, squared_euclidean_spread
@@ -33,6 +33,8 @@ _LOW_DIMENSION = 8
 _PAIR_CHUNK_ENTRIES = 2**20
 # Sparse rows up to this width are quicker as dense ones.
 _MAX_DENSE_WIDTH = 64
+_MAX_PRODUCT_ROWS = 256
+_CALLED_TIME = 2000.0  # nanoseconds, for a metric in Python
 # Trees are built from this many pairs on, in all and for each point.
 _MIN_TREE_PAIRS, _MIN_PAIRS_PER_POINT = 2**22, 400
 _WORTHWHILE = 0.6  # the share of a scan's time that blocks may take
@@ -144,13 +146,17 @@ class PointCloud(Geometry):
         twin.__dict__["_sides"] = tuple(_Side(tree.sites, tree) for tree in trees)
         return twin
 
+    @property
+    def has_blocks(self) -> bool:
+        return self.uses_trees and self.formula == Formula.SQEUCLIDEAN
+
     def _twin(self) -> Self:
         twin = copy(self)
         twin.__dict__.update(_sides=self._sides, _operands=self._operands)
         return twin
 
     def within(self, error: float) -> Self:
-        if not (self.uses_trees and self.formula == Formula.SQEUCLIDEAN and error > _ROUNDING):
+        if not (self.has_blocks and error > _ROUNDING):
             return self
         twin = self._twin()
         twin.kernel_error = min(error, _MAX_KERNEL_ERROR)
@@ -168,7 +174,7 @@ class PointCloud(Geometry):
 
         With a `cutoff`, as for `sparse_kernel`, they hold the entries above it, and none is a transform.
         """
-        if not (self.uses_trees and self.formula == Formula.SQEUCLIDEAN and h.max() > -np.inf):
+        if not (self.has_blocks and h.max() > -np.inf):
             return None
         h = h.astype(np.float64, copy=False)
         # Half of the error is for the entries left out, and half for the transforms.
@@ -233,7 +239,18 @@ class PointCloud(Geometry):
 
     @property
     def has_fast_float32(self) -> bool:
-        return self.is_low_dimensional
+        return self.is_low_dimensional or self.formula in (Formula.SQEUCLIDEAN, Formula.COSINE)
+
+    @property
+    def pair_time(self) -> float:
+        if self.formula is None:
+            return _CALLED_TIME if callable(self.metric) else 4 * PAIR_TIME
+        return PAIR_TIME + self.X.shape[1] * (0.3 if self.formula == Formula.CITYBLOCK else 0.06)
+
+    @property
+    def min_tile_rows(self) -> int:
+        # A matrix product repacks all of Y, which only many rows repay.
+        return max(super().min_tile_rows, min(self.X.shape[1], _MAX_PRODUCT_ROWS) if self.formula else 0)
 
     @property
     def threadable(self) -> bool:
@@ -296,7 +313,9 @@ class PointCloud(Geometry):
             # Rounding to float32 and expanding |x - y|² both lose digits far from the origin.
             centre = Y.mean(axis=0, dtype=np.float64)
             X, Y = X - centre, Y - centre
-        return CostRows(formula, np.ascontiguousarray(X, dtype), np.array(Y.T, dtype, order="C"))
+        right = np.array(Y.T, dtype, order="C")
+        norms = None if self.is_low_dimensional else np.einsum("kj,kj->j", right, right)
+        return CostRows(formula, np.ascontiguousarray(X, dtype), right, norms)
 
     def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
         if self.is_sparse:
@@ -308,8 +327,8 @@ class PointCloud(Geometry):
         dtype = np.dtype(dtype)
         if dtype not in self._operands:
             self._operands[dtype] = self._prepare(self.formula, dtype)
-        formula, left, right = self._operands[dtype]
-        return CostRows(formula, left[rows], right)
+        operands = self._operands[dtype]
+        return operands._replace(left=operands.left[rows])
 
     def for_many_passes(self) -> Geometry:
         # Half of the budget is left for a kernel.

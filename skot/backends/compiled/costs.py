@@ -3,6 +3,7 @@
 import numpy as np
 
 from skot._typing import Array
+from skot.backends.compiled.intrinsics import smaller
 from skot.backends.compiled.jit import frozen, vectorised
 from skot.backends.protocol import CostRows, Formula
 
@@ -15,7 +16,7 @@ _STORED, _EUCLIDEAN, _CITYBLOCK = int(Formula.STORED), int(Formula.EUCLIDEAN), i
 
 
 def block(rows: CostRows) -> Array:
-    formula, left, right = rows
+    formula, left, right, _ = rows
     if formula == Formula.STORED:
         return left
     if _is_direct(rows):
@@ -25,13 +26,14 @@ def block(rows: CostRows) -> Array:
     out = left @ right
     if formula == Formula.COSINE:
         return np.clip(np.subtract(1, out, out=out), 0, 2, out=out)
-    _products_to_distances(left, right, formula == Formula.EUCLIDEAN, out)
+    norms = np.einsum("kj,kj->j", right, right) if rows.norms is None else rows.norms
+    _products_to_distances(left, right, norms, formula == Formula.EUCLIDEAN, out)
     return out
 
 
 def unpack(rows: CostRows) -> tuple[int, Array, Array]:
     """Return the leading arguments of `cost_row`, typed alike for every formula so it compiles once."""
-    formula, left, right = rows
+    formula, left, right, _ = rows
     if not _is_direct(rows):
         formula = Formula.STORED
         left = block(rows)
@@ -107,24 +109,21 @@ def _fill_block(formula: int, left: Array, right: Array, out: Array) -> None:
 
 
 @vectorised
-def _products_to_distances(left: Array, right: Array, take_root: bool, out: Array) -> None:
+def _products_to_distances(left: Array, right: Array, norms: Array, take_root: bool, out: Array) -> None:
     """Turn x·y into |x - y|², going back to the coordinates wherever the expansion cancels."""
     d, m = right.shape
-    norms = np.zeros(m, out.dtype)
-    for k in range(d):
-        for j in range(m):
-            norms[j] += right[k, j] ** 2
+    share = out.dtype.type(CANCELLATION)
     for i in range(len(left)):
         x, row = left[i], out[i]
-        norm = 0.0
+        norm = out.dtype.type(0)
         for k in range(d):
-            norm += x[k] ** 2
-        cancelled = 0
+            norm += x[k] * x[k]
+        least = out.dtype.type(0)
         for j in range(m):
-            row[j] = norm + norms[j] - 2 * row[j]
-            cancelled += row[j] < CANCELLATION * (norm + norms[j])
-        for j in range(m if cancelled else 0):
-            if row[j] < CANCELLATION * (norm + norms[j]):
+            row[j] = norm + norms[j] - (row[j] + row[j])
+            least = smaller(least, row[j] - share * (norm + norms[j]))
+        for j in range(m if least < 0 else 0):
+            if row[j] < share * (norm + norms[j]):
                 row[j] = 0
                 for k in range(d):
                     row[j] += (x[k] - right[k, j]) ** 2

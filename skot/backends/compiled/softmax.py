@@ -109,6 +109,19 @@ def _soften(
 
 
 @vectorised
+def list_kept(keep: Array, out: Array) -> int:
+    """List the places of the bytes that are set. Their number is a multiple of 8, to skip eight at a time."""
+    words = keep.view(np.uint64)
+    count = np.uint64(0)
+    for word in range(len(words)):
+        if words[word]:
+            for j in range(8 * word, 8 * word + 8):
+                out[count] = j
+                count += keep[np.uint64(j)]
+    return np.int64(count)
+
+
+@vectorised
 def _truncate(
     formula: int,
     left: Array,
@@ -123,9 +136,7 @@ def _truncate(
 ) -> int:
     n, m = len(left), len(h)
     buffer, gains = np.empty(m), np.empty(m)
-    # One byte for each column, so that a test of one word skips eight columns.
     keep = np.zeros(m + 7 - (m + 7) % 8, np.uint8)
-    words = keep.view(np.uint64)
     rate = LOG2_E / epsilon
     start = 0
     for i in range(n):
@@ -134,13 +145,7 @@ def _truncate(
         for j in range(m):
             keep[j] = minus(minus(h[j], costs[j]), top) > epsilon * cutoff[j]
         kept = columns[start:]
-        count = np.uint64(0)
-        for word in range(len(words)):
-            if words[word]:
-                for j in range(8 * word, 8 * word + 8):
-                    kept[count] = j
-                    count += keep[np.uint64(j)]
-        row = values[start : start + np.int64(count)]
+        row = values[start : start + list_kept(keep, kept)]
         for k in range(len(row)):
             column = np.uint32(kept[k])
             gains[k] = h[column] - costs[column]

@@ -9,9 +9,9 @@ import numpy as np
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.backends.threads import map_and_sum, serial_blas, thread_count
-from skot.geometry.base import Geometry
+from skot.geometry.base import PAIR_TIME, Geometry
 from skot.geometry.spatial.gauss_transform import TASK_NANOSECONDS, GaussTransform
-from skot.geometry.spatial.layout import PAIR_TIME, Block, total_time
+from skot.geometry.spatial.layout import Block, total_time
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ from skot._typing import Array
 from skot.backends.compiled.intrinsics import minus, smaller
 from skot.backends.compiled.jit import strict, vectorised
 from skot.backends.threads import map_and_sum, thread_count
+from skot.geometry.base import PAIR_TIME
 from skot.geometry.spatial.gauss_transform import Box, Lattice, fastest_lattice
 from skot.geometry.spatial.tree import ROUNDING, SiteTree
 
-# Nanoseconds of one thread: for a pair, and to pass over a block; to lay out a block, and for each column.
-PAIR_TIME, _BLOCK_TIME = 2.0, 4e4
+# Nanoseconds of one thread: to pass over a block; to lay out a block, and for each of its columns.
+_BLOCK_TIME = 4e4
 _CUT_TIME, _COLUMN_TIME = 6e5, 50.0
 _LISTED_BYTES = 64  # of the budget, for each column of each block
 _LEAST_SHARE = (

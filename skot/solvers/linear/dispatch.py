@@ -13,6 +13,7 @@ from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
 from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
+from skot.solvers.linear.entropic.sharded import can_shard
 from skot.solvers.linear.entropic.sinkhorn import VARIANTS, Start, solve_entropic
 from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregation
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
@@ -119,7 +120,8 @@ def solve_path(
     is_entropic = any(options.is_entropic for options in path)
     geometry = with_own_copy(problem.geometry) if is_entropic else problem.geometry
     with threads_for(problem):
-        stored = geometry.for_many_passes() if current_device() is None else geometry
+        is_elsewhere = current_device() is not None or (is_entropic and can_shard(geometry))
+        stored = geometry if is_elsewhere else geometry.for_many_passes()
         working = replace(problem, geometry=stored)
         unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
     starts_online = isinstance(init, str) and init == "online"

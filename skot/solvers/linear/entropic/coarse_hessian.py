@@ -15,6 +15,7 @@ from skot.numerics.linear_systems import Operator, conjugate_gradients
 from skot.numerics.preconditioners import multilevel_inverse
 from skot.solvers.linear.entropic.kernels import sparse_matrix, sparse_pass_time
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
+from skot.solvers.linear.entropic.sharded import Sharded
 
 _CELL_WIDTH = 0.7  # in roots of epsilon
 _ACCURACY, _MAX_STEPS = 0.1, 50  # of the coarse solves
@@ -24,7 +25,8 @@ _CUTOFF = 1e-5  # entries are kept down to this share of their row's largest
 
 def coarse_inverse(dual: SemiDual, at: Iterate, row_masses: Array, free: Array, diagonal: Array) -> Operator:
     """Approximate the inverse of `diag(diagonal) - Qᵀ diag(row_masses) Q` on the `free` columns."""
-    cloud, epsilon = dual.geometry, dual.epsilon
+    cloud = dual.geometry.cloud if isinstance(dual.geometry, Sharded) else dual.geometry
+    epsilon = dual.epsilon
     assert isinstance(cloud, PointCloud)
     rows, free = np.flatnonzero(row_masses), np.flatnonzero(free)
     if not (len(rows) and len(free)):

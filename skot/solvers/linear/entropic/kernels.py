@@ -1,21 +1,21 @@
 """Ways to hold the kernel Q between iterations: stored dense, stored sparse, or recomputed each pass."""
 
 import math
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from skot._arrays import highest, lowest, namespace
 from skot._memory import working_memory
 from skot._typing import Array
 from skot.geometry import PointCloud, SparseCost
-from skot.geometry.base import Geometry, finite, fold_weights
+from skot.geometry.base import PAIR_TIME, Geometry, finite, fold_weights
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
-from skot.geometry.spatial.layout import PAIR_TIME
 from skot.solvers.linear.entropic.marginals import HalfStep, Hard, Marginal
-from skot.solvers.linear.entropic.matrices import BlockMatrix, Matrix
+from skot.solvers.linear.entropic.matrices import BlockMatrix, Matrix, Products, Recomputed
+from skot.solvers.linear.entropic.sharded import Sharded, ShardedMatrix
 
 # Below this many entries, neither float32 nor sparsity pays for itself.
 _SMALL = 2**16
@@ -24,7 +24,7 @@ _MAX_SPARSE_DENSITY = 0.15  # above this, dense products are faster
 _DENSE_TIME, _SPARSE_TIME, _LEAST_TIME_IN_BLOCKS = 0.8, 6.0, 200.0
 _PASSES = 10  # that a kernel usually serves
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 32, 2**17
-_SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
+SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
 # The relative error of an entry stored in float32, with a margin.
 _FLOAT32_ERROR = 2e-7
 # How far potentials may move, in units of epsilon, before entries that were flushed or dropped could matter.
@@ -35,7 +35,7 @@ class Stored:
     """Q with one potential absorbed into it. Nearby potentials only rescale its columns."""
 
     def __init__(
-        self, matrix: Matrix | BlockMatrix, softmins: Array, absorbed: Array, weights: Array, epsilon: float
+        self, matrix: Products, softmins: Array, absorbed: Array, weights: Array, epsilon: float
     ) -> None:
         self.matrix = matrix
         self.softmins = finite(softmins)
@@ -96,15 +96,19 @@ class Streamed:
         mass = source.weights
         if not isinstance(source, Hard):
             mass = source.half_step(finite(self.geometry.softmin(h, self.epsilon)), self.epsilon).mass
-        softmins, columns, _ = self.geometry.sweep(h, self.epsilon, mass, with_cost=False)
-        return source.half_step(finite(softmins) - centre, self.epsilon), columns
+        softmins, columns = self._pass(h, mass)
+        self.softmins = finite(softmins) - centre
+        return source.half_step(self.softmins, self.epsilon), columns
+
+    def _pass(self, h: Array, mass: Array) -> tuple[Array, Array]:
+        return self.geometry.sweep(h, self.epsilon, mass, with_cost=False)[:2]
 
     def _float32_suffices(self, h: Array) -> bool:
         """Exponents round in proportion to the costs and potentials that make them up."""
         if not 1e-20 < self.epsilon < 1e20:
             return False
         if self.magnitude == math.inf:
-            self.magnitude = np.abs(_sample_rows(self.geometry).softmin(h, self.epsilon)).max()
+            self.magnitude = _magnitude(self.geometry, h, self.epsilon)
         size = self.magnitude + np.abs(h).max(where=self.weights > 0, initial=0)
         return bool(_FLOAT32_ERROR * (size / self.epsilon + 100) < self.tol)
 
@@ -114,38 +118,63 @@ Kernel: TypeAlias = Stored | Streamed
 
 def build_kernel(geometry: Geometry, g: Array, weights: Array, epsilon: float, tol: float) -> Kernel:
     """Return the fastest kernel around g that fits in memory and gives marginals accurate within `tol`."""
-    n, m = geometry.sizes
     h = fold_weights(g, weights, epsilon)
-    dtype = np.dtype(np.float32 if n * m > _SMALL and tol > _FLOAT32_ERROR else np.float64)
-    fits_dense = n * m * dtype.itemsize <= working_memory() / 2
+    if isinstance(geometry, Sharded):
+        shards = ShardedMatrix(geometry, partial(_shard_matrix, epsilon=epsilon, tol=tol), h, weights)
+        return Stored(shards, shards.softmins, g, weights, epsilon)
+    if built := _build_matrix(geometry, h, weights, epsilon, tol):
+        return Stored(built[1], built[0], g, weights, epsilon)
+    return Streamed(geometry.scanning(), weights, epsilon, tol)
+
+
+def _shard_matrix(
+    geometry: Geometry, h: Array, weights: Array, epsilon: float, tol: float
+) -> tuple[Array, Products]:
+    if built := _build_matrix(geometry, h, weights, epsilon, tol):
+        return built
+    geometry = geometry.scanning()
+    return geometry.softmin(h, epsilon), Recomputed(geometry, h, epsilon, entry_type(geometry, tol))
+
+
+def fits_dense(geometry: Geometry, dtype: Any) -> bool:
+    return math.prod(geometry.sizes) * np.dtype(dtype).itemsize <= working_memory() / 2
+
+
+def entry_type(geometry: Geometry, tol: float) -> np.dtype:
+    return np.dtype(np.float32 if math.prod(geometry.sizes) > _SMALL and tol > _FLOAT32_ERROR else np.float64)
+
+
+def _build_matrix(
+    geometry: Geometry, h: Array, weights: Array, epsilon: float, tol: float
+) -> tuple[Array, Products] | None:
+    """Return the soft-mins and Q, or None if no form of it fits."""
+    n, m = geometry.sizes
+    dtype = entry_type(geometry, tol)
+    can_store = fits_dense(geometry, dtype)
     if isinstance(geometry, OnDevice):  # It has neither sparse nor float32 kernels.
-        fits_dense = 8 * n * m <= working_memory() / 2 and (n * m <= _SMALL or not geometry.grid)
+        can_store = fits_dense(geometry, np.float64) and (n * m <= _SMALL or not geometry.grid)
     elif n * m > _SMALL or isinstance(geometry, SparseCost):
         # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
         cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
-        dense_time = n * m * (_DENSE_TIME if fits_dense else PAIR_TIME)
         sparse_time = sparse_pass_time(geometry, h, epsilon, cutoff)
-        time = min(sparse_time, dense_time)
+        time = min(sparse_time, n * m * (_DENSE_TIME if can_store else PAIR_TIME))
         if isinstance(geometry, PointCloud) and time > _LEAST_TIME_IN_BLOCKS * (n + m):
             blocks = geometry.within(tol / 10).blocks(h, epsilon, n_passes=_PASSES)
             if blocks and blocks.time < time:
                 in_blocks = BlockMatrix(blocks, dtype)
-                return Stored(in_blocks, in_blocks.softmins, g, weights, epsilon)
+                return in_blocks.softmins, in_blocks
         if sparse_time < math.inf:
-            softmins, matrix = sparse_matrix(geometry, h, epsilon, cutoff)
-            return Stored(matrix, softmins, g, weights, epsilon)
-        fits_dense &= not isinstance(geometry, Convolution)
-    if not fits_dense:
-        return Streamed(geometry.scanning(), weights, epsilon, tol)
+            return sparse_matrix(geometry, h, epsilon, cutoff)
+        can_store &= not isinstance(geometry, Convolution)
+    if not can_store:
+        return None
     softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
-    return Stored(Matrix(entries, geometry.primitives), softmins, g, weights, epsilon)
+    return softmins, Matrix(entries, geometry.primitives)
 
 
 def sparse_matrix(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> tuple[Array, Matrix]:
     softmins, counts, columns, values = geometry.sparse_kernel(h, epsilon, cutoff)
-    index = np.int32 if len(values) < 2**31 else np.int64
-    layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
-    return softmins, Matrix(sparse.csr_array(layout, shape=geometry.sizes), geometry.primitives)
+    return softmins, Matrix.from_rows(geometry, counts, columns, values)
 
 
 def sparse_pass_time(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> float:
@@ -155,7 +184,7 @@ def sparse_pass_time(geometry: Geometry, h: Array, epsilon: float, cutoff: Array
     n, m = geometry.sizes
     longest = geometry.longest_sparse_row if isinstance(geometry, Convolution) else _MAX_SPARSE_DENSITY * m
     row_length = longest and _row_length(geometry, h, epsilon, cutoff)
-    fits = row_length < longest and n * row_length * _SPARSE_ENTRY_BYTES < working_memory()
+    fits = row_length < longest and n * row_length * SPARSE_ENTRY_BYTES < working_memory()
     return _SPARSE_TIME * n * row_length if fits else math.inf
 
 
@@ -163,6 +192,15 @@ def _row_length(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> 
     """Estimate that of the sparse kernel. Fewer rows are sampled if they are long."""
     sample = _sample_rows(geometry, max(_SAMPLED_ROWS * min(_SAMPLED_COLUMNS, len(h)) // len(h), 4))
     return sample.sparse_kernel(h, epsilon, cutoff)[1].mean()
+
+
+def _magnitude(geometry: Geometry, h: Array, epsilon: float) -> float:
+    """Return the size of the terms that make up a row's soft-min."""
+    sample = _sample_rows(geometry)
+    size = np.abs(sample.softmin(h, epsilon)).max()
+    if isinstance(sample, PointCloud) and not sample.is_low_dimensional:
+        size += sample.largest_cost()  # A matrix product rounds a small cost as it does a large one.
+    return size
 
 
 def _sample_rows(geometry: Geometry, count: int = _SAMPLED_ROWS) -> Geometry:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,16 @@ from skot.geometry.spatial.gauss_transform import GaussTransform
 from skot.geometry.spatial.layout import Block
 
 _Task = Callable[[slice, Any], tuple[Any, Any]]
+
+
+class Products(Protocol):
+    """A matrix, by the backends' methods of these names."""
+
+    def product(self, v: Array) -> Array: ...
+
+    def transposed_product(self, u: Array) -> Array: ...
+
+    def round_trip(self, v: Array, w: Array, divide: bool) -> tuple[Array, Array]: ...
 
 
 class _ByRows(ABC):
@@ -49,6 +59,12 @@ class Matrix(_ByRows):
         n_threads = thread_count() if not is_foreign(entries) and entries.size >= MIN_PARALLEL_ENTRIES else 1
         self.parts = [(rows, _view(entries, rows)) for rows in row_slices(entries.shape[0], n_threads)]
 
+    @classmethod
+    def from_rows(cls, geometry: Geometry, counts: Array, columns: Array, values: Array) -> "Matrix":
+        index = np.int32 if len(values) < 2**31 else np.int64
+        layout = values, columns.astype(index, copy=False), np.append(0, np.cumsum(counts)).astype(index)
+        return cls(sparse.csr_array(layout, shape=geometry.sizes), geometry.primitives)
+
     def _map(self, task: _Task) -> tuple[list[Any], Any]:
         return map_and_sum(lambda part: task(*part), self.parts, len(self.parts))
 
@@ -62,7 +78,7 @@ def _view(entries: Any, rows: slice) -> Any:
     return sparse.csr_array(layout, shape=(len(starts) - 1, entries.shape[1]))
 
 
-class _Recomputed(_ByRows):
+class Recomputed(_ByRows):
     def __init__(self, geometry: Geometry, h: Array, epsilon: float, dtype: Any) -> None:
         self.geometry = geometry
         self.primitives = geometry.primitives
@@ -100,7 +116,7 @@ class BlockMatrix:
                 self.pieces[number] = Matrix(entries, part.primitives)
             else:
                 self.softmins[block.rows] = part.softmin(h, blocks.epsilon)
-                self.pieces[number] = _Recomputed(part, h, blocks.epsilon, dtype)
+                self.pieces[number] = Recomputed(part, h, blocks.epsilon, dtype)
 
         blocks.each(build)
 

@@ -14,6 +14,7 @@ from skot.numerics.stopping import Budget
 from skot.solvers.linear.entropic.kernels import Kernel, Stored, Streamed, build_kernel
 from skot.solvers.linear.entropic.marginals import Capped, HalfStep, Marginal, folded
 from skot.solvers.linear.entropic.matrices import BlockMatrix
+from skot.solvers.linear.entropic.sharded import Sharded
 
 # A column that gets less than this share of its weight may owe its sum to underflow or truncation.
 _FAINT = 1e-10
@@ -67,23 +68,29 @@ class SemiDual:
 
     @property
     def is_in_blocks(self) -> bool:
+        """Whether the kernel's blocks stand for its entries, which are then not at hand."""
+        if isinstance(self.geometry, Sharded):
+            return self.geometry.cloud.has_blocks
         return isinstance(self._kernel, Stored) and isinstance(self._kernel.matrix, BlockMatrix)
 
     def is_finished(self, iterate: Iterate) -> bool:
         """Whether the error is within `tol`, or as low as rounding or the budget lets it get."""
         return iterate.error <= max(self.tol, iterate.noise / (10 * self.epsilon)) or self.budget.is_spent
 
-    def evaluate(self, g: Array) -> Iterate:
-        """Make one Sinkhorn iteration from g."""
+    def evaluate(self, g: Array, kernel: Kernel | None = None) -> Iterate:
+        """Make one Sinkhorn iteration from g, by the given kernel or else by our own."""
         self.budget.used += 1
-        rows, sums = self.kernel_at(g).sweep(g, self.source)
+        rows, sums = (kernel or self.kernel_at(g)).sweep(g, self.source)
         columns = self._half_step(g, rows.potential, sums)
         if isinstance(self._kernel, Stored) and total(columns.mass, sums == 0) > self.tol / 10:
             self._kernel = None  # It dropped whole columns that are due some mass.
         objective = self.source.dual(rows.potential) + self.target.dual(g)
         noise = _ROUNDING * (float(rows.mass @ abs(rows.potential) + sums @ abs(g)) + 10 * self.epsilon)
-        tick(error := self.target.error(g, sums, self.epsilon))
+        self._report(error := self.target.error(g, sums, self.epsilon))
         return Iterate(g, rows, sums, columns, error, objective, noise)
+
+    def _report(self, error: float) -> None:
+        tick(error)
 
     def _half_step(self, g: Array, f: Array, sums: Array) -> HalfStep:
         """Return the columns' response to f, whose soft-mins can be read off the column sums."""
@@ -101,7 +108,7 @@ class SemiDual:
         """Compute the faint columns' soft-mins in the log domain."""
         h = folded(self.source, f, self.epsilon)
         transposed = self.geometry.T
-        if isinstance(transposed, Convolution | OnDevice):
+        if isinstance(transposed, Convolution | OnDevice | Sharded):
             return namespace(f).where(faint, finite(transposed.softmin(h, self.epsilon)), softmins)
         softmins[faint] = finite(transposed.take(np.flatnonzero(faint)).softmin(h, self.epsilon))
         return softmins

@@ -16,7 +16,9 @@ from skot.numerics.annealing import MAX_FALL, STAGE_RATIO, STAGE_TOL, falling_ep
 from skot.numerics.stopping import Budget, Patience
 from skot.solvers.linear.entropic.marginals import Marginal, folded
 from skot.solvers.linear.entropic.newton import damped_newton
+from skot.solvers.linear.entropic.sampled import can_sample, refine_on_samples, subsample
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
+from skot.solvers.linear.entropic.sharded import sharded
 from skot.solvers.linear.entropic.solution import solution_at, unit_marginals
 from skot.solvers.linear.problem import Problem, Solution
 
@@ -46,7 +48,7 @@ def solve_entropic(
     problem: Problem, epsilon: float, solver: str, tol: float, max_iter: int | None, start: Start | None
 ) -> Solution:
     """Iterate on the device in use. The potentials come back to where the problem's cost is."""
-    geometry = placed(problem.geometry)
+    geometry = sharded(placed(problem.geometry))
     start = start and Start(geometry.put(start.g), float(start.epsilon), start.trusted)
     found = _solve(replace(problem, geometry=geometry), float(epsilon), solver, tol, max_iter, start)
     return found if geometry is problem.geometry else found.on_host()
@@ -104,7 +106,11 @@ class _Run:
             while not dual.is_finished(current := dual.evaluate(g)):
                 g = current.update
             return g
-        return damped_newton(dual, _accelerate(dual, g)).g
+        if self.solver == "accelerated" and can_sample(dual, g):
+            g, is_done = refine_on_samples(dual, g, _iterate)
+            if is_done:
+                return g
+        return _iterate(dual, g)
 
     def solve(self, dual: SemiDual, start: Start | None) -> Array:
         """Return the potential that solves `dual`, by way of the stages between it and the start."""
@@ -114,6 +120,11 @@ class _Run:
             # A start from another problem can be worse than none, so it must first prove itself.
             stages = falling_epsilons(start.epsilon / STAGE_RATIO, dual.epsilon)
             trial = self.semidual(stages[0], STAGE_TOL) if stages else dual
+            if self.solver == "accelerated" and can_sample(trial, start.g):
+                g, is_done = refine_on_samples(trial, start.g, _iterate)
+                if is_done and trial is dual:
+                    return g
+                start = start._replace(g=g)
             reached = _accelerate(trial, start.g)
             if reached.error > 3 * STAGE_TOL and not self.budget.is_spent:
                 return self.solve(dual, None)
@@ -128,7 +139,9 @@ class _Run:
     def cold_start(self, epsilon: float) -> Start:
         """Start from a coarser problem (Peyré and Cuturi, 2019, Remark 4.23), or from 0 at a high epsilon."""
         n, m = self.problem.geometry.sizes
-        coarse = self.problem.coarsen(_COARSENING) if n * m >= _MIN_COARSENED_ENTRIES else None
+        coarse = None
+        if n * m >= _MIN_COARSENED_ENTRIES:
+            coarse = self.problem.coarsen(_COARSENING) or subsample(self.problem, _COARSENING)
         if coarse is None:
             first = min(_FIRST_REG * self.spread, MAX_FALL * epsilon)
             return Start(self.problem.geometry.put(np.zeros(m)), first)
@@ -140,6 +153,10 @@ class _Run:
         f = dual.evaluate(run.solve(dual, None)).rows.potential
         softmins = finite(prolongation.softmin(folded(dual.source, f, epsilon), epsilon))
         return Start(self.marginals[1].half_step(softmins, epsilon).potential, epsilon)
+
+
+def _iterate(dual: SemiDual, g: Array) -> Array:
+    return damped_newton(dual, _accelerate(dual, g)).g
 
 
 def _accelerate(dual: SemiDual, g: Array) -> Iterate:

@@ -1,0 +1,193 @@
+"""Few passes over a kernel that is too large to keep: each leaves a sample of it, on which to iterate.
+
+Entries are drawn in proportion to their mass, and weighted so that the sample is unbiased. Its sums are some
+per cent off, but by nearly the same factor at nearby potentials. So the weights are skewed by that factor,
+and the sample's problem is solved (defect correction). Only a whole pass ever measures the error.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from skot._arrays import quotient
+from skot._memory import working_memory
+from skot._typing import Array
+from skot.backends import compiled
+from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.softmax import list_kept
+from skot.geometry import PointCloud
+from skot.geometry.base import EVERYTHING, Geometry
+from skot.geometry.convolution import Convolution
+from skot.geometry.on_device import OnDevice
+from skot.geometry.spread import sample_by_weight
+from skot.numerics.stopping import Budget
+from skot.solvers.linear.entropic.kernels import (
+    SPARSE_ENTRY_BYTES,
+    Kernel,
+    Stored,
+    Streamed,
+    entry_type,
+    fits_dense,
+)
+from skot.solvers.linear.entropic.matrices import Matrix
+from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
+from skot.solvers.linear.problem import Problem
+
+_MIN_ENTRIES_PER_POINT = 30  # of a sample that is of any use
+_SAMPLE_TIME = 250.0  # a sample has one entry for this many nanoseconds of a pass
+# This share is drawn evenly, for the entries that will matter once the potentials have moved.
+_EVEN_SHARE = 0.2
+_GAIN = 0.01  # the share of the error to which the sample's problem is solved
+_MAX_SAMPLE_PASSES = 100
+_MAX_SETBACKS = 2
+_CAUTION = 2.0  # on the last pass's gain, to foretell the next
+# The bound on float32's rounding is some ten times too high, so it may be this many times the coming error.
+_FLOAT32_LEAVE = 2.0
+
+
+def subsample(problem: Problem, factor: int) -> tuple[Problem, Geometry] | None:
+    """Do as `Problem.coarsen` by drawing points, if the kernel is too large to keep."""
+    cloud = problem.geometry
+    if not isinstance(cloud, PointCloud) or cloud.forbids or fits_dense(cloud, np.float32):
+        return None
+    (rows, a), (columns, b) = (
+        sample_by_weight(masses / masses.sum(), max(len(masses) // factor, 1))
+        for masses in (problem.a, problem.b)
+    )
+    smaller = replace(
+        problem, geometry=cloud.take(rows, columns), a=a * problem.a.sum(), b=b * problem.b.sum()
+    )
+    return smaller, cloud.T.take(EVERYTHING, rows)
+
+
+def can_sample(dual: SemiDual, g: Array) -> bool:
+    geometry = dual.geometry
+    if isinstance(geometry, Convolution | OnDevice) or geometry.primitives is not compiled:
+        return False
+    is_ample = _sample_size(dual) >= _MIN_ENTRIES_PER_POINT * sum(geometry.sizes)
+    return is_ample and isinstance(dual.kernel_at(g), Streamed)
+
+
+def refine_on_samples(
+    dual: SemiDual, g: Array, solve: Callable[[SemiDual, Array], Array]
+) -> tuple[Array, bool]:
+    """Return a better g, and whether it should be good enough. `solve` takes the samples' problems."""
+    best = None
+    expected_error = 1.0
+    n_setbacks = 0
+    while n_setbacks <= _MAX_SETBACKS:
+        sampler = _Sampler(dual, max(dual.tol, 0 if n_setbacks else _FLOAT32_LEAVE * expected_error))
+        current = dual.evaluate(g, sampler)
+        if dual.is_finished(current):
+            return g, True
+        if best is not None and not (current.error < best.error or current.is_no_worse_than(best)):
+            g = (g + best.g) / 2
+            n_setbacks += 1
+            continue
+        gain = 1.0 if best is None else current.error / best.error
+        n_setbacks += best is not None and gain > 0.5
+        best = current
+        g = solve(_SampleDual(dual, current, sampler), g)
+        expected_error = current.error * (max(gain, _GAIN) if gain < 1 else 0.1)
+        if _CAUTION * max(gain, _GAIN) * current.error < dual.tol:
+            return g, True  # The final check will tell.
+    return g if best is None else best.update, False
+
+
+def _sample_size(dual: SemiDual) -> float:
+    pass_time = dual.geometry.pair_time * math.prod(dual.geometry.sizes)
+    return min(pass_time / _SAMPLE_TIME, working_memory() / SPARSE_ENTRY_BYTES)
+
+
+class _Sampler(Streamed):
+    """Leaves the sample of its last pass in `matrix`."""
+
+    def __init__(self, dual: SemiDual, tol: float) -> None:
+        super().__init__(dual.geometry.scanning(), dual.target.weights, dual.epsilon, tol)
+        self.size = _sample_size(dual)
+        self.rng = np.random.default_rng(dual.budget.used)
+        self.dtype = entry_type(dual.geometry, tol)
+
+    def _pass(self, h: Array, mass: Array) -> tuple[Array, Array]:
+        geometry = self.geometry
+        n, m = geometry.sizes
+        # Each row compares its chances with another stretch of one list of draws.
+        draws = self.rng.random(2 * m, np.float32)
+        offsets = self.rng.integers(m, size=n)
+        chances = (1 - _EVEN_SHARE) * self.size * mass
+        least_chance = _EVEN_SHARE * self.size / (n * m)
+
+        def task(rows: slice) -> tuple[tuple[Array, ...], Array]:
+            entries = np.empty((rows.stop - rows.start, m), self.dtype)
+            softmins = compiled.kernel(geometry.cost_rows(rows, h.dtype), h, self.epsilon, entries)
+            counts = np.empty(len(entries), np.int64)
+            columns, values = np.empty(entries.size + 1, np.int32), np.empty(entries.size)
+            size = _draw(entries, chances[rows], least_chance, draws, offsets[rows], counts, columns, values)
+            drawn = softmins, counts, columns[:size].copy(), values[:size].copy()
+            return drawn, compiled.transposed_product(entries, mass[rows])
+
+        tiles, sums = geometry.map_tiles(task)
+        softmins, *rows = map(np.concatenate, zip(*tiles, strict=True))
+        self.matrix = Matrix.from_rows(geometry, *rows)
+        return softmins, sums
+
+
+class _SampleDual(SemiDual):
+    """The problem on a sample, whose weights make up for the sample's errors at `at`."""
+
+    def __init__(self, dual: SemiDual, at: Iterate, sampler: _Sampler) -> None:
+        weights = dual.target.weights
+        self.sample = Stored(sampler.matrix, sampler.softmins, at.g, weights, dual.epsilon)
+        excess = sampler.matrix.transposed_product(at.rows.mass) - at.sums
+        # The excess counts against the larger of a column's sum and its due, so that weights stay positive.
+        skewed = weights * np.maximum(1 + quotient(excess, np.maximum(at.sums, at.columns.mass), 0.0), _GAIN)
+        target = replace(dual.target, weights=skewed / skewed.sum())
+        tol = max(_GAIN * at.error, dual.tol / 10)
+        super().__init__(
+            dual.geometry, dual.source, target, dual.epsilon, tol, Budget(_MAX_SAMPLE_PASSES), store=True
+        )
+
+    def kernel_at(self, g: Array) -> Kernel:
+        return self.sample
+
+    def _in_log_domain(self, softmins: Array, faint: Array, f: Array) -> Array:
+        return softmins  # These are lower bounds, and the true ones would take a pass.
+
+    def _report(self, error: float) -> None:
+        """Its errors are not the problem's."""
+
+
+@vectorised
+def _draw(
+    entries: Array,
+    chances: Array,
+    least_chance: float,
+    draws: Array,
+    offsets: Array,
+    counts: Array,
+    columns: Array,
+    values: Array,
+) -> int:
+    """Draw entries into the layout of `sparse_kernel`, with rows that sum to 1, and return their number."""
+    n, m = entries.shape
+    keep = np.zeros(m + 7 - (m + 7) % 8, np.uint8)
+    start = 0
+    for i in range(n):
+        row, row_draws = entries[i], draws[offsets[i] :]
+        # However light a row is, it keeps its largest entries.
+        scale = entries.dtype.type(max(chances[i], least_chance * m))
+        floor = entries.dtype.type(least_chance)
+        for j in range(m):
+            keep[j] = (row_draws[j] < row[j] * scale + floor) & (row[j] > 0)
+        count = counts[i] = list_kept(keep, columns[start:])
+        total = 0.0
+        for k in range(start, start + count):
+            value = row[np.uint32(columns[k])]
+            values[k] = value / min(value * scale + floor, 1.0)
+            total += values[k]
+        for k in range(start, start + count):
+            values[k] /= total
+        start += count
+    return start
