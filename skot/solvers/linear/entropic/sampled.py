@@ -31,6 +31,7 @@ from skot.solvers.linear.entropic.kernels import (
     entry_type,
     fits_dense,
 )
+from skot.solvers.linear.entropic.marginals import Capped
 from skot.solvers.linear.entropic.matrices import Matrix
 from skot.solvers.linear.entropic.semidual import Iterate, SemiDual
 from skot.solvers.linear.problem import Problem
@@ -39,8 +40,9 @@ _MIN_ENTRIES_PER_POINT = 30  # of a sample that is of any use
 _SAMPLE_TIME = 250.0  # a sample has one entry for this many nanoseconds of a pass
 # This share is drawn evenly, for the entries that will matter once the potentials have moved.
 _EVEN_SHARE = 0.2
+_SCALING_ROUNDS, _MAX_SCALE = 4, 1e15
 _GAIN = 0.01  # the share of the error to which the sample's problem is solved
-_MAX_SAMPLE_PASSES = 100
+_MAX_SAMPLE_PASSES = 300
 _MAX_SETBACKS = 2
 _CAUTION = 2.0  # on the last pass's gain, to foretell the next
 # The bound on float32's rounding is some ten times too high, so it may be this many times the coming error.
@@ -89,7 +91,9 @@ def refine_on_samples(
         gain = 1.0 if best is None else current.error / best.error
         n_setbacks += best is not None and gain > 0.5
         best = current
-        g = solve(_SampleDual(dual, current, sampler), g)
+        sample = _SampleDual(dual, current, sampler)
+        g = np.where(sample.target.weights > 0, solve(sample, g), current.update)
+        del sample
         expected_error = current.error * (max(gain, _GAIN) if gain < 1 else 0.1)
         if _CAUTION * max(gain, _GAIN) * current.error < dual.tol:
             return g, True  # The final check will tell.
@@ -140,10 +144,13 @@ class _SampleDual(SemiDual):
     def __init__(self, dual: SemiDual, at: Iterate, sampler: _Sampler) -> None:
         weights = dual.target.weights
         self.sample = Stored(sampler.matrix, sampler.softmins, at.g, weights, dual.epsilon)
-        excess = sampler.matrix.transposed_product(at.rows.mass) - at.sums
-        # The excess counts against the larger of a column's sum and its due, so that weights stay positive.
-        skewed = weights * np.maximum(1 + quotient(excess, np.maximum(at.sums, at.columns.mass), 0.0), _GAIN)
+        sampled_sums = sampler.matrix.transposed_product(at.rows.mass)
+        # Where a column has far less than its due, a lucky draw says little of what it will have.
+        added = 1 + quotient(sampled_sums - at.sums, np.maximum(at.sums, at.columns.mass), 0.0)
+        skewed = weights * np.minimum(quotient(sampled_sums, at.sums, 1.0), np.where(added > 1, added, 1.0))
         target = replace(dual.target, weights=skewed / skewed.sum())
+        if isinstance(target, Capped):
+            target = replace(target, capacity=max(target.capacity * skewed.sum(), 1.0))
         tol = max(_GAIN * at.error, dual.tol / 10)
         super().__init__(
             dual.geometry, dual.source, target, dual.epsilon, tol, Budget(_MAX_SAMPLE_PASSES), store=True
@@ -157,6 +164,26 @@ class _SampleDual(SemiDual):
 
     def _report(self, error: float) -> None:
         """Its errors are not the problem's."""
+
+
+@vectorised
+def _scale_of_chances(row: Array, count: float) -> float:
+    """Return the factor that makes chances of a row's entries, so that about `count` are drawn.
+
+    What the sure entries leave goes to the small ones. Those link the points of a nearly sparse plan.
+    """
+    scale = row.dtype.type(count)
+    for _ in range(_SCALING_ROUNDS):
+        n_sure = rest = row.dtype.type(0)
+        for j in range(len(row)):
+            is_sure = row[j] * scale >= 1
+            n_sure += row.dtype.type(is_sure)
+            rest += row.dtype.type(0) if is_sure else row[j]
+        wanted = min((count - n_sure) / max(rest, 1e-30), _MAX_SCALE)
+        if wanted < 1.3 * scale:
+            break
+        scale = row.dtype.type(wanted)
+    return scale
 
 
 @vectorised
@@ -177,7 +204,7 @@ def _draw(
     for i in range(n):
         row, row_draws = entries[i], draws[offsets[i] :]
         # However light a row is, it keeps its largest entries.
-        scale = entries.dtype.type(max(chances[i], least_chance * m))
+        scale = _scale_of_chances(row, max(chances[i], least_chance * m))
         floor = entries.dtype.type(least_chance)
         for j in range(m):
             keep[j] = (row_draws[j] < row[j] * scale + floor) & (row[j] > 0)
