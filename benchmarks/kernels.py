@@ -54,7 +54,7 @@ def kernel_limits(folder):
     of the same size, and one that only takes exponentials within the first-level cache. The exponential
     kernels also compute each cost and its row's maximum, which is the rest of their time.
     """
-    cloud, zeros, weights = PointCloud(*clouds(_N, 3)), np.zeros(_N), np.full(_N, 1 / _N)
+    cloud, zeros, weights = PointCloud(*clouds(_N, 3)).scanning(), np.zeros(_N), np.full(_N, 1 / _N)
     stored, single = CostMatrix(cloud.matrix()), zeros.astype(np.float32)
     dense, sparse = (build_kernel(cloud, zeros, weights, epsilon, 1e-6).matrix for epsilon in (5.0, 0.1))
     assert sparse.is_sparse

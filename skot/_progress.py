@@ -5,6 +5,7 @@ spread over many functions, by calling `tick` inside `counting`.
 """
 
 import itertools
+import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -17,6 +18,7 @@ from typing import Any, Self, TypeVar, cast
 from sklearn.callback import CallbackSupportMixin, with_callbacks
 
 _SECONDS_BETWEEN_LINES = 2.0
+_LONG_SECONDS = 30.0
 
 _Item = TypeVar("_Item")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -30,6 +32,11 @@ class _Report:
     context: Any = None  # scikit-learn's, if the estimator has callbacks
     in_loop: bool = False
     has_looped: bool = False
+    delay: float = 0.0  # seconds of silence; a report with one was not asked for, and goes to stderr
+    error: float | None = None  # the last that `tick` heard
+
+    def say(self, line: str) -> None:
+        print(f"[{self.name}] {line}", flush=True, file=sys.stderr if self.delay else sys.stdout)
 
 
 _report: ContextVar[_Report | None] = ContextVar("skot_report", default=None)
@@ -66,7 +73,17 @@ def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = Non
     finally:
         _report.reset(token)
     if verbose and not report.has_looped:
-        print(f"[{name}] done in {time.monotonic() - started:.1f} s", flush=True)
+        report.say(f"done in {time.monotonic() - started:.1f} s")
+
+
+@contextmanager
+def reporting_if_long(name: str) -> Iterator[None]:
+    """Open a report that speaks only once a loop has run for long, unless one is open."""
+    token = _report.set(_report.get() or _Report(name, True, delay=_LONG_SECONDS))
+    try:
+        yield
+    finally:
+        _report.reset(token)
 
 
 def is_watched() -> bool:
@@ -123,15 +140,16 @@ def steps(items: Iterable[_Item], name: str, total: int | None) -> Generator[_It
                 yield item
             finally:
                 _end(report, step)
-            if report.verbose and time.monotonic() > printed + _SECONDS_BETWEEN_LINES:
+            if report.verbose and time.monotonic() > printed + (report.delay or _SECONDS_BETWEEN_LINES):
                 printed = time.monotonic()
                 position = f"{count} of {total or '?'}"
-                print(f"[{report.name}] {name}: {position}, {printed - started:.1f} s", flush=True)
+                error = "" if report.error is None else f", error {report.error:.2g}"
+                report.say(f"{name}: {position}, {printed - started:.1f} s{error}")
     finally:
         report.in_loop = False
         _end(report, loop)
-        if report.verbose:
-            print(f"[{report.name}] {name}: {count} done in {time.monotonic() - started:.1f} s", flush=True)
+        if report.verbose and (not report.delay or printed > started):
+            report.say(f"{name}: {count} done in {time.monotonic() - started:.1f} s")
 
 
 @contextmanager
@@ -152,6 +170,8 @@ def counting(name: str, total: int | None = None) -> Iterator[None]:
 def tick(error: float | None = None) -> None:
     """End a step, which left this error in the marginals."""
     if (clock := _clock.get()) is not None:
+        if report := _report.get():
+            report.error = error
         next(clock, None)
     if error is not None and (errors := _errors.get()) is not None:
         errors.append(error)

@@ -118,7 +118,7 @@ def list_kept(keep: Array, out: Array) -> int:
             for j in range(8 * word, 8 * word + 8):
                 out[count] = j
                 count += keep[np.uint64(j)]
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 @vectorised

@@ -49,9 +49,9 @@ class Blocks:
 
         n_threads = thread_count()
         times = np.array([block.time for block in self.blocks])
-        order = np.argsort(-times)
+        order = np.argsort(-times).tolist()
         # A long block shares itself among the threads. The rest are dealt out in even groups.
-        n_long = np.count_nonzero(times > min(times.sum() / (2 * n_threads), TASK_NANOSECONDS))
+        n_long = int(np.sum(times > min(times.sum() / (2 * n_threads), TASK_NANOSECONDS)))
         n_groups = n_threads * (1 + int(times[order[n_long:]].sum() / n_threads / TASK_NANOSECONDS))
         groups: list[list[int]] = [[] for _ in range(min(n_groups, len(order) - n_long))]
         loads = np.zeros(len(groups))

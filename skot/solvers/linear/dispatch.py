@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from skot._progress import counting
+from skot._progress import counting, reporting, reporting_if_long
 from skot._typing import ArrayLike
 from skot._validation import generator
 from skot._warnings import warn_unconverged
@@ -19,6 +19,7 @@ from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregat
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
 from skot.solvers.linear.exact.driver import solve_exact
 from skot.solvers.linear.exact.line import as_line, solve_line
+from skot.solvers.linear.forecast import warn_if_hours
 from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, make_problem, with_own_copy
@@ -27,6 +28,7 @@ from skot.solvers.linear.transport import Transport
 
 # No other start can improve on an error this small.
 _ROUNDING_ERROR = 1e-11
+_MIN_LONG_ENTRIES = 2**22  # of a problem that could take long
 
 
 def solve(
@@ -45,6 +47,7 @@ def solve(
     backend: str = "auto",
     solver_params: Mapping[str, Any] | None = None,
     random_state: Any = 0,
+    verbose: bool | None = None,
 ) -> Transport:
     """Solve an optimal transport problem.
 
@@ -87,6 +90,8 @@ def solve(
         `{"finish": False}` keeps the accelerated solver from taking over when it stalls.
     random_state : int, RandomState or None, default=0
         Seeds the stochastic solvers.
+    verbose : bool, default=None
+        Whether to print progress. By default only a solve that has run for half a minute does, to stderr.
 
     Returns
     -------
@@ -96,6 +101,8 @@ def solve(
     -----
     ConvergenceWarning
         Whenever the result's `converged` is False.
+    UserWarning
+        At the start, if the solve may take hours.
 
     Examples
     --------
@@ -109,8 +116,16 @@ def solve(
     options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
     inputs = inputs_of(cost, a, b)
     with computing_on(backend, *inputs.values()):
-        transport = next(solve_path(make_problem(cost, a, b, tau, mass, backend), [options], init))
+        problem = make_problem(cost, a, b, tau, mass, backend)
+        with _report(problem, verbose):
+            transport = next(solve_path(problem, [options], init))
     return in_callers_arrays(transport, inputs, backend)
+
+
+def _report(problem: Problem, verbose: bool | None) -> AbstractContextManager[None]:
+    if verbose is None and problem.n_entries >= _MIN_LONG_ENTRIES:
+        return reporting_if_long("solve")
+    return reporting("solve", verbose) if verbose else nullcontext()
 
 
 def solve_path(
@@ -129,6 +144,7 @@ def solve_path(
     for options in path:
         with threads_for(problem), counting("passes"):
             epsilon = options.resolve_epsilon(lambda: unit)
+            warn_if_hours(working, epsilon)
             start = _extrapolate(recent, epsilon)
             if starts_online and start is None:
                 start = online_start(working, epsilon, generator(options.random_state))

@@ -183,12 +183,12 @@ def sparse_pass_time(geometry: Geometry, h: Array, epsilon: float, cutoff: Array
         return 0.0
     n, m = geometry.sizes
     longest = geometry.longest_sparse_row if isinstance(geometry, Convolution) else _MAX_SPARSE_DENSITY * m
-    row_length = longest and _row_length(geometry, h, epsilon, cutoff)
+    row_length = longest and sparse_row_length(geometry, h, epsilon, cutoff)
     fits = row_length < longest and n * row_length * SPARSE_ENTRY_BYTES < working_memory()
     return _SPARSE_TIME * n * row_length if fits else math.inf
 
 
-def _row_length(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> float:
+def sparse_row_length(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> float:
     """Estimate that of the sparse kernel. Fewer rows are sampled if they are long."""
     sample = _sample_rows(geometry, max(_SAMPLED_ROWS * min(_SAMPLED_COLUMNS, len(h)) // len(h), 4))
     return sample.sparse_kernel(h, epsilon, cutoff)[1].mean()

@@ -6,7 +6,7 @@ A leaving arc splits at most one patch, and an entering arc links two. When the 
 the tree is cut afresh.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,7 +119,7 @@ def _cut_patches(tree: Tree, patches: Patches) -> None:
 
 
 @uncounted
-def _new_patch(patches: Patches, offset: float) -> int:
+def _new_patch(patches: Patches, offset: float) -> Any:
     patch = NODE(patches.counts[0])
     patches.counts[0] += 1
     patches.offsets[patch] = offset
@@ -128,7 +128,7 @@ def _new_patch(patches: Patches, offset: float) -> int:
 
 
 @uncounted
-def _new_ends(patches: Patches) -> int:
+def _new_ends(patches: Patches) -> Any:
     patches.counts[1] += 2
     return NODE(patches.counts[1] - 2)
 
@@ -152,7 +152,7 @@ def _unlist_end(patches: Patches, end: int, patch: int) -> None:
 
 
 @uncounted
-def _other(end: int) -> int:
+def _other(end: int) -> Any:
     return NODE(end ^ NODE(1))
 
 
@@ -206,7 +206,7 @@ def _shift(patches: Patches, node: int, shift: float) -> int:
             n_queued += np.uint64(end != arrival)
             end = patches.next_end[end]
         if n_visited == n_queued:
-            return np.int64(n_visited) + 1
+            return int(np.int64(n_visited)) + 1
         arrival = queue[n_visited]
         patch = patches.of_node[patches.end_node[arrival]]
         n_visited += np.uint64(1)
