@@ -33,7 +33,7 @@ _LOW_DIMENSION = 8
 _PAIR_CHUNK_ENTRIES = 2**20
 # Sparse rows up to this width are quicker as dense ones.
 _MAX_DENSE_WIDTH = 64
-_MAX_PRODUCT_ROWS = 256
+_MAX_PRODUCT_ROWS, _DIRECT_TILE_ENTRIES = 256, 2**21
 _CALLED_TIME = 2000.0  # nanoseconds, for a metric in Python
 # Trees are built from this many pairs on, in all and for each point.
 _MIN_TREE_PAIRS, _MIN_PAIRS_PER_POINT = 2**22, 400
@@ -249,6 +249,8 @@ class PointCloud(Geometry):
 
     @property
     def min_tile_rows(self) -> int:
+        if self.is_low_dimensional:  # No costs are stored, so the cache does not limit a tile.
+            return max(super().min_tile_rows, _DIRECT_TILE_ENTRIES // self.sizes[1])
         # A matrix product repacks all of Y, which only many rows repay.
         return max(super().min_tile_rows, min(self.X.shape[1], _MAX_PRODUCT_ROWS) if self.formula else 0)
 

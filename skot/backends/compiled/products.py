@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.jit import strict, vectorised
 
 _NOTHING = np.empty(0)
 
@@ -66,19 +66,35 @@ def _dense_round_trip(kernel: Array, v: Array, w: Array, divide: bool, z: Array,
                 back[j] += u0 * row0[j] + u1 * row1[j] + u2 * row2[j] + u3 * row3[j]
 
 
-@vectorised
+@strict
 def _sparse_round_trip(
     starts: Array, columns: Array, values: Array, v: Array, w: Array, divide: bool, z: Array, back: Array
 ) -> None:
+    """Four entries a step, unrolled by hand: the vector gathers that LLVM would choose are slower."""
+    # Unsigned indices spare Numba's test for negative ones.
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for i in range(len(z)):
-        # Unsigned indices spare Numba's test for negative ones.
         first, last = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        whole = last - (last - first) % four
         if len(v):
-            total = 0.0
-            for k in range(first, last):
-                total += values[k] * v[np.uint32(columns[k])]
-            z[i] = total
+            z0 = z1 = z2 = z3 = 0.0
+            for k in range(first, whole, four):
+                z0 += values[k] * v[np.uint32(columns[k])]
+                z1 += values[k + one] * v[np.uint32(columns[k + one])]
+                z2 += values[k + two] * v[np.uint32(columns[k + two])]
+                z3 += values[k + three] * v[np.uint32(columns[k + three])]
+            for k in range(whole, last):
+                z0 += values[k] * v[np.uint32(columns[k])]
+            z[i] = (z0 + z1) + (z2 + z3)
         if len(w):
             u = _returning(w[i], z[i], divide)
-            for k in range(first, last):
+            # A row's columns differ, so all four may be read before any is written.
+            for k in range(first, whole, four):
+                j0, j1 = np.uint32(columns[k]), np.uint32(columns[k + one])
+                j2, j3 = np.uint32(columns[k + two]), np.uint32(columns[k + three])
+                z0, z1 = back[j0] + u * values[k], back[j1] + u * values[k + one]
+                z2, z3 = back[j2] + u * values[k + two], back[j3] + u * values[k + three]
+                back[j0], back[j1] = z0, z1
+                back[j2], back[j3] = z2, z3
+            for k in range(whole, last):
                 back[np.uint32(columns[k])] += u * values[k]

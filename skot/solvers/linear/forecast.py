@@ -15,7 +15,7 @@ _HOUR = 3.6e12  # nanoseconds
 _ENTROPIC_PASSES, _EXACT_PASSES = 6, 15  # over all pairs
 _BLOCK_EXCESS = 5.0  # pairs that blocks hold, for each that matters
 # Nanoseconds of pivots for N points in all, as a factor and a power of N: if balanced, and with tau.
-_PIVOT_TIME, _RELAXED_PIVOT_TIME = (20.0, 1.6), (5.0, 2.0)
+_PIVOT_TIME, _RELAXED_PIVOT_TIME = (20.0, 1.6), (2.0, 2.0)
 
 
 def warn_if_hours(problem: Problem, epsilon: float) -> None:
