@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.shortcuts import SHORTCUTS, shortcut
 from tests.stress.draws import Draw
 
 RIGHT, WARNED, REFUSED = SOUND = "right", "warned", "refused"
@@ -94,7 +95,8 @@ def _is_ours(error):
 def run(name, seed, is_replay=False, cost_kind=None):
     case, verdict, detail = Case(seed, is_replay, cost_kind), RIGHT, ""
     try:
-        with np.errstate(all="ignore"):
+        # A quarter of the cases take the paths of large problems.
+        with np.errstate(all="ignore"), shortcut(dict(enumerate(SHORTCUTS)).get(seed % (4 * len(SHORTCUTS)))):
             HUNTS[name](case)
     except NoAnswerError as error:
         verdict, detail = error.args

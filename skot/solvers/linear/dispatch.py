@@ -13,6 +13,7 @@ from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
 from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
+from skot.numerics.annealing import STAGE_TOL
 from skot.solvers.linear.entropic.sharded import can_shard
 from skot.solvers.linear.entropic.sinkhorn import VARIANTS, Start, solve_entropic
 from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregation
@@ -28,6 +29,7 @@ from skot.solvers.linear.transport import Transport
 
 # No other start can improve on an error this small.
 _ROUNDING_ERROR = 1e-11
+_MIN_COSTLY_ENTRIES = 2**30  # of a problem whose exact solution is too dear to try for the last digits
 _MIN_LONG_ENTRIES = 2**22  # of a problem that could take long
 
 
@@ -203,7 +205,8 @@ def _solve_regularised(
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
     if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
-    if isinstance(problem.geometry, OnDevice):
+    is_rounding = problem.n_entries >= _MIN_COSTLY_ENTRIES and solution.error < STAGE_TOL / 10
+    if is_rounding or isinstance(problem.geometry, OnDevice):
         return solution
     # Annealing has stalled, so epsilon is tiny: start again from the exact problem's duals.
     exact = exact or solve_exact(problem, tol, None, None)

@@ -9,6 +9,7 @@ from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
 from skot.geometry.spatial.splines import MAX_AXES
 from skot.solvers.linear.entropic.kernels import sparse_row_length
+from skot.solvers.linear.exact.line import as_line
 from skot.solvers.linear.problem import BALANCED, Problem
 
 _HOUR = 3.6e12  # nanoseconds
@@ -54,7 +55,7 @@ def _entropic_time(problem: Problem, cloud: PointCloud, epsilon: float) -> float
 
 
 def _exact_time(problem: Problem, cloud: PointCloud) -> float:
-    if problem.n_entries < 2**20 or (problem.is_balanced and cloud.X.shape[1] == 1):
+    if problem.n_entries < 2**20 or as_line(problem):
         return 0.0
     factor, power = _PIVOT_TIME if problem.tau == BALANCED else _RELAXED_PIVOT_TIME
     pricing = 0.0 if cloud.uses_trees else _EXACT_PASSES * _scan_time(problem, cloud)

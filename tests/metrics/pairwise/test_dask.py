@@ -4,11 +4,9 @@ import os
 import signal
 import time
 import warnings
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 from joblib import parallel_config
 from numpy.testing import assert_array_equal
@@ -18,19 +16,13 @@ from skot._warnings import warn
 from skot.backends.jobs import map_chunks
 from skot.backends.threads import thread_count
 from skot.metrics import pairwise_distances
+from tests.clusters import local_client
 from tests.problems import histograms
 
 ROWS, BINS = histograms(0, n=400, n_bins=30)
 pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-
-
-@contextmanager
-def local_client(**sizes):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(**sizes, **options) as cluster, Client(cluster) as client:
-        yield client
 
 
 @pytest.fixture
@@ -50,7 +42,7 @@ class EndsAWorker(SchedulerPlugin):
     def transition(self, key, start, finish, *args, worker=None, **kwargs):
         if (start, finish) != ("processing", "memory"):
             return
-        if key.startswith("itself"):
+        if key.startswith("open"):
             self.shared.add(key)
             self.holder = self.holder or worker
         elif self.finished_after is not None:
