@@ -56,10 +56,13 @@ def row_labels(values: Any) -> list[Any] | None:
     """Return the keys of a dict, or the index of a frame or a series. Only pandas has one."""
     if isinstance(values, Mapping):
         return list(values)
-    has_index = not isinstance(values, _PLAIN) and (
+    return values.index.tolist() if _has_index(values) else None
+
+
+def _has_index(values: Any) -> bool:
+    return not isinstance(values, _PLAIN) and (
         nw.dependencies.is_pandas_like_dataframe(values) or nw.dependencies.is_pandas_like_series(values)
     )
-    return values.index.tolist() if has_index else None
 
 
 def listed(labels: Iterable[Any]) -> str:
@@ -94,11 +97,18 @@ def take_rows(rows: Any, positions: Array) -> Any:
         rows = list(rows.values())
     if isinstance(rows, list | tuple):
         return [rows[position] for position in positions]
-    if row_labels(rows) is not None:
+    if _has_index(rows):
         return rows.iloc[positions]
     if is_frame(rows) or is_series(rows):
         return nw.from_native(rows, allow_series=True)[positions.tolist()].to_native()
     return rows[positions]
+
+
+def take_run(rows: Any, run: slice) -> Any:
+    """Likewise for consecutive rows of a table, which may share its memory."""
+    if run == slice(0, rows.shape[0]):
+        return rows
+    return as_frame(rows)[run].to_native() if is_frame(rows) else rows[run]
 
 
 def column_values(column: Any) -> tuple[str, Any]:

@@ -14,6 +14,8 @@ from sklearn import get_config
 _GIB = 2**30
 # A solver holds about so many copies of its rows: checked, centred, transposed and moved.
 _DENSE_COPIES = 4
+# A run of so many rows keeps temporaries small, and outweighs a data frame's overhead for each column.
+_RUN_ROWS = 2**14
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 
@@ -21,6 +23,11 @@ _MEMBERSHIPS = Path("/proc/self/cgroup")
 def working_memory() -> float:
     """Return the budget for temporary arrays, in bytes."""
     return get_config()["working_memory"] * 2**20
+
+
+def row_runs(n_rows: int) -> list[slice]:
+    """Split the rows of a table into runs that are moved one at a time. No rows make one empty run."""
+    return [slice(start, min(start + _RUN_ROWS, n_rows)) for start in range(0, max(n_rows, 1), _RUN_ROWS)]
 
 
 def require_room(

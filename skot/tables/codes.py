@@ -23,6 +23,11 @@ _SLID = 0.05
 _ENOUGH_ROWS = 4000  # to tell codes from counts
 
 
+def has_fractions(values: Array) -> bool:
+    """Tell whether any value that is there is not whole. The first rows mostly settle it."""
+    return any(bool((np.floor(part) < part).any()) for part in (values[:_ENOUGH_ROWS], values))
+
+
 def declared_categories(declared: Any, table: Table) -> Array | None:
     """Return a mask from `categorical_features`, or None if the columns are to be guessed."""
     width = len(table.kinds)
@@ -68,7 +73,7 @@ def _count_codes(values: Array, n_source: int) -> int:
     """Return how many codes a column has, or 0 if its values are not what an encoder or a form gives."""
     is_given = ~np.isnan(values)
     given = values[is_given]
-    if not len(given) or (given % 1).any():
+    if not len(given) or has_fractions(given):
         return 0
     levels = np.unique(given)
     if set(levels[:3].tolist()) <= {0, 1}:

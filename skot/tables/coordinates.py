@@ -1,16 +1,18 @@
 """The dense coordinates in which two domains of a raw table are compared, and the way back to the table."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skot._arrays import GOLDEN_STEP
-from skot._frames import CATEGORY, NUMBER
+from skot._frames import CATEGORY, NUMBER, take_run
+from skot._memory import row_runs
 from skot._typing import Array, ArrayLike
-from skot.tables.codes import declared_categories, guess_codes
+from skot.tables.codes import declared_categories, guess_codes, has_fractions
 from skot.tables.mixed import frequent_levels
 from skot.tables.reading import Table, as_rows, read_table
-from skot.tables.writing import with_numbers
+from skot.tables.writing import concatenated, with_numbers
 
 _MAX_LEVELS = 32
 # Means that are fewer standard errors apart than this are taken as one.
@@ -24,7 +26,7 @@ class Coordinates(NamedTuple):
     All fields are plain data, which fitted estimators store as a tuple.
     """
 
-    layout: tuple  # of a `Table` without rows
+    layout: tuple  # of a `Table` whose one row is missing where a whole column was
     numbers: Array  # the positions of the columns of numbers
     moves: Array  # a mask of those that may move
     is_whole: Array  # a mask of those that have whole values in both domains, and so keep them
@@ -52,6 +54,19 @@ class Coordinates(NamedTuple):
         moved = np.where(self.is_whole, moved.round(), moved)[:, self.moves]
         return with_numbers(as_rows(X, "X"), columns, values[:, columns], moved)
 
+    def moved(self, X: Any, move: Callable[[Array, slice], Array], convert: Any = None) -> Any:
+        """Return the rows X moved, a run at a time: in their own container, or in the one `convert` gives.
+
+        `move` gets the points of a run, and its place in X.
+        """
+        parts = []
+        for run in row_runs(X.shape[0]):
+            rows = take_run(X, run)
+            values = self.read(rows)
+            points = move(self.embed(values), run)
+            parts.append(self.write(rows if convert is None else convert(rows), values, points))
+        return concatenated(parts)
+
 
 def learn_coordinates(
     table: Table, n_source: int, categorical_features: Any, is_used: Array | bool = True
@@ -71,8 +86,8 @@ def learn_coordinates(
     deviations = values[:n_source, numbers].std(axis=0) if levels else np.zeros(0)
     height = float(np.median(deviations[deviations > 0])) if deviations.any() else 1.0
     points = _expanded(values, numbers, levels, height)
-    is_whole = np.array([not (values[:, column] % 1).any() for column in numbers], bool)
-    layout = tuple(table._replace(values=np.empty((0, len(table.kinds)))))
+    is_whole = np.array([not has_fractions(values[:, column]) for column in numbers], bool)
+    layout = tuple(table._replace(values=np.where(np.isnan(table.values).all(axis=0), np.nan, 0.0)[None]))
     means = points[:n_source].mean(axis=0)
     coordinates = Coordinates(layout, numbers, moves, is_whole, levels, height, means)
     return coordinates, points

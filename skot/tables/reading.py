@@ -1,6 +1,7 @@
 """The one reader of tables whose columns may be numbers, categories or times, with values missing."""
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -172,4 +173,4 @@ def _encoded(values: list[Any], known: list[Any]) -> tuple[Array, list[Any]]:
     except TypeError:
         levels = known + sorted(new, key=repr)
     places = {level: place for place, level in enumerate(levels)}
-    return np.array([places.get(value, np.nan) for value in values], np.float64), levels
+    return np.fromiter(map(places.get, values, repeat(np.nan)), np.float64, len(values)), levels

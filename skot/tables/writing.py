@@ -41,7 +41,16 @@ def _scattered(column: Any, rows: Array, values: Array) -> Any:
         values = np.clip(values.astype(np.float64).round(), *bounds).astype(limits.dtype)
     elif column.dtype.is_float():
         values = values.astype(column.head(0).to_numpy().dtype)
-    return column.scatter(rows.tolist(), values)
+    return column.scatter(rows, values)
+
+
+def concatenated(parts: list[Any]) -> Any:
+    """Join runs of one table's rows. A frame keeps its index."""
+    if len(parts) == 1:
+        return parts[0]
+    if sparse.issparse(parts[0]):
+        return sparse.vstack(parts, format="csr")
+    return nw.concat(map(as_frame, parts)).to_native() if is_frame(parts[0]) else np.concatenate(parts)
 
 
 def stacked(top: Any, bottom: Any) -> Any:

@@ -18,11 +18,15 @@ from skot._validation import as_floats
 from skot._warnings import warn
 from skot.estimators.adaptation.adapter_input import adapter_input
 from skot.estimators.adaptation.shrinking import COLLAPSED, Spreads, look_alike
+from skot.estimators.common.arguments import Given, bounded_domains
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays
 from skot.estimators.common.base import OF_THE_TARGET, Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_groups, check_labels, check_rows, check_shares
 from skot.estimators.common.composition import warn_if_misused
+from skot.estimators.common.dask_rows import is_dask
+from skot.estimators.common.lazy import lazy_call, transforms_dask_lazily
 from skot.estimators.mappings.barycentric import BarycentricMapping
+from skot.estimators.mappings.base import Mapping
 from skot.estimators.mappings.cautious import CautiousMap
 from skot.geometry import PointCloud
 from skot.geometry.spread import sample_by_weight
@@ -30,11 +34,14 @@ from skot.metrics.shift.moves import Move
 from skot.tables.coordinates import Coordinates
 from skot.tables.reading import as_rows
 
+_ALL_ROWS = slice(None)
+
 
 def _default_mapping() -> BarycentricMapping:
     return BarycentricMapping(cautious=True)
 
 
+@transforms_dask_lazily
 class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estimator):
     """The pipeline step that trains later steps on source rows moved to the target domain.
 
@@ -44,6 +51,9 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
     It takes raw tables. Only numbers move, missing values stay missing, and a data frame keeps its columns
     and dtypes. A frame of complete floats comes out as an array, unless `set_output` says otherwise or the
     pipeline's next step selects columns.
+
+    With a cautious mapping, as by default, it is fitted on at most about 50,000 rows of each domain, of which
+    the mapping takes its `max_landmarks`. The rest are moved in chunks, and Dask collections lazily.
 
     Parameters
     ----------
@@ -66,7 +76,7 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
     mappings_ : dict
         If `fit` got `groups`, one fitted clone for each source domain, and `mapping_` is the first.
     transport_ : Transport
-        The mapping's, if it has one.
+        The mapping's, if it has one. The lengths of its `f` and `g` are the numbers of rows in the plan.
     n_iter_ : int
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
@@ -147,7 +157,11 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             raise ValueError(
                 f"mapping must be an estimator such as BarycentricMapping(); got {self.mapping!r}."
             )
-        X, rows, X_target = self._check_domains(X, X_target)
+        given = Given(X, y, sample_weight, groups), Given(X_target, y_target, target_weight)
+        (X, y, sample_weight, groups, is_sample), (X_target, y_target, target_weight, *_) = self._bounded(
+            *given
+        )
+        X, rows, X_target = self._check_domains(X, X_target, is_sample)
         target = {"X_target": X_target, "y_target": y_target, "target_weight": target_weight}
         self._source_domains = None
         if groups is None:
@@ -178,7 +192,15 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             warn_if_misused(self, has_moved)
         return self
 
-    def _check_domains(self, X: ArrayLike, X_target: ArrayLike) -> tuple[Any, Array, Any]:
+    def _bounded(self, source: Given, target: Given) -> tuple[Given, Given]:
+        mapping = _default_mapping() if self.mapping is None else self.mapping
+        # Any other mapping draws its own sample of the rows that are in memory.
+        is_bounded = getattr(mapping, "cautious", False) or is_dask(source.rows) or is_dask(target.rows)
+        if not (is_bounded and isinstance(mapping, Mapping)):
+            return bounded_domains(source, target, None, None)
+        return bounded_domains(source, target, mapping._rows_to_read(), mapping.random_state)
+
+    def _check_domains(self, X: ArrayLike, X_target: ArrayLike, is_sample: bool) -> tuple[Any, Array, Any]:
         """Return what the mapping is to be fitted on: the source, the same as an array, and the target."""
         self._coordinates = self._target = None
         self._keeps_container = False
@@ -188,7 +210,12 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
         validate_data(self, source, skip_check_array=True)
         is_cautious = self.mapping is None or getattr(self.mapping, "cautious", False)
         rows, target_rows, coordinates, self._keeps_container = adapter_input(
-            source, X_target, self.categorical_features, self._next_step, is_cautious=is_cautious
+            source,
+            X_target,
+            self.categorical_features,
+            self._next_step,
+            is_cautious=is_cautious,
+            is_sample=is_sample,
         )
         if coordinates is None:
             return X, rows, X_target
@@ -262,12 +289,11 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             return self._unchanged(X)
         if self._coordinates is None:
             return self._images(X, check_rows(self, X, reset=False))
-        coordinates = Coordinates(*self._coordinates)
-        X = self._checked(X)
-        values = coordinates.read(X)
-        points = coordinates.embed(values)
-        X = X if self._keeps_container else self._unchanged(X)
-        return coordinates.write(X, values, self._images(points, points))
+        X = as_rows(self._checked(X), "X")
+        container = None if self._keeps_container else self._unchanged
+        return Coordinates(*self._coordinates).moved(
+            X, lambda points, run: self._images(points, points, run), container
+        )
 
     def _checked(self, X: ArrayLike) -> Any:
         X = X if sparse.issparse(X) or is_frame(X) else as_rows(X, "X")
@@ -283,18 +309,18 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             return copy(X) if is_frame(X) else X
         return as_floats(X, "X")
 
-    def _images(self, X: ArrayLike, rows: Array) -> Array:
-        images = self._move(X, rows)
+    def _images(self, X: ArrayLike, rows: Array, run: slice = _ALL_ROWS) -> Array:
+        images = self._move(X, rows, run)
         if self._restores and self._restoration is not None:
             return Move(*self._restoration).forward(images).astype(images.dtype)
         return images
 
-    def _move(self, X: ArrayLike, rows: Array) -> Array:
+    def _move(self, X: ArrayLike, rows: Array, run: slice = _ALL_ROWS) -> Array:
+        """`run` is the place of these rows among those whose groups `transform_source` was given."""
         if self._source_domains is None:
             return np.asarray(self.mapping_.transform(X))
         known, domains = self._source_domains
-        if known is not None:
-            domains = domains[PointCloud(rows, known).nearest(1).columns]
+        domains = domains[run if known is None else PointCloud(rows, known).nearest(1).columns]
         mappings = list(self.mappings_.values())
         parts = [mappings[k].transform(_some_rows(X, rows, domains == k)) for k in np.unique(domains)]
         return np.vstack(parts)[np.argsort(np.argsort(domains, kind="stable"))]
@@ -310,6 +336,8 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
         With several source domains and no `groups`, a row belongs to that of its nearest training row.
         """
         check_is_fitted(self)
+        if is_dask(X):
+            return lazy_call(self, "transform_source", X, (), {}, groups)
         # scikit-learn applies set_output to `transform` alone, so go through it.
         twin = copy(self)
         twin._gets_target_rows = False

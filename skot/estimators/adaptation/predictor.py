@@ -21,6 +21,7 @@ from skot._warnings import warn
 from skot.estimators.common.base import Estimator
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares, dense
 from skot.estimators.common.composition import warn_if_misused
+from skot.estimators.common.dask_rows import gathered
 from skot.estimators.common.domains import Domains
 from skot.geometry.spread import even_positions
 from skot.measures.labels import encode
@@ -41,7 +42,7 @@ class DomainPredictor(Estimator):
 
     def _check_labels(self, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Array, Array]:
         classifies = is_classifier(self)
-        y = to_host(y, quietly=True)
+        y = to_host(gathered(y, "y"), quietly=True)
         if classifies and (labels := np.asarray(y, dtype=object)).ndim and None in labels.ravel().tolist():
             raise ValueError(f"y has unlabelled rows, which {type(self).__name__} cannot use: drop them.")
         y = dense(validate_data(self, y=y, multi_output=not classifies, y_numeric=not classifies), "y")
@@ -50,7 +51,9 @@ class DomainPredictor(Estimator):
             self.classes_, y = np.unique(y, return_inverse=True)
         if sample_weight is None:
             return y, np.ones(len(y))
-        return y, check_masses(sample_weight, "sample_weight", len(y), f"y has {len(y)} rows")
+        return y, check_masses(
+            gathered(sample_weight, "sample_weight"), "sample_weight", len(y), f"y has {len(y)} rows"
+        )
 
     def _check_domains(
         self,
@@ -126,7 +129,7 @@ def class_probabilities(estimator: Any, rows: Any, classes: Array) -> Array:
     return shares
 
 
-def _inner_has(method: str) -> Any:
+def inner_has(method: str) -> Any:
     return lambda self: hasattr(self.estimator_ if hasattr(self, "estimator_") else self._template(), method)
 
 
@@ -171,12 +174,12 @@ class ClassifierWrapper(Wrapper):
     def _shares(self, rows: Array) -> Array:
         return class_probabilities(self.estimator_, rows, self.classes_)
 
-    @available_if(_inner_has("predict_proba"))
+    @available_if(inner_has("predict_proba"))
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the probability of each of `classes_`."""
         return self._shares(self._check_new(X))
 
-    @available_if(_inner_has("decision_function"))
+    @available_if(inner_has("decision_function"))
     def decision_function(self, X: ArrayLike) -> Array:
         """Return the estimator's scores, for the classes that it was trained on."""
         rows = self._check_new(X)

@@ -11,13 +11,14 @@ from skot._frames import align_columns, is_frame, is_missing
 from skot._memory import densified
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, check_finite, check_masses
+from skot.estimators.common.dask_rows import gathered
 
 FLOATS = (np.float64, np.float32)
 
 
 def check_rows(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """Validate X as scikit-learn does. Moved rows are dense, so sparse ones are made so too."""
-    X = to_host(X, quietly=True)
+    X = to_host(gathered(X, "X"), quietly=True)
     if not is_frame(X):
         return dense(validate_data(estimator, X, reset=reset, accept_sparse="csr", dtype=FLOATS), "X")
     validate_data(estimator, X, reset=reset, skip_check_array=True)
@@ -28,7 +29,7 @@ def check_columns(
     rows: ArrayLike, name: str, names: Any, width: int | None, owner: str = "the source"
 ) -> Array:
     """Validate rows that must have the owner's columns, aligned by name where both sides have names."""
-    rows = align_columns(to_host(rows, quietly=True), names, name, owner)
+    rows = align_columns(to_host(gathered(rows, name), quietly=True), names, name, owner)
     try:
         rows = _checked(rows, name)
     except ValueError as error:
@@ -51,14 +52,14 @@ def dense(rows: Any, name: str) -> Array:
 
 
 def check_shares(weights: ArrayLike, name: str, rows: Array, rows_name: str) -> Array:
-    masses = check_masses(weights, name, len(rows), f"{rows_name} has shape {rows.shape}")
+    masses = check_masses(gathered(weights, name), name, len(rows), f"{rows_name} has shape {rows.shape}")
     return masses / masses.sum()
 
 
 def check_labels(labels: ArrayLike, name: str, n_rows: int) -> Array | None:
     if labels is None:
         return None
-    array = np.asarray(dense(to_host(labels), name))
+    array = np.asarray(dense(to_host(gathered(labels, name)), name))
     if array.dtype.kind in "US" and not hasattr(labels, "dtype"):
         array = np.array(labels, dtype=object)  # NumPy would turn a NaN among strings into "nan".
     if array.shape[:1] != (n_rows,):

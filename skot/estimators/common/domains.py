@@ -30,6 +30,12 @@ class Domains:
         y = None if self.y is None else self.y[rows]
         return replace(self, X=self.X[rows], a=self.a[rows] / self.a[rows].sum(), y=y)
 
+    def between(self, rows: Array, a: Array, columns: Array, b: Array) -> "Domains":
+        """Return some rows of each domain, with new weights."""
+        y = None if self.y is None else self.y[rows]
+        y_target = None if self.y_target is None else self.y_target[columns]
+        return Domains(self.X[rows], a, y, self.Y[columns], b, y_target, self.is_reference)
+
 
 def refuse_target_as_y(X: Array, y: ArrayLike, has_reference: bool, any_width: bool) -> None:
     """Catch `fit(X_source, X_target)`. With a reference, a table as long as X may be a real y."""

@@ -7,16 +7,25 @@ import numpy as np
 from sklearn.base import clone
 
 from skot._typing import Array, ArrayLike, Metric
-from skot._validation import check_flag, check_magnitude, check_number, check_times, generator
+from skot._validation import (
+    check_flag,
+    check_magnitude,
+    check_number,
+    check_optional_count,
+    check_times,
+    generator,
+)
 from skot.backends import Formula
 from skot.estimators.common.array_api import returns_arrays
 from skot.estimators.common.checks import check_rows
 from skot.estimators.common.domains import Domains
+from skot.estimators.common.sampling import rows_to_read
 from skot.estimators.mappings.base import Mapping, PropagationMixin, require_moved_mass
 from skot.estimators.mappings.cautious import Caution, CautiousMap
 from skot.estimators.mappings.penalties import Penalties, check_penalty_parameters, within_classes
 from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
+from skot.geometry.metrics import usual_name
 from skot.geometry.on_device import average
 from skot.geometry.sphere import along_great_circles
 from skot.geometry.within_classes import UNLABELLED
@@ -61,6 +70,10 @@ class BarycentricMapping(PropagationMixin, Mapping):
         Find out first what has shifted, and move only as far as that warrants: not at all if nothing has, or
         only the shares of the classes. The plan then refines an affine move, debiased, in coordinates that
         have no units. `DomainAdapter` uses this by default.
+    max_landmarks : int or None, default=2000
+        A cautious plan is between about so many rows of each domain, drawn at random. The other rows take the
+        affine move, and interpolate the plan's refinement of it. None solves between all rows, in a time that
+        grows with their product. Without `cautious` the plan is always between all rows.
     class_reg : float, default=0.0
         The weight, without units, of a penalty that keeps the classes of `y` together. Try 1 to 3 times
         `reg`.
@@ -96,11 +109,12 @@ class BarycentricMapping(PropagationMixin, Mapping):
     ----------
     transport_ : Transport
         The solved problem between the training rows; None for the identity. With a penalty, `value` includes
-        it, `n_iter` counts outer steps, and the potentials belong to the cost plus its gradient.
+        it, `n_iter` counts outer steps, and the potentials belong to the cost plus its gradient. A cautious
+        fit's is between the landmarks, whose numbers are the lengths of its `f` and `g`.
     X_target_ : ndarray of shape (n_targets, n_features)
     source_weight_ : ndarray of shape (n_samples,)
     target_weight_ : ndarray of shape (n_targets,)
-        The target rows and the weights of that problem.
+        The target rows and the weights of that problem, before any landmarks were drawn.
     n_iter_ : int
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
@@ -117,6 +131,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
     _knots: Any  # each side's training rows and their displacements, where potentials give no map
     _corrections: Any = None  # what each side's entropic map misses of a penalised plan
     _caution: Any = None  # the plain data of a `CautiousMap`
+    _landmarks: Any = None  # the positions of a cautious plan's rows in each domain, unless they are all
+    max_landmarks: int | None = None  # for fits that were stored without it
     _self_map: Any = None  # the fitted map from the source to itself
 
     def __init__(
@@ -130,6 +146,7 @@ class BarycentricMapping(PropagationMixin, Mapping):
         mass: float | None = None,
         debias: bool = False,
         cautious: bool = False,
+        max_landmarks: int | None = 2000,
         class_reg: float = 0.0,
         class_penalty: str = "lpl1",
         laplacian_reg: float = 0.0,
@@ -156,6 +173,7 @@ class BarycentricMapping(PropagationMixin, Mapping):
         self.mass = mass
         self.debias = debias
         self.cautious = cautious
+        self.max_landmarks = max_landmarks
         self.class_reg = class_reg
         self.class_penalty = class_penalty
         self.laplacian_reg = laplacian_reg
@@ -179,7 +197,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
         check_number(self.class_reg, "class_reg")
         debias = check_flag(self.debias, "debias")
         cautious = check_flag(self.cautious, "cautious")
-        self._caution = self._self_map = None
+        check_optional_count(self.max_landmarks, "max_landmarks")
+        self._caution = self._landmarks = self._self_map = None
         self.__dict__.pop("_target_map", None)
         if domains is None:
             self._become_identity()
@@ -189,6 +208,11 @@ class BarycentricMapping(PropagationMixin, Mapping):
             self._fit_plan(domains)
             if (debias or cautious) and self.transport_.epsilon > 0:
                 self._self_map = self._fit_to_itself(domains)
+
+    def _rows_to_read(self) -> int | None:
+        if not check_flag(self.cautious, "cautious") or usual_name(self.metric) == "haversine":
+            return None
+        return rows_to_read(check_optional_count(self.max_landmarks, "max_landmarks"))
 
     def _options(self, reg: float, epsilon: float | None) -> Options:
         check_penalty_parameters(self)
@@ -285,13 +309,28 @@ class BarycentricMapping(PropagationMixin, Mapping):
 
     def _fit_cautiously(self, domains: Domains) -> None:
         has_units = self.epsilon is not None or self.tau is not None or self.metric != "sqeuclidean"
-        caution = Caution(domains, generator(self.random_state), keeps_columns=has_units)
+        caution = Caution(domains, self.max_landmarks, generator(self.random_state), keeps_columns=has_units)
         self._fit_plan(caution.problem)
         itself = None
         if caution.strength and self.transport_.epsilon > 0:
             itself = self._fit_to_itself(caution.problem).transport_
         self._caution = tuple(caution.refined_by(self.transport_, itself))
         self.X_target_ = domains.Y.copy()
+        if (len(self.transport_.f), len(self.transport_.g)) != (len(domains.X), len(domains.Y)):
+            self._landmarks = caution.landmarks
+            self.source_weight_ = caution.reweighted(domains.a, slice(None))
+            self.target_weight_ = domains.b
+
+    def _n_source_rows(self) -> int:
+        return super()._n_source_rows() if self._landmarks is None else len(self.source_weight_)
+
+    def _carry(self, values: Array) -> Array:
+        if self._landmarks is None:
+            return super()._carry(values)
+        rows, columns = self._landmarks
+        carried = super()._carry(values[rows]).reshape(len(columns), -1)
+        spread = CautiousMap(*self._caution).spread(carried, columns, self.X_target_, self.backend)
+        return spread.reshape(-1, *values.shape[1:])
 
     def _move(self, rows: Array, inverse: bool) -> Array:
         if self._caution is not None:

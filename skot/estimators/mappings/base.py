@@ -12,10 +12,13 @@ from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_count, check_number, check_option, check_values
 from skot._warnings import warn
+from skot.estimators.common.arguments import Given, bounded_domains
 from skot.estimators.common.array_api import ArrayAPIMixin, fits_arrays, returns_arrays, returns_labels
 from skot.estimators.common.base import OF_THE_TARGET, Estimator, FloatTransformerMixin
 from skot.estimators.common.checks import check_columns, check_labels, check_rows, check_shares
+from skot.estimators.common.dask_rows import is_dask
 from skot.estimators.common.domains import REFERENCES, Domains, reference_sample, refuse_target_as_y
+from skot.estimators.common.lazy import lazy_on_dask, transforms_dask_lazily
 from skot.geometry.metrics import usual_name
 from skot.geometry.sphere import along_great_circles, check_latitudes, to_places, to_vectors
 from skot.geometry.within_classes import UNLABELLED
@@ -24,6 +27,7 @@ from skot.metrics.distances.discrepancy import EnergyDistanceTo
 from skot.solvers.linear.transport import Transport
 
 
+@transforms_dask_lazily
 class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estimator, metaclass=ABCMeta):
     """A continuous map from the source's space to the target's."""
 
@@ -58,6 +62,9 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
         target_weight: ArrayLike = None,
     ) -> Self:
         """Learn the map from `X` to `X_target`.
+
+        Any argument may be a Dask collection. It is brought into memory: whole, unless the fit is
+        cautious or has `max_samples`, and so needs only a sample of the rows.
 
         Parameters
         ----------
@@ -94,6 +101,13 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
     ) -> Domains | None:
         check_option(self.reference, "reference", REFERENCES)
         n_reference = check_count(self.n_reference, "n_reference")
+        source = Given(X, y, sample_weight)
+        target = Given(X_target, y_target, target_weight)
+        # Rows that are in memory already cost little to keep.
+        limit = self._rows_to_read() if is_dask(X) or is_dask(X_target) else None
+        source, target = bounded_domains(source, target, limit, self.random_state)
+        X, y, sample_weight = source[:3]
+        X_target, y_target, target_weight = target[:3]
         X = check_rows(self, X, reset=reset)
         metric = usual_name(getattr(self, "metric", ""))
         self._on_sphere = metric == "haversine" and not self._changes_features
@@ -111,6 +125,10 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
         b = check_shares(target_weight, "target_weight", Y, "X_target")
         labels = check_labels(y, "y", len(X)), check_labels(y_target, "y_target", len(Y))
         return Domains(X, a, labels[0], Y, b, labels[1], is_reference=X_target is None)
+
+    def _rows_to_read(self) -> int | None:
+        """Return how many rows of each domain a fit needs. None is all."""
+        return None
 
     def _learn_target(self, rows: ArrayLike) -> Array:
         return self._check_target(rows, "X_target")
@@ -134,10 +152,14 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
 
     @returns_arrays
     def transform(self, X: ArrayLike) -> Array:
-        """Move source-like rows to the target domain. Each image depends on its row alone."""
+        """Move source-like rows to the target domain. Each image depends on its row alone.
+
+        A Dask array or frame gives a lazy Dask collection.
+        """
         check_is_fitted(self)
         return self._apply(check_rows(self, X, reset=False))
 
+    @lazy_on_dask
     @returns_arrays
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Move target-like rows to the source domain, by the same plan read the other way."""
@@ -145,6 +167,7 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
         return self._apply(self._check_target(X, "X"), inverse=True)
 
     @available_if(lambda self: not self._changes_features)
+    @lazy_on_dask
     @returns_arrays
     def interpolate(self, X: ArrayLike, t: float) -> Array:
         """Move rows the fraction `t` of the way, from 0 to 1, by the shortest path to their images."""
@@ -197,8 +220,13 @@ class PropagationMixin:
             Each target row's mean of the values that it receives. A row that receives no mass takes
             the mean over all that moves.
         """
-        transport = self._fitted_transport()
-        values = check_values(values, "values", len(transport.f)).astype(np.float64)
+        return self._carry(check_values(values, "values", self._n_source_rows()).astype(np.float64))
+
+    def _n_source_rows(self) -> int:
+        return len(self._fitted_transport().f)
+
+    def _carry(self, values: Array) -> Array:
+        transport = self.transport_
         sums = transport.apply_transpose(values).T
         received = transport.marginals[1]
         means = np.ones_like(sums) * sums.sum(axis=-1, keepdims=True) / received.sum()
@@ -217,7 +245,7 @@ class PropagationMixin:
         -------
         ndarray of shape (n_targets,)
         """
-        labels = check_labels(y, "y", len(self._fitted_transport().f))
+        labels = check_labels(y, "y", self._n_source_rows())
         codes = encode(labels, "y", {}) if labels is not None else np.array([UNLABELLED])
         if labels is None or codes.max() == UNLABELLED:
             raise ValueError("y holds no label.")

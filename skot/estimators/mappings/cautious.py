@@ -7,7 +7,9 @@ import numpy as np
 
 from skot._typing import Array
 from skot._validation import check_magnitude
+from skot.backends.jobs import bounded_slices
 from skot.estimators.common.domains import Domains
+from skot.estimators.common.sampling import draw_rows
 from skot.geometry.reg_unit import points_spread
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both
@@ -37,6 +39,12 @@ class CautiousMap(NamedTuple):
 
     def move(self, rows: Array, inverse: bool, backend: str) -> Array:
         check_magnitude(rows, "X")
+        images = np.empty_like(rows)
+        for run in bounded_slices(*rows.shape):
+            images[run] = self._move_run(rows[run], inverse, backend)
+        return images
+
+    def _move_run(self, rows: Array, inverse: bool, backend: str) -> Array:
         moved = rows.astype(np.float64) if inverse else blended(self.moves, rows.astype(np.float64))
         if self.knots is not None:
             space = Space(*self.space)
@@ -46,15 +54,25 @@ class CautiousMap(NamedTuple):
         moved = blended(self.moves, moved, inverse=True) if inverse else moved
         return Support(*self.support).confine(moved, rows)
 
+    def spread(self, values: Array, landmarks: Array, rows: Array, backend: str) -> Array:
+        """Interpolate, at any target rows, a table of values that belong to some of them."""
+        embed = Space(*self.space).embed
+        knots = embed(rows[landmarks])
+        runs = bounded_slices(*rows.shape)
+        return np.vstack([interpolate(embed(rows[run]), knots, values, backend) for run in runs])
+
 
 class Caution:
     """Diagnoses the shift, and poses the transport `problem` that remains after the affine move.
 
     `strength`, from 0 to 1, is how far its plan should be followed. With `keeps_columns` the problem is in
-    the user's own columns, to which a metric or a parameter in cost units refers.
+    the user's own columns, to which a metric or a parameter in cost units refers. The problem is between
+    `landmarks`: the positions of about `limit` rows of each domain, or of all.
     """
 
-    def __init__(self, domains: Domains, rng: np.random.Generator, keeps_columns: bool) -> None:
+    def __init__(
+        self, domains: Domains, limit: int | None, rng: np.random.Generator, keeps_columns: bool
+    ) -> None:
         check_magnitude(domains.X, "X")
         check_magnitude(domains.Y, "X_target")
         classes, known, is_regression = _source_classes(domains)
@@ -63,14 +81,19 @@ class Caution:
         self._diagnosis = diagnose(
             source, target, _MAX_SAMPLES, rng, is_regression=is_regression, use_units=False
         )
-        self._domains = domains
+        self._support = tuple(Support.of(domains.X, domains.Y))
+        self.strength = float(domains.b @ (known != UNLABELLED))
+        self._all_classes = classes
+        self._ratios = np.ones(classes.max() + 2)  # of each class's weight; the last is for `UNLABELLED`
+        rows, a = draw_rows(domains.a, classes, limit, rng)
+        columns, b = draw_rows(domains.b, known, limit, rng)
+        self.landmarks = rows, columns
+        self._domains = domains = domains.between(rows, a, columns, b)
         self._moved = blended(self._diagnosis.moves, domains.X.astype(np.float64))
         space = self._diagnosis.space
         X, Y = space.embed(self._moved), space.embed(domains.Y)
-        a = domains.a
-        self.strength = float(domains.b @ (known != UNLABELLED))
         if self._diagnosis.is_shifted:
-            X, Y, a = self._with_classes(X, Y, classes, is_regression)
+            X, Y, a = self._with_classes(X, Y, classes[rows], is_regression)
         if keeps_columns:
             X, Y = self._moved, domains.Y
         self.problem = replace(domains, X=X, Y=Y, a=a)
@@ -89,23 +112,27 @@ class Caution:
             probabilities /= probabilities.sum(axis=1, keepdims=True)
             shares = hedged(target.weights @ probabilities, source)
         self.strength = max(self.strength, _strength(diagnosis, shares, is_regression))
-        indicators = classes[:, None] == diagnosis.present
-        a = self._domains.a * np.where(indicators.any(axis=1), indicators @ (shares / source.shares), 1)
-        a /= a.sum()
+        self._ratios[diagnosis.present] = shares / source.shares
+        a = self.reweighted(self._domains.a, self.landmarks[0])
         if probabilities is None:
             return X, Y, a
+        indicators = classes[:, None] == diagnosis.present
         height = np.sqrt(_LABEL_COST * points_spread(X, Y, a, b) / 2)
         probabilities = interpolate(Y, diagnosis.space.embed(target.rows), probabilities, "auto")
         return np.hstack([X, height * indicators]), np.hstack([Y, height * probabilities]), a
 
+    def reweighted(self, a: Array, rows: Array | slice) -> Array:
+        """Give these source rows, whose weights were `a`, the target's class shares."""
+        a = a * self._ratios[self._all_classes[rows]]
+        return a / a.sum()
+
     def refined_by(self, transport: Transport, itself: Transport | None) -> CautiousMap:
         """`itself` is the plan from the source to itself, or None if that would leave each row in place."""
-        X, Y = self._domains.X, self._domains.Y.astype(np.float64)
+        Y = self._domains.Y.astype(np.float64)
         a, b = self.problem.a, self._domains.b
         space = self._diagnosis.space
         moved = self._moved
-        support = tuple(Support.of(X, Y))
-        affine = CautiousMap(self._diagnosis.plain_moves, support, tuple(space))
+        affine = CautiousMap(self._diagnosis.plain_moves, self._support, tuple(space))
         if not self.strength:
             return affine
         origins = moved if itself is None else _images(itself, moved, moved)

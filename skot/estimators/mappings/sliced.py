@@ -78,6 +78,9 @@ class SlicedMapping(Mapping):
         self.random_state = random_state
         self.verbose = verbose
 
+    def _rows_to_read(self) -> int | None:
+        return check_optional_count(self.max_samples, "max_samples")
+
     def _fit(self, domains: Domains | None) -> None:
         n_steps, count = check_count(self.n_steps, "n_steps"), check_count(self.n_quantiles, "n_quantiles")
         step = check_number(self.step, "step", positive=True, at_most=1)

@@ -87,6 +87,10 @@ class Side(NamedTuple):
     weights: Array
     classes: Array
 
+    @property
+    def weighted_rows(self) -> Array:
+        return self.rows if self.weights.all() else self.rows[self.weights > 0]
+
 
 def diagnose(
     given_source: Side,
@@ -112,7 +116,7 @@ def diagnose(
     labels = given_target.classes[target.positions]
     known = np.where(np.isin(labels, present), np.searchsorted(present, labels), UNLABELLED)
     space = learn_space(source, target, use_units)
-    X, Y = (one.rows[one.weights > 0] for one in (given_source, given_target))
+    X, Y = (one.weighted_rows for one in (given_source, given_target))
     is_shifted = is_shifted or were_centred_apart(X, Y) or has_shifted(source, target, space, rng)
     examiner = Examiner(source, target, space, is_regression)
     hypotheses = examiner.hypotheses() if is_shifted else [examiner.examine(STAY)]

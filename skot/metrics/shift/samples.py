@@ -71,7 +71,7 @@ def draw_sample(
     rows: Array, weights: Array, classes: Array, limit: int | None, rng: np.random.Generator
 ) -> Sample:
     """Draw about `limit` rows, with more for rare classes than their share, and merge equal ones."""
-    positions, masses = _draw_by_class(weights / weights.sum(), classes, limit, rng)
+    positions, masses = draw_by_class(weights / weights.sum(), classes, limit, rng)
     keys = np.column_stack([classes[positions], rows[positions].astype(np.float64) + 0.0])
     keys, first, merged = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     # Whole multiples of one weight stand for repeated rows, as elsewhere in scikit-learn.
@@ -83,9 +83,10 @@ def draw_sample(
     return Sample(positions[first], clipped_columns(keys[:, 1:]), codes, *totals)
 
 
-def _draw_by_class(
+def draw_by_class(
     weights: Array, classes: Array, limit: int | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
+    """Return the positions of about `limit` rows, and shares under which each class keeps its own."""
     if limit is None or np.count_nonzero(weights) <= limit:
         return draw_by_weight(weights, None, rng)
     shares = np.bincount(classes, weights)

@@ -3,29 +3,44 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regressor
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from skot._arrays import to_host
+from skot._frames import take_rows
 from skot._progress import reports_fit
 from skot._typing import Array, ArrayLike
 from skot._validation import check_optional_count, generator
-from skot.estimators.adaptation.adapted.learner import Learner, Rows
-from skot.estimators.adaptation.adapted.originals import Originals, moved_like
+from skot.estimators.adaptation.adapted.learner import Learner, fit_clone
+from skot.estimators.adaptation.adapted.originals import Originals, as_given, moved_like
+from skot.estimators.adaptation.adapted.selection import Selection, select
 from skot.estimators.adaptation.adapted.training_set import TrainingSet
-from skot.estimators.adaptation.predictor import ClassifierWrapper, Wrapper
+from skot.estimators.adaptation.predictor import ClassifierWrapper, Wrapper, inner_has
 from skot.estimators.common.checks import check_groups
 from skot.estimators.common.composition import selects_columns, warn_if_misused
+from skot.estimators.common.dask_rows import DaskRows, gathered, is_dask
+from skot.estimators.common.lazy import lazy_on_dask
+from skot.estimators.common.sampling import rows_to_read, selected_rows
 from skot.metrics.shift.moves import Support, blended
 from skot.metrics.shift.space import squared_distances
 from skot.tables.coordinates import Coordinates
 from skot.tables.reading import as_rows
+from skot.tables.wide import stays_sparse
 
 _LEAST_SAMPLES = 10
 
 
 def _is_tagged(estimator: Any) -> bool:
     return hasattr(estimator, "__sklearn_tags__") and not isinstance(estimator, type)
+
+
+def _target_rows(X_target: ArrayLike) -> Any:
+    """Leave a Dask collection where it is, since only some of its rows will be needed."""
+    if is_dask(X_target) and (rows := DaskRows(X_target, "X_target")).shape[0]:
+        return rows
+    return as_given(X_target, "X_target")
 
 
 class Adapted(Wrapper):
@@ -70,6 +85,9 @@ class Adapted(Wrapper):
     ) -> Self:
         """Compare the domains, and train a clone of `estimator` for the target.
 
+        Any argument may be a Dask collection. Of `X_target` only the rows that are needed come into memory.
+        The others come whole, as `estimator` is trained on them.
+
         Parameters
         ----------
         X : {array-like, data frame, sparse matrix} of shape (n_samples, n_features), or list of str
@@ -94,31 +112,39 @@ class Adapted(Wrapper):
         """
         estimator = self._checked_clone()
         y, weights = self._check_labels(y, sample_weight)
-        X, X_target = to_host(X, quietly=True), to_host(X_target, quietly=True)
-        originals = Originals(X, X_target, estimator, self.categorical_features)
-        check_consistent_length(originals.source, y)
+        source = as_given(X, "X")
+        target = None if X_target is None else _target_rows(X_target)
+        check_consistent_length(source, y)
         self.__dict__.pop("n_features_in_", None)
-        validate_data(self, originals.source, skip_check_array=True)
-        points = np.empty((len(y), 0))
-        target = None
-        if X_target is not None:
-            points, target = np.split(originals.points, [len(y)])
-        source = Rows(points, y, weights, np.arange(len(y)))
-        domains = self._check_domains(points, y, weights, target, y_target, target_weight)
+        validate_data(self, source, skip_check_array=True)
+        domains = self._check_domains(source, y, weights, target, y_target, target_weight)
         codes = None if groups is None else check_groups(groups, len(y))[1]
-        learner = Learner(estimator, self.classes_ if is_classifier(self) else None, originals)
+        classes = self.classes_ if is_classifier(self) else None
         training = None
-        rows = source
-        if domains is not None:
-            training = TrainingSet(source, domains, learner, self.max_samples, generator(self.random_state))
-            rows = training.build(codes)
+        if domains is None:
+            table = take_rows(source, np.arange(len(y))), y, weights
+        else:
+            rng = generator(self.random_state)
+            limit = rows_to_read(self.max_samples)
+            selection = select(domains, weights, codes, limit, rng, is_regression=classes is None)
+            originals = self._originals(source, target, selection, estimator)
+            training = TrainingSet(
+                y, selection, Learner(estimator, classes, originals), self.max_samples, rng
+            )
+            table = training.build(source, y, weights, codes)
             warn_if_misused(self, has_moved=bool(training.moves or training.group_moves))
-        self._record(source, training)
+        self._record(y, weights, training)
         if self.verbose:
             print(f"[{type(self).__name__}] {self.strategy_}: {self.explanation_}", flush=True)
-        self.estimator_ = learner.fit(rows)
+        self.estimator_ = fit_clone(estimator, classes, *table)
         self.n_iter_ = 1
         return self
+
+    def _originals(self, source: Any, target: Any, selection: Selection, estimator: Any) -> Originals:
+        some_source = selected_rows(source, selection.source)
+        some_target = as_given(selected_rows(target, selection.target), "X_target")
+        is_wide = stays_sparse(source, some_target)
+        return Originals(some_source, some_target, estimator, self.categorical_features, is_wide=is_wide)
 
     def _checked_clone(self) -> Any:
         if (check_optional_count(self.max_samples, "max_samples") or _LEAST_SAMPLES) < _LEAST_SAMPLES:
@@ -136,19 +162,31 @@ class Adapted(Wrapper):
                 )
         return estimator
 
-    def _check_target(self, rows: Array) -> Array:
-        return rows
+    def _check_target(self, rows: Any) -> Array:
+        """Return a stand-in with their shape. Only the selected rows are read."""
+        return np.broadcast_to(0.0, rows.shape)
 
     def _keep_target(self, rows: Any, weights: Any) -> None:
         """A fitted model keeps none of the rows."""
 
-    def _record(self, source: Rows, training: TrainingSet | None) -> None:
+    def _record(self, y: Array, weights: Array, training: TrainingSet | None) -> None:
         reasons = {"none": "No target was given."} if training is None else training.reasons
         self.strategy_ = "+".join(reasons)
         self.explanation_ = " ".join(reasons.values())
+        self.sample_sizes_ = (0, 0) if training is None else training.sample_sizes
         self._moves: Any = None
         if training is not None and (coordinates := training.learner.originals.coordinates) is not None:
-            self._moves = training.group_moves, training.moves, tuple(training.support), tuple(coordinates)
+            group_moves = list(training.group_moves.values())
+            self._moves = group_moves, training.moves, tuple(training.support), tuple(coordinates)
+
+    @lazy_on_dask
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict target-like rows. A Dask array or frame gives a lazy Dask array."""
+        return super().predict(X)
+
+    def _scored(self, metric: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> float:
+        predictions = gathered(self.predict(X), "The predictions")
+        return metric(gathered(y, "y"), predictions, sample_weight=gathered(sample_weight, "sample_weight"))
 
     def _check_new(self, X: ArrayLike) -> Any:
         """Leave the values to the estimator, which may take text, gaps or columns of its own choice."""
@@ -203,7 +241,9 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
         `estimator` is set up to encode count too.
     max_samples : int or None, default=2000
         About so many rows of each domain are compared, and so many target rows labelled. Time grows with its
-        cube, and memory with its square. The estimator is trained on the whole source.
+        cube, and memory with its square. They come from at most 50,000 rows of each, or ten times
+        `max_samples`, on which the estimator's trial fits are made too. Its last fit is on the whole source,
+        which is moved in chunks. None takes all rows throughout.
     random_state : int, RandomState or None, default=0
         Draws those rows, and seeds the test for a shift.
     verbose : bool, default=False
@@ -220,6 +260,8 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
         The reason for each.
     target_proportions_ : ndarray of shape (n_classes,)
         The estimated class shares in the target, in the order of `classes_`.
+    sample_sizes_ : tuple of two ints
+        How many distinct rows of the source and of the target were compared.
     classes_ : ndarray of shape (n_classes,)
     n_iter_ : int
         Always 1.
@@ -245,9 +287,25 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
     'none'
     """
 
-    def _record(self, source: Rows, training: TrainingSet | None) -> None:
-        super()._record(source, training)
-        self.target_proportions_ = np.bincount(source.y, source.weights) / source.weights.sum()
+    @available_if(inner_has("predict_proba"))
+    @lazy_on_dask
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probability of each of `classes_`; lazily, for a Dask collection."""
+        return super().predict_proba(X)
+
+    @available_if(inner_has("decision_function"))
+    @lazy_on_dask
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return the scores of the classes that were trained on; lazily, for a Dask collection."""
+        return super().decision_function(X)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+        """Return the accuracy on these rows."""
+        return self._scored(accuracy_score, X, y, sample_weight)
+
+    def _record(self, y: Array, weights: Array, training: TrainingSet | None) -> None:
+        super()._record(y, weights, training)
+        self.target_proportions_ = np.bincount(y, weights) / weights.sum()
         self._class_ratios = None if training is None else training.ratios
         if training is not None and training.target_shares is not None:
             self.target_proportions_ = training.target_shares
@@ -277,8 +335,8 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     categorical_features : "auto", "from_dtype", None, or array-like of bool, int or str, default="auto"
         As in `AdaptedClassifier`.
     max_samples : int or None, default=2000
-        About so many rows of each domain are compared, and so many target rows labelled. The estimator is
-        trained on the whole source.
+        About so many rows of each domain are compared, and so many target rows labelled, as in
+        `AdaptedClassifier`. The estimator's last fit is on the whole source.
     random_state : int, RandomState or None, default=0
         Draws those rows, and seeds the test for a shift.
     verbose : bool, default=False
@@ -288,7 +346,7 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     ----------
     estimator_ : regressor
         The fitted clone of `estimator`.
-    strategy_, explanation_, n_iter_, n_features_in_, feature_names_in_
+    strategy_, explanation_, sample_sizes_, n_iter_, n_features_in_, feature_names_in_
         As in `AdaptedClassifier`.
 
     See Also
@@ -306,6 +364,10 @@ class AdaptedRegressor(RegressorMixin, Adapted):
     >>> "move" in model.strategy_, model.score(X_target, X_new[:, 0]) > 0.95
     (True, True)
     """
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+        """Return R² on these rows."""
+        return self._scored(r2_score, X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from skot._frames import take_rows
 from skot._typing import Array
 from skot._warnings import warn
 from skot.estimators.adaptation.adapted.originals import Originals
@@ -42,23 +43,8 @@ class Learner:
         return hasattr(self.estimator, "predict_proba") and _weight_parameter(self.estimator) is not None
 
     def fit(self, training: Rows) -> Any:
-        """Fit a clone, on rows repeated in proportion if it takes no weights."""
-        weights = training.weights
-        if np.allclose(weights, 1):
-            return self._fit_clone(training)
-        if (name := _weight_parameter(self.estimator)) is not None:
-            return self._fit_clone(training, **{name: weights})
-        chosen = rows_in_proportion(weights, None if self.classes is None else training.y)
-        try:
-            return self._fit_clone(training.take(chosen))
-        except ValueError as error:  # As when too few rows of a class are left for its covariance.
-            estimator = self._fit_clone(training.take(weights > 0))
-            warn(f"estimator failed on rows repeated by weight, and was trained without weights: {error}")
-            return estimator
-
-    def _fit_clone(self, training: Rows, **params: Array) -> Any:
-        labels = training.y if self.classes is None else self.classes[training.y]
-        return clone(self.estimator).fit(self.originals.rows(training.numbers, training.X), labels, **params)
+        table = self.originals.rows(training.numbers, training.X)
+        return fit_clone(self.estimator, self.classes, table, training.y, training.weights)
 
     def answer(self, fitted: Any, numbers: Array, points: Array) -> Array:
         """Return a column for each response, or the probability of each class."""
@@ -79,6 +65,23 @@ class Learner:
         for fold in np.unique(folds[folds >= 0]):
             seen = np.delete(np.arange(len(rows)), order[folds == fold])
             yield self.fit(source.take(seen)), np.flatnonzero(folds == fold)
+
+
+def fit_clone(estimator: Any, classes: Array | None, table: Any, y: Array, weights: Array) -> Any:
+    """Fit a clone, on rows repeated in proportion if it takes no weights. y indexes the classes, if any."""
+    labels = y if classes is None else classes[y]
+    if np.allclose(weights, 1):
+        return clone(estimator).fit(table, labels)
+    if (name := _weight_parameter(estimator)) is not None:
+        return clone(estimator).fit(table, labels, **{name: weights})
+    chosen = rows_in_proportion(weights, None if classes is None else y)
+    try:
+        return clone(estimator).fit(take_rows(table, chosen), labels[chosen])
+    except ValueError as error:  # As when too few rows of a class are left for its covariance.
+        chosen = np.flatnonzero(weights)
+        fitted = clone(estimator).fit(take_rows(table, chosen), labels[chosen])
+        warn(f"estimator failed on rows repeated by weight, and was trained without weights: {error}")
+        return fitted
 
 
 def _weight_parameter(estimator: Any) -> str | None:

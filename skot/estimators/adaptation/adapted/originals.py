@@ -1,5 +1,6 @@
 """The user's own rows, which the estimator is trained on, beside the points that stand for them."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,13 +8,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
+from skot._arrays import to_host
 from skot._frames import CATEGORY, align_columns, as_frame, column_names, take_rows
 from skot._typing import Array, ArrayLike
 from skot.estimators.common.composition import column_roles, selects_columns
+from skot.estimators.common.dask_rows import gathered
 from skot.metrics.shift.columns import holm_corrected, sparse_pvalues
+from skot.metrics.shift.moves import Support
 from skot.tables.coordinates import Coordinates, learn_coordinates
 from skot.tables.reading import as_rows, read_tables, shared_labels
-from skot.tables.wide import documents, is_text, principal_points, stack_wide, stays_sparse, stressing_pivots
+from skot.tables.wide import documents, is_text, principal_points, stack_wide, stressing_pivots
 from skot.tables.writing import stacked
 
 _LEVEL = 0.003  # of the test for new words
@@ -25,16 +29,16 @@ class Originals:
     `points` has their coordinates. `coordinates` is None for rows that never move.
     """
 
-    def __init__(self, X: ArrayLike, X_target: ArrayLike, estimator: Any, categorical_features: Any) -> None:
-        self.source = as_given(X, "X")
+    def __init__(
+        self, source: Any, target: Any, estimator: Any, categorical_features: Any, *, is_wide: bool
+    ) -> None:
+        self.source = source
+        self.target = target
         self.n_source = self.source.shape[0]
         self.coordinates: Coordinates | None = None
         self.target_words: Any = None  # the sparse rows, or the counts of the texts
         self.has_new_words = False  # which the coordinates play down
-        if X_target is None:
-            return
-        self.target = as_given(X_target, "X_target")
-        if stays_sparse(self.source, self.target):
+        if is_wide:
             self.points = self._reduced(self.source, self.target)
             return
         roles = column_roles(estimator, self.source)
@@ -80,8 +84,21 @@ class Originals:
         return moved_like(given, self.coordinates.write(given, self._values[numbers], points))
 
 
+def moved_rows(
+    rows: Any, coordinates: Coordinates, support: Support, move: Callable[[Array, slice], Array]
+) -> Any:
+    """Move any rows like the source's, a run at a time. `move` gets a run's points, and its place."""
+
+    def with_text(points: Array, run: slice) -> Array:
+        # Columns of text come last, and never move.
+        return move(np.pad(points, ((0, 0), (0, len(support.is_held) - points.shape[1]))), run)
+
+    return moved_like(rows, coordinates.moved(rows, with_text))
+
+
 def as_given(X: ArrayLike, name: str) -> Any:
     """Return rows from which some can be taken, in the user's container if it allows that."""
+    X = to_host(gathered(X, name), quietly=True)
     if is_text(X):
         return np.array(documents(X), dtype=object)
     return X.tocsr() if sparse.issparse(X) and X.ndim == 2 else as_rows(X, name)

@@ -45,7 +45,7 @@ class OwnAnswers(NamedTuple):
 class Lesson:
     diagnosis: Diagnosis
     learner: Learner
-    source: Rows  # in full
+    source: Rows  # all that were selected
     support: Support
 
     @cached_property

@@ -1,19 +1,22 @@
 """From two domains to the one set of rows on which the user's estimator is trained."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from skot._frames import take_rows
 from skot._typing import Array
 from skot.estimators.adaptation.adapted.corrections import corrected
 from skot.estimators.adaptation.adapted.learner import Learner, Rows
+from skot.estimators.adaptation.adapted.originals import moved_rows
+from skot.estimators.adaptation.adapted.selection import Selection
 from skot.estimators.adaptation.adapted.teachers import Lesson, teach_classes, teach_responses
-from skot.estimators.common.domains import Domains
 from skot.geometry.within_classes import UNLABELLED
 from skot.metrics.shift.diagnosis import Diagnosis, Side, diagnose
 from skot.metrics.shift.moves import RESCALE, RESHAPE, STAY, TRANSLATE, Support, blended
-from skot.metrics.shift.samples import quantile_bins
 from skot.metrics.shift.shares import SAME_SHARES
+from skot.tables.writing import stacked
 
 _MOVED = {
     TRANSLATE: "translated",
@@ -32,49 +35,81 @@ _LEAST_PROBABILITY = 0.1
 class TrainingSet:
     """Moves and reweights the source as far as is warranted, and adds labelled target rows.
 
+    It decides on a `Selection` of the rows, and then treats the whole source alike.
     `reasons` has a sentence for each thing that was done. Moves are kept as plain data.
     """
 
     def __init__(
-        self, source: Rows, domains: Domains, learner: Learner, limit: int | None, rng: np.random.Generator
+        self, y: Array, selection: Selection, learner: Learner, limit: int | None, rng: np.random.Generator
     ) -> None:
-        self.source = source
+        """The learner's originals are the selected rows."""
+        self.selection = selection
         self.learner = learner
         self.limit = limit
         self.rng = rng
         self.is_regression = learner.classes is None
-        self.support = Support.of(source.X, domains.Y, learner.originals.is_held)
+        n_source = len(selection.source)
+        X, Y = np.split(learner.originals.points, [n_source])
+        self.source = Rows(X, y[selection.source], selection.source_weights, np.arange(n_source))
+        self.classes = selection.classes[selection.source]
+        self.target = Side(Y, selection.target_shares, selection.target_classes)
+        self.is_known = selection.target_classes != UNLABELLED
+        numbers = n_source + np.flatnonzero(self.is_known)
+        self.known = Rows(Y[self.is_known], selection.known_labels, selection.known_weights, numbers)
+        self.support = Support.of(X, Y, learner.originals.is_held)
         self.reasons: dict[str, str] = {}
         self.moves: list[Any] = []
-        self.group_moves: list[Any] = []
+        self.group_moves: dict[int, Any] = {}  # each domain's mean and moves
+        self.trust = 1.0  # the factor of every source row's weight
         self.ratios: Array | None = None  # of each class's weight
         self.target_shares: Array | None = None
-        self._unit = source.weights[source.weights > 0].mean()
-        self._take_known_labels(domains)
+        self.sample_sizes = 0, 0
 
-    def _take_known_labels(self, domains: Domains) -> None:
-        y = self.source.y
-        labels = domains.y_target
-        b = domains.b
-        self.is_known = np.zeros(len(b), bool)
-        known = y[:0]
-        if labels is not None:
-            has_label = ~np.isnan(labels).any(axis=1) if self.is_regression else labels != UNLABELLED
-            self.is_known = has_label & (b > 0)
-            known = labels[self.is_known].reshape(-1, *y.shape[1:])
-        weights = self._unit * b[self.is_known] / b[b > 0].mean()
-        self.known = Rows(domains.Y[self.is_known], known, weights, len(y) + np.flatnonzero(self.is_known))
-        both = np.concatenate([y, known])
-        classes = quantile_bins(both) if self.is_regression else both
-        self.classes = classes[: len(y)]
-        self.target = Side(domains.Y, b, np.full(len(b), UNLABELLED))
-        self.target.classes[self.is_known] = classes[len(y) :]
+    def build(self, source: Any, y: Array, weights: Array, groups: Array | None) -> tuple[Any, Array, Array]:
+        """Return the table, labels and weights to train on, given the whole source as the user has it.
 
-    def build(self, groups: Array | None) -> Rows:
-        """`groups` holds the index of each source row's domain."""
+        `groups` holds the index of each source row's domain.
+        """
+        originals = self.learner.originals
+        n_selected = len(self.selection.source)
+        rows = self._adapt_selection(None if groups is None else groups[self.selection.source])
+        if n_selected == len(y):
+            return originals.rows(rows.numbers, rows.X), rows.y, rows.weights
+        added = rows.take(np.arange(n_selected, len(rows.y)))
+        if len(added.y):
+            table = stacked(source, originals.rows(added.numbers, added.X))
+        else:  # A copy, which the estimator may overwrite.
+            table = take_rows(source, np.arange(len(y)))
+        if self.has_moved and originals.coordinates is not None:
+            move = partial(self._move_run, groups=np.zeros(len(y), int) if groups is None else groups)
+            table = moved_rows(table, originals.coordinates, self.support, move)
+        weights = self._reweighted(weights, self.selection.classes)
+        return table, np.concatenate([y, added.y]), np.concatenate([weights, added.weights])
+
+    @property
+    def has_moved(self) -> bool:
+        return bool(self.moves) or any(moves for _, moves in self.group_moves.values())
+
+    def _move_run(self, points: Array, run: slice, groups: Array) -> Array:
+        """Move a run of the whole source as the selection was moved. Target rows come after it, and stay."""
+        own = groups[run]
+        source = points[: len(own)]
+        for group, (_, moves) in self.group_moves.items():
+            source[own == group] = self._moved(moves, source[own == group])
+        source[:] = self._moved(self.moves, source)
+        return points
+
+    def _moved(self, moves: list[Any], points: Array) -> Array:
+        return self.support.confine(blended(moves, points), points)
+
+    def _reweighted(self, weights: Array, classes: Array) -> Array:
+        return self.trust * weights * (1 if self.ratios is None else self.ratios[classes])
+
+    def _adapt_selection(self, groups: Array | None) -> Rows:
         if groups is not None and groups.any():
             self._align(groups)
         diagnosis = self._diagnose(self.source.weights)
+        self.sample_sizes = len(diagnosis.source.rows), len(diagnosis.target.rows)
         added = self._adapt(diagnosis) if diagnosis.is_shifted or self.is_known.any() else []
         if self.is_known.any():
             self.reasons["known"] = f"{self.is_known.sum()} target rows came with labels, and are trained on."
@@ -98,15 +133,15 @@ class TrainingSet:
             return []
         moves = diagnosis.plain_moves
         X = self.source.X.copy()
-        X[chosen] = self.support.confine(blended(moves, X[chosen]), X[chosen])
+        X[chosen] = self._moved(moves, X[chosen])
         self.source = self.source._replace(X=X)
         return moves
 
     def _align(self, groups: Array) -> None:
         for group in np.unique(groups[self.source.weights > 0]):
             found = self._diagnose(self.source.weights * (groups == group))
-            self.group_moves.append((found.source.mean, self._move(found, groups == group)))
-        if count := sum(bool(moves) for _, moves in self.group_moves):
+            self.group_moves[group] = found.source.mean, self._move(found, groups == group)
+        if count := sum(bool(moves) for _, moves in self.group_moves.values()):
             n_domains = len(self.group_moves)
             self.reasons["move"] = f"{count} of {n_domains} source domains had drifted, and were moved."
 
@@ -141,25 +176,25 @@ class TrainingSet:
     def _reweight(self, diagnosis: Diagnosis, answers: Array, trust: float) -> None:
         before = diagnosis.source.shares
         shares = diagnosis.shares if self.is_regression else diagnosis.target.weights @ answers
-        self.target_shares = np.bincount(diagnosis.present, shares, self.classes.max() + 1)
+        n_classes = self.selection.classes.max() + 1
+        self.target_shares = np.bincount(diagnosis.present, shares, n_classes)
         # Shares are followed only as far as the diagnosis explains the shift.
         ratios = np.clip(shares / before, *_RATIO_LIMITS) ** diagnosis.completeness
         ratios /= before @ ratios
-        weights = trust * self.source.weights
+        self.trust = trust
         if before @ np.abs(ratios - 1) / 2 > SAME_SHARES:
-            self.ratios = np.ones(self.classes.max() + 1)
+            self.ratios = np.ones(n_classes)
             self.ratios[diagnosis.present] = ratios
-            weights *= self.ratios[self.classes]
             what = "The distribution of y has" if self.is_regression else "The class shares have"
             change = diagnosis.source.change_to(shares)
             self.reasons["reweight"] = f"{what} changed by about {change:.0%}, so the source was reweighted."
         elif trust < 1:
             self.reasons["reweight"] = "The known labels contradict the source, so it was given less weight."
-        self.source = self.source._replace(weights=weights)
+        self.source = self.source._replace(weights=self._reweighted(self.source.weights, self.classes))
 
     def _labelled(self, diagnosis: Diagnosis, answers: Array) -> list[Rows]:
         target = diagnosis.target
-        weights = self._unit * target.size * target.weights * ~self.is_known[target.positions]
+        weights = self.selection.unit * target.size * target.weights * ~self.is_known[target.positions]
         if self.is_regression:
             places = np.flatnonzero(weights)
             labels = answers[places].reshape(-1, *self.source.y.shape[1:])
