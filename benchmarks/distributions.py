@@ -22,6 +22,7 @@ from skot.geometry import Grid
 from skot.metrics import pairwise_distances, sliced_wasserstein_distance
 
 _TIMED_PAIRS = 3000
+_MANY_POINTS = 1_000_000
 
 
 def _emd_loop(images, pairs):
@@ -53,12 +54,22 @@ def _neighbours_race(images, seed):
     return Race(ours, theirs * (1000 * 999 / 2) / _TIMED_PAIRS)
 
 
-def _sliced_race(seed):
-    X, Y = clouds(100_000, 10, seed)
+def _sliced_race(n, m, is_weighted, seed):
+    X, Y = clouds(n, 10, seed)
+    Y = Y[:m]
+    rng = np.random.default_rng(seed)
+    a, b = (rng.dirichlet(np.ones(size)) if is_weighted else None for size in (n, m))
     directions = skot.SlicedWassersteinEmbedding(random_state=seed).fit([X[:1]]).directions_
+
+    def theirs():
+        runs = np.split(directions, 1 if n < _MANY_POINTS else 10)
+        return np.sqrt(
+            np.mean([ot.sliced_wasserstein_distance(X, Y, a, b, projections=run.T) ** 2 for run in runs])
+        )
+
     return race(
-        lambda: sliced_wasserstein_distance(X, Y, random_state=seed),
-        lambda: ot.sliced_wasserstein_distance(X, Y, projections=directions.T),
+        lambda: sliced_wasserstein_distance(X, Y, a, b, random_state=seed),
+        theirs,
         lambda ours, theirs: assert_allclose(ours, theirs, rtol=0, atol=1e-7),
     )
 
@@ -69,7 +80,7 @@ def collections(folder):
     The peer is a loop of `ot.emd2` over each pair's non-empty bins, with each pair solved once, and values
     must agree to 1e-7. For the neighbours it is timed on the 3,000 pairs of three queries, and scaled to the
     499,500 that it would need. The images are scikit-learn's digits (Alpaydin and Kaynak) and MNIST (LeCun,
-    Cortes and Burges). Both sliced distances use the same directions.
+    Cortes and Burges).
     """
     digits, images = load_digits().images, mnist()[0]
     races = {
@@ -77,11 +88,24 @@ def collections(folder):
         "Pairwise W2, 80 MNIST images": [_pairwise_race(images, 80, seed) for seed in SEEDS],
         "3 neighbours among 1,000 MNIST images": [_neighbours_race(images, seed) for seed in SEEDS],
     }
-    rows = [race_row(problem, "`ot.emd2`", found) for problem, found in races.items()]
-    sliced = [_sliced_race(seed) for seed in SEEDS]
-    rows.append(
-        race_row("Sliced W2, n = 100,000, d = 10, 50 directions", "`ot.sliced_wasserstein_distance`", sliced)
-    )
+    return race_table([race_row(problem, "`ot.emd2`", found) for problem, found in races.items()])
+
+
+def sliced(folder):
+    """## The sliced distance
+
+    W2 between the synthetic clouds with d = 10, along the same 50 directions. Values must agree to 1e-7.
+    Weights are drawn uniformly from the simplex. A million points are one problem, not three, and POT takes
+    their directions five at a time, to bound its memory.
+    """
+    rows = []
+    for n in (1000, 10_000, 100_000, _MANY_POINTS):
+        for m, is_weighted in ((n, False), (7 * n // 10, False), (n, True), (7 * n // 10, True)):
+            races = [
+                _sliced_race(n, m, is_weighted, seed) for seed in SEEDS[: 1 if n == _MANY_POINTS else None]
+            ]
+            problem = f"{n:,} and {m:,} points{', weighted' * is_weighted}"
+            rows.append(race_row(problem, "`ot.sliced_wasserstein_distance`", races))
     return race_table(rows)
 
 

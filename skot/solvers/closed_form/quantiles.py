@@ -1,6 +1,8 @@
 """Samples projected on lines, and their quantile functions (Peyré and Cuturi, 2019, Remark 2.30, §10.4)."""
 
 from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +11,20 @@ from sklearn.utils import check_random_state
 from skot._memory import working_memory
 from skot._scaling import NEGLIGIBLE, NEGLIGIBLE_FLOW
 from skot._typing import Array
-from skot.backends.compiled.jit import strict
+from skot.backends.compiled.jit import strict, uncounted, vectorised
 from skot.backends.threads import map_and_sum, row_slices, thread_count
 from skot.measures.collection import Collection
+from skot.solvers.closed_form.sorting import POSITION_MASK, sort_into, workspace
 
 # Projections of this many entries stay in cache; each takes about this many bytes while it is sorted.
 _RUN_ENTRIES = 2**19
 _ENTRY_BYTES = 48
+# Shorter runs reuse their memory, where longer ones get fresh pages. But each sample costs a call a run.
+_RUN_ENTRIES_A_SAMPLE = 2**15
+# With fewer in a run, projecting spends its time on reading the points.
+_LEAST_DIRECTIONS = 5
 _MIN_PARALLEL_ENTRIES = 2**15
+_MAX_REMEMBERED_ENTRIES = 2**16
 
 
 class Quantiles(NamedTuple):
@@ -29,6 +37,13 @@ class Quantiles(NamedTuple):
 
 def random_directions(count: int, dimension: int, random_state: Any) -> Array:
     """Return unit vectors, each uniform on the sphere, but spread more evenly than independent ones."""
+    # Seeding and drawing take as long as comparing two small samples.
+    if isinstance(random_state, int) and count * dimension <= _MAX_REMEMBERED_ENTRIES:
+        return _remembered_directions(count, dimension, random_state).copy()
+    return _draw_directions(count, dimension, random_state)
+
+
+def _draw_directions(count: int, dimension: int, random_state: Any) -> Array:
     rng = check_random_state(random_state)
     if dimension == 1:
         return np.ones((1, 1))
@@ -39,36 +54,75 @@ def random_directions(count: int, dimension: int, random_state: Any) -> Array:
     return np.ascontiguousarray(frames.mT.reshape(-1, dimension)[:count])
 
 
+_remembered_directions = lru_cache(maxsize=8)(_draw_directions)
+
+
 def half_circle(count: int, offset: float) -> Array:
     angles = (np.arange(count) + offset) * np.pi / count
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def quantiles_of(X: Collection, samples: Array, directions: Array) -> Quantiles:
-    weights = [X.weights_of(i) for i in samples]
-    starts = np.cumsum([0, *map(len, weights)])
-    is_uniform = all(a.min() == a.max() for a in weights)
-    values = np.empty((len(directions), starts[-1]))
-    levels = np.empty((1 if is_uniform else len(directions), starts[-1]))
-    for i, a, first, last in zip(samples, weights, starts, starts[1:], strict=False):
-        projected = np.matmul(directions, X.points_of(i).T, out=values[:, first:last])
-        if is_uniform:
-            projected.sort()
-            levels[0, first:last] = np.arange(1, len(a) + 1) / len(a)
+    return _Samples(X, samples).quantiles(directions)
+
+
+class _Samples:
+    """Some samples of a collection, with what all directions share."""
+
+    def __init__(self, X: Collection, samples: Array) -> None:
+        self.points = [X.points_of(i) for i in samples]
+        weights = [X.weights_of(i) for i in samples]
+        self.starts = np.cumsum([0, *map(len, weights)])
+        self.is_uniform = all(a.min() == a.max() for a in weights)
+        if self.is_uniform:
+            self.levels = np.concatenate([np.arange(1, len(a) + 1) / len(a) for a in weights])[None]
         else:
-            order = projected.argsort()
-            projected[:] = np.take_along_axis(projected, order, axis=1)
-            sums = a[order].cumsum(axis=1)
-            np.divide(sums, sums[:, -1:], out=levels[:, first:last])
-    return Quantiles(starts, values, levels)
+            self.weights = np.concatenate(weights)
+
+    def quantiles(self, directions: Array) -> Quantiles:
+        values = np.empty((len(directions), self.starts[-1]))
+        for points, (first, last) in zip(self.points, pairwise(self.starts.tolist()), strict=True):
+            projected = np.matmul(directions, points.T, out=values[:, first:last])
+            if self.is_uniform:  # NumPy's sort is the quicker, unless the order is needed too.
+                projected.sort()
+        if self.is_uniform:
+            return Quantiles(self.starts, values, self.levels)
+        quantiles = Quantiles(self.starts, values, np.empty_like(values))
+        _sort_with_weights(quantiles, self.weights)
+        return quantiles
 
 
-def _by_directions(task: Callable[[Array], Array], directions: Array, n_atoms: int) -> Array:
+@strict
+def _sort_with_weights(quantiles: Quantiles, weights: Array) -> None:
+    starts, values, levels = quantiles
+    work = workspace(np.diff(starts).max())
+    for direction in range(len(values)):
+        for sample in range(len(starts) - 1):
+            first = starts[sample]
+            last = starts[sample + 1]
+            line = values[direction, first:last]
+            sums = levels[direction, first:last]
+            masses = weights[first:last]
+            for k in range(len(line)):  # The levels' room is free until the order is known.
+                sums[k] = line[k]
+            sort_into(line, sums, work)
+            total = 0.0
+            for k in range(len(line)):
+                total += masses[work[0][k] & POSITION_MASK]
+                sums[k] = total
+            for k in range(len(line)):
+                sums[k] /= total
+
+
+def _by_directions(task: Callable[[Array], Array], directions: Array, *sides: _Samples) -> Array:
     """Run `task` on runs of directions that fit the memory budget, and join its outputs along axis 1."""
+    n_atoms = sum(int(side.starts[-1]) for side in sides)
+    run_entries = min(_RUN_ENTRIES, _RUN_ENTRIES_A_SAMPLE * sum(len(side.points) for side in sides))
     n_threads = thread_count() if n_atoms * len(directions) >= _MIN_PARALLEL_ENTRIES else 1
     affordable = working_memory() / (2 * _ENTRY_BYTES)
     n_threads = int(np.clip(affordable // n_atoms, 1, n_threads))
-    longest = max(int(min(_RUN_ENTRIES, affordable / n_threads) // n_atoms), 1)
+    wanted = max(run_entries // n_atoms, _LEAST_DIRECTIONS)
+    longest = max(int(min(wanted, affordable / n_threads // n_atoms)), 1)
     runs = row_slices(len(directions), n_threads * -(-len(directions) // (longest * n_threads)))
     return np.concatenate(map_and_sum(lambda run: (task(directions[run]), 0), runs, n_threads)[0], axis=1)
 
@@ -78,25 +132,28 @@ def projected_distances(
 ) -> Array:
     """Return W_p between samples `rows[k]` and `columns[k]` along each direction, as (k, n_directions)."""
     (x_samples, i), (y_samples, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
+    x = _Samples(X, x_samples)
+    y = _Samples(Y, y_samples)
+    are_uniform = x.is_uniform and y.is_uniform
 
     def task(some: Array) -> Array:
         out = np.empty((len(rows), len(some)))
-        x, y = quantiles_of(X, x_samples, some), quantiles_of(Y, y_samples, some)
-        _line_distances(x, y, i, j, float(p), out)
+        _line_distances(x.quantiles(some), y.quantiles(some), i, j, float(p), are_uniform, out)
         return out
 
-    return _by_directions(task, directions, X.sizes[x_samples].sum() + Y.sizes[y_samples].sum())
+    return _by_directions(task, directions, x, y)
 
 
 def quantile_means(X: Collection, directions: Array, n_quantiles: int) -> Array:
     """Average each quantile function over equal shares of the mass; return (k, n_directions, n_quantiles)."""
+    samples = _Samples(X, np.arange(len(X)))
 
     def task(some: Array) -> Array:
         out = np.zeros((len(X), len(some), n_quantiles))
-        _average(quantiles_of(X, np.arange(len(X)), some), out)
+        _average(samples.quantiles(some), out)
         return out
 
-    return _by_directions(task, directions, len(X.atoms))
+    return _by_directions(task, directions, samples)
 
 
 def row_quantile_means(values: Array, weights: Array, n_quantiles: int) -> Array:
@@ -121,11 +178,48 @@ def line_of(quantiles: Quantiles, sample: int, direction: int) -> tuple[Array, A
 
 
 @strict
-def _line_distances(x: Quantiles, y: Quantiles, rows: Array, columns: Array, p: float, out: Array) -> None:
+def _line_distances(
+    x: Quantiles, y: Quantiles, rows: Array, columns: Array, p: float, are_uniform: bool, out: Array
+) -> None:
     for direction in range(out.shape[1]):
         for k in range(len(rows)):
             first, second = line_of(x, rows[k], direction), line_of(y, columns[k], direction)
-            out[k, direction] = line_distance(*first, *second, p)
+            if are_uniform and p in (1.0, 2.0):
+                out[k, direction] = _uniform_distance(first[0], second[0], p)
+            else:
+                out[k, direction] = line_distance(*first, *second, p)
+
+
+@vectorised
+def _uniform_distance(x: Array, y: Array, p: float) -> float:
+    """Return W_1 or W_2 between sorted values of equal weights, whose plan needs no search."""
+    if len(x) < len(y):
+        x, y = y, x
+    total = 0.0
+    if len(x) == len(y):
+        mass = 1 / len(x)
+        for i in range(len(x)):
+            total += _term(mass, x[i] - y[i], p)
+        return total if p == 1 else np.sqrt(total)
+    # In units of 1 / (n m), each x sends m and each y takes n. So an x meets one y, or two.
+    n = len(x)
+    m = len(y)
+    unit = 1 / (n * m)
+    j = 0
+    room = n
+    for i in range(n):
+        sent = min(m, room)
+        here = _term(sent * unit, x[i] - y[np.uint64(j)], p)
+        total += here + _term((m - sent) * unit, x[i] - y[np.uint64(min(j + 1, m - 1))], p)
+        is_full = room <= m
+        j += is_full
+        room += is_full * n - m
+    return total if p == 1 else np.sqrt(total)
+
+
+@uncounted
+def _term(mass: float, gap: float, p: float) -> float:
+    return mass * abs(gap) * (abs(gap) if p == 2 else 1.0)
 
 
 @strict
