@@ -14,6 +14,7 @@ _ENOUGH_ROWS = 50_000
 # A fit reads at least so many times the rows that it compares, which leaves rare classes enough.
 _SURPLUS = 10
 _RARE = 0.1  # a class's size, over the mean one
+_LEAST_EXPECTED = 30  # rows of a class; with fewer, a plain draw might miss it
 
 
 class Drawn(NamedTuple):
@@ -57,8 +58,12 @@ def draw_rows(
 
 
 def _draw(shares: Array, classes: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    sizes = np.unique(classes, return_counts=True)[1]
-    if len(shares) <= count or np.ptp(shares) or sizes.min() < _RARE * sizes.mean():
+    expected = np.unique(classes, return_counts=True)[1] * count / len(shares)
+    if (
+        len(shares) <= count
+        or np.ptp(shares)
+        or expected.min() < max(_RARE * expected.mean(), _LEAST_EXPECTED)
+    ):
         return draw_by_class(shares, classes, count, rng)
     # Equal weights stay equal, since many estimators take far longer with others.
     return rng.choice(len(shares), count, replace=False), np.full(count, 1 / count)

@@ -158,6 +158,12 @@ def test_a_draw_keeps_rare_classes_and_the_weight_of_each_class_and_group():
     assert_allclose(np.bincount(cells[kept], masses), np.bincount(cells, weights))
 
 
+def test_a_draw_misses_none_of_many_small_classes():
+    classes = np.arange(5000) % 250
+    kept = draw_rows(np.ones(5000), classes, 300, np.random.default_rng(0)).positions
+    assert len(set(classes[kept])) == 250
+
+
 def bent(rows):
     return rows + OFFSET + np.outer(rows[:, 0] ** 2 / 6, [0, 0, 1])
 

@@ -241,9 +241,9 @@ class AdaptedClassifier(ClassifierMixin, Adapted, ClassifierWrapper):
         `estimator` is set up to encode count too.
     max_samples : int or None, default=2000
         About so many rows of each domain are compared, and so many target rows labelled. Time grows with its
-        cube, and memory with its square. They come from at most 50,000 rows of each, or ten times
-        `max_samples`, on which the estimator's trial fits are made too. Its last fit is on the whole source,
-        which is moved in chunks. None takes all rows throughout.
+        cube, and memory with its square. They come from about 50,000 rows of each, or ten times `max_samples`
+        if that is more, on which the estimator's trial fits are made too. Its last fit is on the whole
+        source, which is moved in chunks. None takes all rows throughout.
     random_state : int, RandomState or None, default=0
         Draws those rows, and seeds the test for a shift.
     verbose : bool, default=False
