@@ -164,22 +164,23 @@ def test_a_draw_misses_none_of_many_small_classes():
     assert len(set(classes[kept])) == 250
 
 
-def bent(rows):
-    return rows + OFFSET + np.outer(rows[:, 0] ** 2 / 6, [0, 0, 1])
-
-
-def test_landmarks_bound_the_plan_and_move_all_rows_as_well():
+@pytest.mark.parametrize(("limit", "sizes"), [(None, (900, 800)), (200, (200, 200))])
+def test_landmarks_bound_the_plan_and_labels_still_reach_all_rows(limit, sizes):
     X, y = blobs(0, 900)
     Z, z = blobs(1, 800)
-    errors = []
-    for limit, sizes in ((None, (900, 800)), (200, (200, 200))):
-        mapping = skot.BarycentricMapping(cautious=True, max_landmarks=limit).fit(X, y, X_target=bent(Z))
-        assert (len(mapping.transport_.f), len(mapping.transport_.g)) == sizes
-        assert (len(mapping.source_weight_), len(mapping.target_weight_)) == (900, 800)
-        assert np.mean(mapping.propagate_labels(y) == z) > 0.97
-        assert_allclose(mapping.propagate(np.ones((900, 2))), np.ones((800, 2)))
-        errors.append(np.abs(mapping.transform(X) - bent(X)).mean())
-    assert errors[1] < errors[0] + 0.1 < 0.6
+    mapping = skot.BarycentricMapping(cautious=True, max_landmarks=limit).fit(X, y, X_target=Z + OFFSET)
+    assert (len(mapping.transport_.f), len(mapping.transport_.g)) == sizes
+    assert (len(mapping.source_weight_), len(mapping.target_weight_)) == (900, 800)
+    assert np.mean(mapping.propagate_labels(y) == z) > 0.97
+    assert_allclose(mapping.propagate(np.ones((900, 2))), np.ones((800, 2)))
+
+
+def test_rows_between_the_landmarks_follow_a_curved_map():
+    X, Z = np.random.default_rng(0).uniform(-1, 1, (2, 900, 2))
+    # Cubing each column is monotone, and so the optimal map.
+    mappings = skot.BarycentricMapping(cautious=True, max_landmarks=400), skot.GaussianMapping()
+    curved, affine = (np.abs(one.fit_transform(X, X_target=Z**3) - X**3).mean() for one in mappings)
+    assert curved < affine / 2
 
 
 def test_a_few_known_target_rows_are_all_landmarks():
