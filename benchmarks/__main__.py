@@ -22,6 +22,7 @@ from benchmarks import (
     kernels,
     large_estimators,
     processes,
+    scale,
     speed,
     tables,
 )
@@ -38,7 +39,11 @@ SECTIONS = [
     speed.dotmark,
     speed.batches,
     speed.cross_validation,
-    processes.memory,
+    scale.growth,
+    scale.time_against_size,
+    scale.large_peers,
+    scale.real_clouds,
+    scale.on_dask,
     processes.start_up,
     kernels.kernel_limits,
     adaptation.shifts,
@@ -81,6 +86,8 @@ _PACKAGES = (
     "ott-jax",
     "jax",
     "geomloss",
+    "pykeops",
+    "lapjv",
     "torch",
 )
 _INTRODUCTION = """# Benchmarks

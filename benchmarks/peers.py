@@ -101,6 +101,39 @@ def matrix_free(n, d, seed, reg=0.1, tol=1e-3):
     )
 
 
+def multiscale(n, d, seed, reg=0.1):
+    """Return the race, and both sides' relative errors in the value."""
+    import torch
+    from geomloss import SamplesLoss
+
+    X, Y = clouds(n, d, seed)
+    truth = skot.solve(PointCloud(X, Y), reg=reg, tol=1e-8)
+    # GeomLoss halves the cost, and its epsilon is the square of its blur.
+    loss = SamplesLoss("sinkhorn", blur=(truth.epsilon / 2) ** 0.5, debias=False, backend="multiscale")
+    x, y = torch.tensor(X, dtype=torch.float32), torch.tensor(Y, dtype=torch.float32)
+    loss(x, y)
+    errors = []
+
+    def check(transport, half_value):
+        assert transport.converged
+        errors.extend(abs(value / truth.value - 1) for value in (transport.value, 2 * float(half_value)))
+        assert errors[0] <= errors[1]
+
+    return race(lambda: skot.solve(PointCloud(X, Y), reg=reg, tol=1e-3), lambda: loss(x, y), check), errors
+
+
+def assignment(n, d, seed):
+    from lapjv import lapjv
+
+    X, Y = clouds(n, d, seed)
+
+    def theirs():
+        costs = cdist(X, Y, "sqeuclidean")
+        return costs[np.arange(n), lapjv(costs, force_doubles=True)[0]].mean()
+
+    return race(lambda: skot.solve(PointCloud(X, Y)), theirs, check_same_cost)
+
+
 def batch(histograms, shape, epsilon, tol=1e-6):
     """One histogram against all, each side given the cost matrix."""
     pixels = np.indices(shape).reshape(2, -1).T

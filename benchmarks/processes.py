@@ -1,5 +1,6 @@
 """Sections that need a fresh process."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -14,10 +15,6 @@ start = time.perf_counter()
 {code}
 print(time.perf_counter() - start)
 print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
-"""
-_SOLVE = """
-from benchmarks.data import clouds
-assert skot.solve(skot.geometry.PointCloud(*clouds({n}, 3)), {arguments}).converged
 """
 _FIT = """
 import skot
@@ -38,15 +35,11 @@ def peak_memory(code):
     return seconds(elapsed), f"{kibibytes * 1024 / 1e9:.2f} GB"
 
 
-def memory(folder):
-    """## Memory
-
-    The peak resident memory of the whole process, with d = 3 and default settings.
-    """
-    rows = []
-    for name, n, arguments in [("Entropic, `reg=0.1`", 100_000, "reg=0.1"), ("Exact", 30_000, "")]:
-        rows.append([f"{name}, n = {n:,}", *peak_memory(_SOLVE.format(n=n, arguments=arguments))])
-    return table(["Problem", "Time", "Peak memory"], rows)
+def in_own_process(function, *arguments):
+    """Return what a function of the benchmarks gives, and its process's peak memory in bytes."""
+    code = f"from {function.__module__} import {function.__name__}\nprint({function.__name__}{arguments!r})"
+    result, _, kibibytes = _run(_MEASURED.format(code=code)).decode().splitlines()
+    return ast.literal_eval(result), 1024 * float(kibibytes)
 
 
 def start_up(folder):

@@ -57,8 +57,8 @@ def test_the_pool_survives_a_fork():
 LONG_SOLVE = """
 import signal, numpy as np, skot
 signal.signal(signal.SIGINT, signal.default_int_handler)
-X, Y = np.random.default_rng(0).normal(size=(2, 300_000, 3))
-skot.solve(skot.geometry.PointCloud(X[:999], Y[:999]), reg={reg})
+X, Y = np.random.default_rng(0).normal(size=(2, 1_000_000, 3))
+skot.solve(skot.geometry.PointCloud(X[:4999], Y[:4999]), reg={reg})
 try:
     print("solving", flush=True)
     skot.solve(skot.geometry.PointCloud(X, Y), reg={reg})

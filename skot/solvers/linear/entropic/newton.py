@@ -141,7 +141,9 @@ class Hessian:
 
     def _preconditioner(self) -> Operator:
         if self.dual.is_in_blocks:
-            return coarse_inverse(self.dual, self.at, self.fixed_mass, self.free, self.diagonal)
+            is_elastic = anywhere(self.fixed_mass < self.at.rows.mass)
+            sums = self._transposed_product(self.fixed_mass) if is_elastic else self.at.sums
+            return coarse_inverse(self.dual, self.at.g, self.fixed_mass, sums, self.free, self.diagonal)
         if isinstance(self.kernel, Stored) and isinstance(self.kernel.matrix, Matrix):
             entries = self.kernel.matrix.entries
             left, right = self.fixed_mass**0.5 * self.u, self.free * self.v

@@ -148,6 +148,7 @@ class _SampleDual(SemiDual):
         # Where a column has far less than its due, a lucky draw says little of what it will have.
         added = 1 + quotient(sampled_sums - at.sums, np.maximum(at.sums, at.columns.mass), 0.0)
         skewed = weights * np.minimum(quotient(sampled_sums, at.sums, 1.0), np.where(added > 1, added, 1.0))
+        skewed = skewed if skewed.any() else weights
         target = replace(dual.target, weights=skewed / skewed.sum())
         if isinstance(target, Capped):
             target = replace(target, capacity=max(target.capacity * skewed.sum(), 1.0))
@@ -158,6 +159,10 @@ class _SampleDual(SemiDual):
 
     def kernel_at(self, g: Array) -> Kernel:
         return self.sample
+
+    def is_finished(self, iterate: Iterate) -> bool:
+        """Far from where it was drawn, a sample is of no more use."""
+        return super().is_finished(iterate) or not self.sample.is_accurate_at(iterate.g)
 
     def _in_log_domain(self, softmins: Array, faint: Array, f: Array) -> Array:
         return softmins  # These are lower bounds, and the true ones would take a pass.
