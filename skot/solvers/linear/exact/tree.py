@@ -188,8 +188,7 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> tuple[int, int, int,
             other = parent[other]
     amount = min(tail_room, head_room)
     inner, outer, leaving = (head, tail, head_exit) if head_room <= tail_room else (tail, head, tail_exit)
-    if amount > 0:
-        _push(tree, tail, head, apex, amount)
+    _walk_cycle(tree, inner, outer, leaving, apex, amount if inner == head else -amount)
     if tree.n_sources == ON_GRAPH:  # Turning the subtree over turns its path's arcs round.
         node = inner
         cost = cost if inner == tail else -cost
@@ -197,23 +196,31 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> tuple[int, int, int,
             tree.cost[node] = -tree.cost[node]
             node = parent[node]
     former_parent = parent[leaving]
-    cut(tree, leaving, apex)
+    cut(tree, leaving, former_parent)  # The sizes above it are already right.
     end = reroot(tree, inner, leaving)
     tree.flow[inner], tree.cost[inner] = amount, cost
-    graft(tree, inner, end, outer, apex)
+    graft(tree, inner, end, outer, outer)
     return inner, leaving, former_parent, length
 
 
 @strict
-def _push(tree: Tree, tail: int, head: int, apex: int, amount: float) -> None:
-    """Send `amount` from `head` up to `apex`, and down to `tail`. The two walks overlap their loads."""
-    while tail != apex or head != apex:
-        if tail != apex:
-            tree.flow[tail] -= amount if _runs_up(tree, tail) else -amount
-            tail = tree.parent[tail]
-        if head != apex:
-            tree.flow[head] += amount if _runs_up(tree, head) else -amount
-            head = tree.parent[head]
+def _walk_cycle(tree: Tree, inner: int, outer: int, leaving: int, apex: int, amount: float) -> None:
+    """Send `amount` up from `inner` and down to `outer`, and move the size of `leaving` from side to side.
+
+    Both sides are walked at once, since each step waits for its load of the parent.
+    """
+    moved = tree.size[leaving]
+    lost = 0
+    while inner != apex or outer != apex:
+        if inner != apex:
+            tree.flow[inner] += amount if _runs_up(tree, inner) else -amount
+            tree.size[inner] -= lost
+            lost = moved if inner == leaving else lost
+            inner = tree.parent[inner]
+        if outer != apex:
+            tree.flow[outer] -= amount if _runs_up(tree, outer) else -amount
+            tree.size[outer] += moved
+            outer = tree.parent[outer]
 
 
 @strict
