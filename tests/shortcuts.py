@@ -20,7 +20,11 @@ SHORTCUTS = {
     "patches": [
         _TREES,
         {
-            "skot.solvers.linear.exact.driver": {"is_small": lambda n, m: False},
+            "skot.solvers.linear.exact.driver": {
+                "is_small": lambda n, m: False,
+                "_MIN_COARSENED_SIDE": 8,
+                "_MIN_SMOOTHED_SIDE": 0,
+            },
             "skot.solvers.linear.exact.pricing": {"MAX_COMPLETE_ENTRIES": 0, "_FIRST_ARCS": 2},
             "skot.solvers.linear.exact.simplex": {
                 "_MIN_PATCHED_NODES": 0,

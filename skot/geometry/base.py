@@ -51,7 +51,7 @@ class Geometry(Versioned, ABC):
 
     Each method's docstring is its contract. An override may be faster, but returns what the default here
     would from `matrix()`, up to rounding and the choice among ties. The exceptions say so: `promising_arcs`,
-    `coarsen`, `prolong`, `cost_ceiling`, the spread of a large cost, and the kernel of a geometry that
+    `coarsen`, `cost_ceiling`, the spread of a large cost, and the kernel of a geometry that
     `is_approximate`. No method changes its arguments, all may run in several threads at once, and none
     depends on the tiles.
     """
@@ -145,10 +145,6 @@ class Geometry(Versioned, ABC):
     def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening | None:
         """Merge about `factor` neighbours into one on both sides, if there is a notion of neighbours."""
         return None
-
-    def prolong(self, g: Array, masses: Array) -> Array:
-        """Guess the rows' exact potential from that of coarse columns with these masses."""
-        return self.c_transform(hide_massless(g, masses))
 
     def map_tiles(self, task: Callable[[slice], tuple[Any, Any]]) -> tuple[list[Any], Any]:
         """Run `task` on runs of rows, in threads; list its first outputs and sum its second ones."""

@@ -19,7 +19,6 @@ from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 
 # Longer axes are handled as points: their cost matrix alone would be large.
 _MAX_SEPARABLE_AXIS = 4096
-_BLUR = 0.75  # in squared steps
 
 
 class Grid(Convolution):
@@ -116,15 +115,6 @@ class Grid(Convolution):
             axes.append(np.add.reduceat(nodes, starts) / np.diff(starts, append=len(nodes)))
         prolongation = self._between(self.column_axes, axes)
         return Coarsening(self._between(axes, axes), a.ravel(), b.ravel(), prolongation)
-
-    def prolong(self, g: Array, masses: Array) -> Array:
-        """A soft-min as wide as the coarse cells smooths their corners out of the potential."""
-        epsilon = _BLUR * min(
-            ((nodes[1] - nodes[0]) ** 2 for nodes in self.column_axes if len(nodes) > 1), default=0
-        )
-        return (
-            self.softmin(fold_weights(g, masses, epsilon), epsilon) if epsilon else super().prolong(g, masses)
-        )
 
     def softmin(self, h: Array, epsilon: float) -> Array:
         return self._softmin(h, epsilon, self._axis_costs)

@@ -7,6 +7,8 @@ from skot.backends.compiled.intrinsics import exp2, larger, minus, smaller
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 
+_NEGLIGIBLE = -70.0  # the binary exponent of a term that cannot change its sum
+
 
 def axis_softmin(lines: Array, costs: Array, epsilon: float) -> Array:
     out = np.empty((len(costs), len(lines)))
@@ -36,7 +38,10 @@ def _softmin(across: Array, costs: Array, epsilon: float, out: Array) -> None:
                 top[line] = larger(top[line], values[line] - cost)
         for j in range(len(across)):
             values, cost = across[j], costs[i, j]
+            nearest = -np.inf
             for line in range(n_lines):
+                nearest = larger(nearest, minus(values[line] - cost, larger(top[line], -1e308)))
+            for line in range(n_lines if nearest * rate > _NEGLIGIBLE else 0):
                 total[line] += exp2(minus(minus(values[line], cost), top[line]) * rate, FLOOR_64)
         for line in range(n_lines):
             out[i, line] = -top[line] - epsilon * np.log(max(total[line], 1.0))

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from skot._typing import Array
-from skot.geometry import PointCloud, SparseCost
+from skot.geometry import Grid, PointCloud, SparseCost
+from skot.geometry.base import fold_weights, hide_massless
 from skot.solvers.linear.entropic.sinkhorn import rough_potential
 from skot.solvers.linear.exact.simplex import solve_simplex
 from skot.solvers.linear.exact.small import is_small, solve_small
@@ -17,6 +18,10 @@ _COARSENING = 4  # points to a cell of the coarse problem
 _MIN_COARSENED_SIDE, _MIN_GUESSED_SIDE = 200, 400
 _GUESS_REG = 0.03  # of the loose Sinkhorn
 _GUESS_MAX_ITER = 60
+# On a large grid, a soft-min smooths the coarse cells' corners out of the guess, and so saves many pivots.
+_MIN_SMOOTHED_SIDE = 2000
+_BLUR = 0.75  # its epsilon, in costs across a coarse cell
+_RELAXATIONS = 1.0, 1.8, 1.8, 1.8, 1.0  # of the Sinkhorn steps that follow
 
 
 def solve_exact(problem: Problem, tol: float, max_iter: int | None, guess: Array | None) -> Solution:
@@ -59,7 +64,27 @@ def _guess(problem: Problem, tol: float) -> Array:
     if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
         smaller, prolongation = coarse
         f = solve_exact(smaller, tol, None, None).f
-        return prolongation.prolong(f, smaller.a)
+        if (
+            isinstance(prolongation, Grid)
+            and side >= _MIN_SMOOTHED_SIDE
+            and (cell := _cell_cost(prolongation))
+        ):
+            g = prolongation.softmin(fold_weights(f, smaller.a, _BLUR * cell), _BLUR * cell)
+            return _sinkhorn_steps(problem, g, _BLUR * cell / 2) if problem.is_balanced else g
+        return prolongation.c_transform(hide_massless(f, smaller.a))
     if side >= _MIN_GUESSED_SIDE and not isinstance(problem.geometry, SparseCost):
         return rough_potential(problem, _GUESS_REG, _GUESS_MAX_ITER)
     return np.zeros(len(problem.b))
+
+
+def _cell_cost(prolongation: Grid) -> float:
+    """Return the least cost between two nodes of the coarse grid."""
+    return min((nodes[1] - nodes[0]) ** 2 for nodes in prolongation.column_axes if len(nodes) > 1)
+
+
+def _sinkhorn_steps(problem: Problem, g: Array, epsilon: float) -> Array:
+    """Bring in the detail of the masses that the coarse problem lacked."""
+    for relaxation in _RELAXATIONS:
+        f = problem.geometry.softmin(fold_weights(g, problem.b, epsilon), epsilon)
+        g = g + relaxation * (problem.geometry.T.softmin(fold_weights(f, problem.a, epsilon), epsilon) - g)
+    return g
