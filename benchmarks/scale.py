@@ -95,11 +95,8 @@ def large_peers(folder):
     for the entropic value at `reg=0.1`, ours with `tol=1e-3`, and compared with a solve to 1e-8. `lapjv`
     solves the assignment on a stored matrix, and the costs must agree to 1e-9.
     """
-    rows, errors = [], []
-    for d in (2, 3):
-        races, found = zip(*(peers.multiscale(100_000, d, seed) for seed in SEEDS), strict=True)
-        rows.append(race_row(f"Entropic, n = 100,000, d = {d}", "GeomLoss", races))
-        errors += found
+    races, errors = zip(*(peers.multiscale(100_000, 2, seed) for seed in SEEDS), strict=True)
+    rows = [race_row("Entropic, n = 100,000, d = 2", "GeomLoss", races)]
     rows.append(
         race_row("Exact, n = 4,000, d = 2", "`lapjv`", [peers.assignment(4000, 2, seed) for seed in SEEDS])
     )

@@ -40,6 +40,7 @@ class _Report:
 
 
 _report: ContextVar[_Report | None] = ContextVar("skot_report", default=None)
+_is_decided = ContextVar("skot_is_decided", default=False)  # whether a caller has a `verbose`
 _clock: ContextVar[Iterator[int] | None] = ContextVar("skot_clock", default=None)
 _errors: ContextVar[list[float] | None] = ContextVar("skot_errors", default=None)
 
@@ -68,9 +69,11 @@ def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = Non
     report = _Report(name, bool(verbose), estimator, context)
     started = time.monotonic()
     token = _report.set(report if verbose or context is not None else _report.get())
+    decision = _is_decided.set(True)
     try:
         yield
     finally:
+        _is_decided.reset(decision)
         _report.reset(token)
     if verbose and not report.has_looped:
         report.say(f"done in {time.monotonic() - started:.1f} s")
@@ -78,8 +81,9 @@ def reporting(name: str, verbose: Any, estimator: Any = None, context: Any = Non
 
 @contextmanager
 def reporting_if_long(name: str) -> Iterator[None]:
-    """Open a report that speaks only once a loop has run for long, unless one is open."""
-    token = _report.set(_report.get() or _Report(name, True, delay=_LONG_SECONDS))
+    """Open a report that speaks only once a loop has run for long, unless a caller has decided on reports."""
+    report = _report.get() if _is_decided.get() else _Report(name, True, delay=_LONG_SECONDS)
+    token = _report.set(report)
     try:
         yield
     finally:

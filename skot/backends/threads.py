@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
 # Waking a thread costs about as much as a pass over this many entries.
@@ -140,11 +141,16 @@ def map_and_sum(
         with single_threaded():
             return run_share(first)
 
+    def run_in_pool(first: int) -> Any:
+        with config_context(working_memory=budget):  # scikit-learn keeps its settings by thread.
+            return run_share_alone(first)
+
     if n_threads <= 1 or _alone.get():
         return kept, sum(map(run_share, range(n_threads)))
+    budget = get_config()["working_memory"]
     with serial_blas():
         try:
-            futures = [_submit(run_share_alone, first) for first in range(1, n_threads)]
+            futures = [_submit(run_in_pool, first) for first in range(1, n_threads)]
             total = run_share_alone(0)
             for first, future in enumerate(futures, 1):
                 # A share that no thread has begun is quicker done than waited for.

@@ -38,7 +38,7 @@ _CALLED_TIME = 2000.0  # nanoseconds, for a metric in Python
 # Trees are built from this many pairs on, in all and for each point.
 _MIN_TREE_PAIRS, _MIN_PAIRS_PER_POINT = 2**22, 400
 _WORTHWHILE = 0.6  # the share of a scan's time that blocks may take
-# A kernel in blocks errs by no more than rounding, unless it is given leave, and never by much.
+# A kernel in blocks errs by no more than rounding, unless `within` allows more, and never by much.
 _ROUNDING, _MAX_KERNEL_ERROR = 1e-13, 1e-4
 
 

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -10,9 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skot import solve
+from skot._memory import working_memory
 from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry import PointCloud
 from skot.metrics import pairwise_distances
@@ -162,3 +165,14 @@ assert hunt_on(range(250), "^(?!large|dynamic|other_solvers)", 1, False)
 
 def test_without_the_compiler_it_is_slow_and_right():
     assert " right" in in_a_process(UNCOMPILED, NUMBA_DISABLE_JIT="1")
+
+
+def test_the_pool_has_the_callers_budget():
+    both = threading.Barrier(min(os.cpu_count(), 2))
+
+    def task(_):
+        both.wait(timeout=60)
+        return working_memory(), 0
+
+    with config_context(working_memory=3):
+        assert map_and_sum(task, range(2), 2)[0] == [3 * 2**20] * 2

@@ -70,22 +70,22 @@ class _Rows:
     points: Array
     chosen: Array
     box: Box
-    _halves: "list[_Rows] | None" = None
+    _parts: "list[_Rows] | None" = None
 
-    def halves(self) -> "list[_Rows]":
+    def parts(self) -> "list[_Rows]":
         """Cut at the middle and not at the median, which sets outliers apart at once."""
-        if self._halves is None:
+        if self._parts is None:
             axis = int(self.box.halves.argmax())
             sides = np.empty((2, len(self.chosen)), np.int64)
             boxes = np.empty((2, 2, self.points.shape[1]))
             count = _halve(self.points, self.chosen, axis, self.box.centre[axis], sides, boxes)
-            parts = sides[0, :count], sides[1, : len(self.chosen) - count]
-            self._halves = [
+            members = sides[0, :count], sides[1, : len(self.chosen) - count]
+            self._parts = [
                 _Rows(self.points, part.copy(), Box(*box))
-                for part, box in zip(parts, boxes, strict=True)
+                for part, box in zip(members, boxes, strict=True)
                 if len(part)
             ]
-        return self._halves
+        return self._parts
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,10 @@ class _Cutter:
                 whole = whole._replace(lattice=lattice, time=2 * _BLOCK_TIME + lattice.time)
         price = 3 * _BLOCK_TIME + (3 * _CUT_TIME + _COLUMN_TIME * len(columns)) / self.n_passes
         is_worth_cutting = whole.time > hoped + price
-        if not is_worth_cutting or depth == _MAX_DEPTH or len(rows.halves()) == 1:
+        if not is_worth_cutting or depth == _MAX_DEPTH or len(rows.parts()) == 1:
             return [whole]
         halves = map_and_sum(
-            lambda half: (self.cut(half, columns, depth + 1), 0), rows.halves(), thread_count()
+            lambda half: (self.cut(half, columns, depth + 1), 0), rows.parts(), thread_count()
         )[0]
         blocks = halves[0] + halves[1]
         if not any(block.lattice for block in blocks) and self._overfill(blocks, n / len(rows.points)):
@@ -128,7 +128,7 @@ class _Cutter:
 
     def _narrow(self, rows: _Rows, candidates: Array) -> tuple[Array, Box, float]:
         """Return the columns that some row may need, their box, and about how many one row needs."""
-        quarters = [quarter for half in rows.halves() for quarter in half.halves()]
+        quarters = [quarter for half in rows.parts() for quarter in half.parts()]
         boxes = np.array([quarter.box for quarter in quarters])
         kept = np.empty_like(candidates)
         box = np.empty((2, self.sites.shape[1]))

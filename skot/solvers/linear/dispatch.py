@@ -137,7 +137,11 @@ def solve_path(
     is_entropic = any(options.is_entropic for options in path)
     geometry = with_own_copy(problem.geometry) if is_entropic else problem.geometry
     with threads_for(problem):
-        is_elsewhere = current_device() is not None or (is_entropic and can_shard(geometry))
+        # Forbidden pairs call for an exact solve first, which runs here.
+        may_shard = not geometry.forbids and all(
+            one.is_entropic and one.solver not in METHODS for one in path
+        )
+        is_elsewhere = current_device() is not None or (may_shard and can_shard(geometry))
         stored = geometry if is_elsewhere else geometry.for_many_passes()
         working = replace(problem, geometry=stored)
         unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
@@ -205,8 +209,8 @@ def _solve_regularised(
     solution = solve_entropic(problem, epsilon, solver, tol, options.max_iter, start)
     if solution.error <= max(tol, _ROUNDING_ERROR) or solver == "sinkhorn" or options.max_iter is not None:
         return solution
-    is_rounding = problem.n_entries >= _MIN_COSTLY_ENTRIES and solution.error < STAGE_TOL / 10
-    if is_rounding or isinstance(problem.geometry, OnDevice):
+    is_too_dear_to_retry = problem.n_entries >= _MIN_COSTLY_ENTRIES and solution.error < STAGE_TOL / 10
+    if is_too_dear_to_retry or isinstance(problem.geometry, OnDevice):
         return solution
     # Annealing has stalled, so epsilon is tiny: start again from the exact problem's duals.
     exact = exact or solve_exact(problem, tol, None, None)

@@ -5,15 +5,17 @@ import numpy as np
 from skot._warnings import warn
 from skot.backends.cluster import Cluster, idle_client
 from skot.backends.threads import thread_count
-from skot.geometry import PointCloud
+from skot.geometry import PointCloud, WithinClasses
 from skot.geometry.base import fold_weights
 from skot.geometry.spatial.splines import MAX_AXES
+from skot.geometry.transformed import Transformed
 from skot.solvers.linear.entropic.kernels import sparse_row_length
+from skot.solvers.linear.entropic.sampled import has_ample_sample
 from skot.solvers.linear.exact.line import as_line
 from skot.solvers.linear.problem import BALANCED, Problem
 
 _HOUR = 3.6e12  # nanoseconds
-_ENTROPIC_PASSES, _EXACT_PASSES = 6, 15  # over all pairs
+_SAMPLED_PASSES, _PLAIN_PASSES, _EXACT_PASSES = 6, 20, 15  # over all pairs
 _BLOCK_EXCESS = 5.0  # pairs that blocks hold, for each that matters
 # Nanoseconds of pivots for N points in all, as a factor and a power of N: if balanced, and with tau.
 _PIVOT_TIME, _RELAXED_PIVOT_TIME = (20.0, 1.6), (2.0, 2.0)
@@ -21,15 +23,17 @@ _PIVOT_TIME, _RELAXED_PIVOT_TIME = (20.0, 1.6), (2.0, 2.0)
 
 def warn_if_hours(problem: Problem, epsilon: float) -> None:
     cloud = problem.geometry
+    if isinstance(cloud, WithinClasses | Transformed):
+        cloud = cloud.geometry.scanning()
     if not isinstance(cloud, PointCloud):
         return
     time = _entropic_time(problem, cloud, epsilon) if epsilon else _exact_time(problem, cloud)
     if time > _HOUR:
         n, m = cloud.sizes
-        instead = "a Dask cluster" if epsilon else "reg above 0"
+        instead = "more cores, as on a Dask cluster" if epsilon else "reg above 0"
         warn(
-            f"This solve between {n:,} and {m:,} points may take {time / _HOUR:,.0f} hours or more. Use a "
-            f"sample of the rows, {instead}, or at most {MAX_AXES} principal components with the squared "
+            f"This solve between {n:,} and {m:,} points may take {time / _HOUR:,.1f} hours or more. Use a "
+            f"sample of the rows; {instead}; at most {MAX_AXES} principal components with the squared "
             "Euclidean cost; or SlicedMapping, GaussianMapping, the sliced distance or solve_low_rank, whose "
             "time is linear. Ctrl-C stops it."
         )
@@ -40,11 +44,11 @@ def _scan_time(problem: Problem, cloud: PointCloud) -> float:
 
 
 def _entropic_time(problem: Problem, cloud: PointCloud, epsilon: float) -> float:
-    if _ENTROPIC_PASSES * problem.n_entries * cloud.pair_time < _HOUR:
+    if _PLAIN_PASSES * problem.n_entries * cloud.pair_time < _HOUR:
         return 0.0
-    time = _ENTROPIC_PASSES * _scan_time(problem, cloud)
+    time = (_SAMPLED_PASSES if has_ample_sample(cloud) else _PLAIN_PASSES) * _scan_time(problem, cloud)
     if client := idle_client():
-        time = _ENTROPIC_PASSES * problem.n_entries * cloud.pair_time / len(Cluster(client).seats)
+        time = _PLAIN_PASSES * problem.n_entries * cloud.pair_time / len(Cluster(client).seats)
     if not cloud.has_blocks:
         return time
     if cloud.X.shape[1] <= MAX_AXES:

@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn import config_context
 
 import skot
+from skot._progress import reporting
 from skot.geometry import Grid, PointCloud
 from skot.solvers.linear import dispatch
 from skot.solvers.linear.entropic import newton
@@ -126,7 +127,7 @@ def test_a_solve_of_hours_says_so_before_it_starts(n, d, metric, reg, monkeypatc
     monkeypatch.setattr("skot.solvers.linear.forecast.thread_count", lambda: 2)
     monkeypatch.setattr(dispatch, "run", lambda *_: pytest.fail("It started."))
     X = np.random.default_rng(0).random((n, d), np.float32)
-    with pytest.raises(UserWarning, match=r"may take \d+ hours.*SlicedMapping"):
+    with pytest.raises(UserWarning, match=r"may take [\d.]+ hours.*SlicedMapping"):
         skot.solve(PointCloud(X, X, metric), epsilon=reg)
 
 
@@ -142,3 +143,10 @@ def test_progress_is_shown_on_request_or_when_long(reg, capsys, monkeypatch):
     assert capsys.readouterr() == ("", "")
     skot.solve(cloud, reg=reg)
     assert "[solve] passes: 1 of ?" in capsys.readouterr().err
+
+
+def test_a_solve_inside_a_quiet_fit_stays_quiet(capsys, monkeypatch):
+    monkeypatch.setattr("skot._progress._LONG_SECONDS", 1e-9)
+    with reporting("a fit", verbose=False):
+        skot.solve(PointCloud(*mixtures(2100, 2)[:2]), reg=0.1)
+    assert capsys.readouterr() == ("", "")

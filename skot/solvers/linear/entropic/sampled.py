@@ -46,7 +46,7 @@ _MAX_SAMPLE_PASSES = 300
 _MAX_SETBACKS = 2
 _CAUTION = 2.0  # on the last pass's gain, to foretell the next
 # The bound on float32's rounding is some ten times too high, so it may be this many times the coming error.
-_FLOAT32_LEAVE = 2.0
+_FLOAT32_ALLOWANCE = 2.0
 
 
 def subsample(problem: Problem, factor: int) -> tuple[Problem, Geometry] | None:
@@ -68,8 +68,11 @@ def can_sample(dual: SemiDual, g: Array) -> bool:
     geometry = dual.geometry
     if isinstance(geometry, Convolution | OnDevice) or geometry.primitives is not compiled:
         return False
-    is_ample = _sample_size(dual) >= _MIN_ENTRIES_PER_POINT * sum(geometry.sizes)
-    return is_ample and isinstance(dual.kernel_at(g), Streamed)
+    return has_ample_sample(geometry) and isinstance(dual.kernel_at(g), Streamed)
+
+
+def has_ample_sample(geometry: Geometry) -> bool:
+    return _sample_size(geometry) >= _MIN_ENTRIES_PER_POINT * sum(geometry.sizes)
 
 
 def refine_on_samples(
@@ -80,7 +83,7 @@ def refine_on_samples(
     expected_error = 1.0
     n_setbacks = 0
     while n_setbacks <= _MAX_SETBACKS:
-        sampler = _Sampler(dual, max(dual.tol, 0 if n_setbacks else _FLOAT32_LEAVE * expected_error))
+        sampler = _Sampler(dual, max(dual.tol, 0 if n_setbacks else _FLOAT32_ALLOWANCE * expected_error))
         current = dual.evaluate(g, sampler)
         if dual.is_finished(current):
             return g, True
@@ -100,8 +103,8 @@ def refine_on_samples(
     return g if best is None else best.update, False
 
 
-def _sample_size(dual: SemiDual) -> float:
-    pass_time = dual.geometry.pair_time * math.prod(dual.geometry.sizes)
+def _sample_size(geometry: Geometry) -> float:
+    pass_time = geometry.pair_time * math.prod(geometry.sizes)
     return min(pass_time / _SAMPLE_TIME, working_memory() / SPARSE_ENTRY_BYTES)
 
 
@@ -110,7 +113,7 @@ class _Sampler(Streamed):
 
     def __init__(self, dual: SemiDual, tol: float) -> None:
         super().__init__(dual.geometry.scanning(), dual.target.weights, dual.epsilon, tol)
-        self.size = _sample_size(dual)
+        self.size = _sample_size(dual.geometry)
         self.rng = np.random.default_rng(dual.budget.used)
         self.dtype = entry_type(dual.geometry, tol)
 
@@ -208,7 +211,7 @@ def _draw(
     start = 0
     for i in range(n):
         row, row_draws = entries[i], draws[offsets[i] :]
-        # However light a row is, it keeps its largest entries.
+        # However light a row is, it gets as many draws again as the even share gives it.
         scale = _scale_of_chances(row, max(chances[i], least_chance * m))
         floor = entries.dtype.type(least_chance)
         for j in range(m):

@@ -208,5 +208,5 @@ def _first_big_m(problem: Problem, start: Shortlist) -> float:
     gaps = costs - f[rows] - g[columns]
     size = np.abs(f).max() + np.abs(g).max()
     gaps = gaps[gaps > NOISE * size]
-    usual = pricing.rough_median(gaps) if len(gaps) else size or problem.geometry.largest_cost() or 1.0
+    usual = pricing.rough_median(gaps) if len(gaps) else size or problem.geometry.cost_ceiling() or 1.0
     return _FIRST_BIG_M * min(usual, size or 1.0)
