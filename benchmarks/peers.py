@@ -129,9 +129,12 @@ def assignment(n, d, seed):
 
     def theirs():
         costs = cdist(X, Y, "sqeuclidean")
-        return costs[np.arange(n), lapjv(costs, force_doubles=True)[0]].mean()
+        return costs[np.arange(n), lapjv(costs)[0]].mean()
 
-    return race(lambda: skot.solve(PointCloud(X, Y)), theirs, check_same_cost)
+    def check(transport, cost):
+        assert transport.cost * (1 - 1e-12) <= cost <= transport.cost * (1 + 1e-5)
+
+    return race(lambda: skot.solve(PointCloud(X, Y)), theirs, check)
 
 
 def batch(histograms, shape, epsilon, tol=1e-6):

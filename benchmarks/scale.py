@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_image
 
 import skot
-from benchmarks import peers
 from benchmarks.data import clouds, load
 from benchmarks.processes import in_own_process
 from benchmarks.timing import SEEDS, race_row, race_table, seconds, table, timed
@@ -93,12 +92,15 @@ def large_peers(folder):
 
     GeomLoss runs its multiscale backend on KeOps, in float32, with its default scaling. Both sides are asked
     for the entropic value at `reg=0.1`, ours with `tol=1e-3`, and compared with a solve to 1e-8. `lapjv`
-    solves the assignment on a stored matrix, and the costs must agree to 1e-9.
+    solves the assignment on a stored matrix in float32, its default and far faster mode, and the costs
+    must agree to 1e-5.
     """
+    from benchmarks import peers  # Their libraries would count in the memory that `growth` measures.
+
     races, errors = zip(*(peers.multiscale(100_000, 2, seed) for seed in SEEDS), strict=True)
     rows = [race_row("Entropic, n = 100,000, d = 2", "GeomLoss", races)]
     rows.append(
-        race_row("Exact, n = 4,000, d = 2", "`lapjv`", [peers.assignment(4000, 2, seed) for seed in SEEDS])
+        race_row("Exact, n = 1,000, d = 2", "`lapjv`", [peers.assignment(1000, 2, seed) for seed in SEEDS])
     )
     ours, theirs = np.array(errors).T
     accuracy = (

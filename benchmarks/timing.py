@@ -47,6 +47,8 @@ def race_table(rows):
 
 
 def seconds(value):
+    if value >= 100:
+        return f"{value:,.0f} s"
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
