@@ -4,24 +4,22 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from skot._arrays import full, namespace
 from skot._typing import Array
 from skot._validation import check_count, check_number
-from skot.backends import CostRows
-from skot.geometry.base import EVERYTHING, Arcs, Coarsening, Index, fold_weights
+from skot.geometry.base import Arcs, Coarsening, fold_weights
 from skot.geometry.convolution import Convolution
-from skot.geometry.point_cloud import PointCloud
+from skot.geometry.point_cloud import CloudBacked, PointCloud
 from skot.geometry.separable import AxisKernel, in_parts, softmax_along
 
 # Longer axes are handled as points: their cost matrix alone would be large.
 _MAX_SEPARABLE_AXIS = 4096
 
 
-class Grid(Convolution):
+class Grid(CloudBacked, Convolution):
     """Squared Euclidean cost between the nodes of a regular grid, in any dimension.
 
     A pass over N nodes takes about N × sum(shape) operations, not N². Masses may be flat (C order) or
@@ -77,7 +75,7 @@ class Grid(Convolution):
         return twin
 
     @cached_property
-    def cloud(self) -> PointCloud:
+    def cloud(self) -> PointCloud:  # type: ignore[override]
         """The same cost, between the nodes as points."""
         return PointCloud(_nodes(self.row_axes), _nodes(self.column_axes)).using(self.backend)
 
@@ -92,18 +90,6 @@ class Grid(Convolution):
     @cached_property
     def T(self) -> "Grid":
         return self._between(self.column_axes, self.row_axes)
-
-    def take(self, rows: Index, columns: Index = EVERYTHING) -> PointCloud:
-        return self.cloud.take(rows, columns)
-
-    def pair_costs(self, rows: Array, columns: Array) -> Array:
-        return self.cloud.pair_costs(rows, columns)
-
-    def spread(self, a: Array, b: Array) -> float:
-        return self.cloud.spread(a, b)
-
-    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
-        return self.cloud.cost_rows(rows, dtype)
 
     def coarsen(self, a: Array, b: Array, factor: int) -> Coarsening:
         width = max(round(factor ** (1 / len(self.shape))), 2)

@@ -25,9 +25,8 @@ from skot.geometry.spatial.tree import ROUNDING, SiteTree
 _BLOCK_TIME = 4e4
 _CUT_TIME, _COLUMN_TIME = 6e5, 50.0
 _LISTED_BYTES = 64  # of the budget, for each column of each block
-_LEAST_SHARE = (
-    1 / 16
-)  # of the budget that any part of the rows may take: outliers are few, and need many columns
+# The share of the budget that any part of the rows may take: outliers are few, and need many columns.
+_LEAST_SHARE = 1 / 16
 _MAX_DEPTH = 80
 
 

@@ -21,7 +21,7 @@ from skot.solvers.linear.entropic.sharded import Sharded, ShardedMatrix
 _SMALL = 2**16
 _MAX_SPARSE_DENSITY = 0.15  # above this, dense products are faster
 # Nanoseconds of one thread in a pass, with its part of the building: for an entry, and at least for a point.
-_DENSE_TIME, _SPARSE_TIME, _LEAST_TIME_IN_BLOCKS = 0.8, 6.0, 200.0
+_DENSE_TIME, _SPARSE_TIME, _LEAST_TIME_IN_BLOCKS = 0.5, 6.0, 200.0
 _PASSES = 10  # that a kernel usually serves
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 32, 2**17
 SPARSE_ENTRY_BYTES = 48  # with the copies made to build it and to precondition it
@@ -96,12 +96,13 @@ class Streamed:
         mass = source.weights
         if not isinstance(source, Hard):
             mass = source.half_step(finite(self.geometry.softmin(h, self.epsilon)), self.epsilon).mass
-        softmins, columns = self._pass(h, mass)
-        self.softmins = finite(softmins) - centre
-        return source.half_step(self.softmins, self.epsilon), columns
+        softmins, columns = self._pass(h, centre, mass)
+        return source.half_step(softmins, self.epsilon), columns
 
-    def _pass(self, h: Array, mass: Array) -> tuple[Array, Array]:
-        return self.geometry.sweep(h, self.epsilon, mass, with_cost=False)[:2]
+    def _pass(self, h: Array, centre: float, mass: Array) -> tuple[Array, Array]:
+        """Return the soft-mins at `h + centre`, and `mass @ Q`."""
+        softmins, columns, _ = self.geometry.sweep(h, self.epsilon, mass, with_cost=False)
+        return finite(softmins) - centre, columns
 
     def _float32_suffices(self, h: Array) -> bool:
         """Exponents round in proportion to the costs and potentials that make them up."""
@@ -148,28 +149,37 @@ def _build_matrix(
     geometry: Geometry, h: Array, weights: Array, epsilon: float, tol: float
 ) -> tuple[Array, Products] | None:
     """Return the soft-mins and Q, or None if no form of it fits."""
-    n, m = geometry.sizes
+    is_small = math.prod(geometry.sizes) <= _SMALL
     dtype = entry_type(geometry, tol)
     can_store = fits_dense(geometry, dtype)
     if isinstance(geometry, OnDevice):  # It has neither sparse nor float32 kernels.
-        can_store = fits_dense(geometry, np.float64) and (n * m <= _SMALL or not geometry.grid)
-    elif n * m > _SMALL or isinstance(geometry, SparseCost):
-        # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
-        cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
-        sparse_time = sparse_pass_time(geometry, h, epsilon, cutoff)
-        time = min(sparse_time, n * m * (_DENSE_TIME if can_store else PAIR_TIME))
-        if isinstance(geometry, PointCloud) and time > _LEAST_TIME_IN_BLOCKS * (n + m):
-            blocks = geometry.within(tol / 10).blocks(h, epsilon, n_passes=_PASSES)
-            if blocks and blocks.time < time:
-                in_blocks = BlockMatrix(blocks, dtype)
-                return in_blocks.softmins, in_blocks
-        if sparse_time < math.inf:
-            return sparse_matrix(geometry, h, epsilon, cutoff)
+        can_store = fits_dense(geometry, np.float64) and (is_small or not geometry.grid)
+    elif not is_small or isinstance(geometry, SparseCost):
+        if thinned := _thinned_matrix(geometry, h, weights, epsilon, tol):
+            return thinned
         can_store &= not isinstance(geometry, Convolution)
     if not can_store:
         return None
     softmins, entries = geometry.kernel_matrix(h, epsilon, dtype)
     return softmins, Matrix(entries, geometry.primitives)
+
+
+def _thinned_matrix(
+    geometry: Geometry, h: Array, weights: Array, epsilon: float, tol: float
+) -> tuple[Array, Products] | None:
+    """Return the soft-mins and Q in blocks or sparse, or None if neither beats a pass over all pairs."""
+    n, m = geometry.sizes
+    dtype = entry_type(geometry, tol)
+    # Dropping the entries with P_ij < tol × a_i b_j loses less than tol, and in practice far less.
+    cutoff = fold_weights(np.zeros(m), weights * tol, 1.0)
+    sparse_time = sparse_pass_time(geometry, h, epsilon, cutoff)
+    time = min(sparse_time, n * m * (_DENSE_TIME if fits_dense(geometry, dtype) else PAIR_TIME))
+    if isinstance(geometry, PointCloud) and time > _LEAST_TIME_IN_BLOCKS * (n + m):
+        blocks = geometry.within(tol / 10).blocks(h, epsilon, n_passes=_PASSES)
+        if blocks and blocks.time < time:
+            in_blocks = BlockMatrix(blocks, dtype)
+            return in_blocks.softmins, in_blocks
+    return sparse_matrix(geometry, h, epsilon, cutoff) if sparse_time < math.inf else None
 
 
 def sparse_matrix(geometry: Geometry, h: Array, epsilon: float, cutoff: Array) -> tuple[Array, Matrix]:

@@ -18,7 +18,7 @@ from skot.backends import compiled
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import list_kept
 from skot.geometry import PointCloud
-from skot.geometry.base import EVERYTHING, Geometry
+from skot.geometry.base import EVERYTHING, Geometry, finite
 from skot.geometry.convolution import Convolution
 from skot.geometry.on_device import OnDevice
 from skot.geometry.spread import sample_by_weight
@@ -109,7 +109,7 @@ def _sample_size(geometry: Geometry) -> float:
 
 
 class _Sampler(Streamed):
-    """Leaves the sample of its last pass in `matrix`."""
+    """Leaves the sample of its last pass in `matrix`, and that pass's `softmins`."""
 
     def __init__(self, dual: SemiDual, tol: float) -> None:
         super().__init__(dual.geometry.scanning(), dual.target.weights, dual.epsilon, tol)
@@ -117,7 +117,7 @@ class _Sampler(Streamed):
         self.rng = np.random.default_rng(dual.budget.used)
         self.dtype = entry_type(dual.geometry, tol)
 
-    def _pass(self, h: Array, mass: Array) -> tuple[Array, Array]:
+    def _pass(self, h: Array, centre: float, mass: Array) -> tuple[Array, Array]:
         geometry = self.geometry
         n, m = geometry.sizes
         # Each row compares its chances with another stretch of one list of draws.
@@ -138,7 +138,8 @@ class _Sampler(Streamed):
         tiles, sums = geometry.map_tiles(task)
         softmins, *rows = map(np.concatenate, zip(*tiles, strict=True))
         self.matrix = Matrix.from_rows(geometry, *rows)
-        return softmins, sums
+        self.softmins = finite(softmins) - centre
+        return self.softmins, sums
 
 
 class _SampleDual(SemiDual):

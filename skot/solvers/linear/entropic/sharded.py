@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skot._typing import Array
-from skot.backends import CostRows
 from skot.backends.cluster import Cluster, idle_client
 from skot.backends.threads import row_slices
 from skot.geometry import PointCloud
-from skot.geometry.base import EVERYTHING, Coarsening, Geometry, Index
+from skot.geometry.base import Coarsening, Geometry
+from skot.geometry.point_cloud import CloudBacked
 from skot.solvers.linear.entropic.matrices import Products
 
 _MIN_ENTRIES = 2**21  # A smaller pass takes less than a message does.
@@ -41,7 +41,7 @@ class _Shard(NamedTuple):
     softmins: Any = None  # of a kernel
 
 
-class Sharded(Geometry):
+class Sharded(CloudBacked):
     """A cloud whose soft-mins and sweeps run on the workers. All else stays here."""
 
     def __init__(self, cloud: PointCloud, cluster: Cluster, sent: Any) -> None:
@@ -55,18 +55,6 @@ class Sharded(Geometry):
     @cached_property
     def T(self) -> "Sharded":
         return Sharded(self.cloud.T, self.cluster, self.cluster.client.submit(getattr, self.sent, "T"))
-
-    def take(self, rows: Index, columns: Index = EVERYTHING) -> Geometry:
-        return self.cloud.take(rows, columns)
-
-    def pair_costs(self, rows: Array, columns: Array) -> Array:
-        return self.cloud.pair_costs(rows, columns)
-
-    def spread(self, a: Array, b: Array) -> float:
-        return self.cloud.spread(a, b)
-
-    def cost_rows(self, rows: slice, dtype: Any) -> CostRows:
-        return self.cloud.cost_rows(rows, dtype)
 
     def within(self, error: float) -> Self:
         twin = copy(self)

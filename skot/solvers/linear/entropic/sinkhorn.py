@@ -106,11 +106,14 @@ class _Run:
             while not dual.is_finished(current := dual.evaluate(g)):
                 g = current.update
             return g
+        g, is_done = self.refine(dual, g)
+        return g if is_done else _iterate(dual, g)
+
+    def refine(self, dual: SemiDual, g: Array) -> tuple[Array, bool]:
+        """Improve g on samples, if the kernel is too large to keep. Also tell whether that should do."""
         if self.solver == "accelerated" and can_sample(dual, g):
-            g, is_done = refine_on_samples(dual, g, _iterate)
-            if is_done:
-                return g
-        return _iterate(dual, g)
+            return refine_on_samples(dual, g, _iterate)
+        return g, False
 
     def solve(self, dual: SemiDual, start: Start | None) -> Array:
         """Return the potential that solves `dual`, by way of the stages between it and the start."""
@@ -120,12 +123,10 @@ class _Run:
             # A start from another problem can be worse than none, so it must first prove itself.
             stages = falling_epsilons(start.epsilon / STAGE_RATIO, dual.epsilon)
             trial = self.semidual(stages[0], STAGE_TOL) if stages else dual
-            if self.solver == "accelerated" and can_sample(trial, start.g):
-                g, is_done = refine_on_samples(trial, start.g, _iterate)
-                if is_done and trial is dual:
-                    return g
-                start = start._replace(g=g)
-            reached = _accelerate(trial, start.g)
+            g, is_done = self.refine(trial, start.g)
+            if is_done and trial is dual:
+                return g
+            reached = _accelerate(trial, g)
             if reached.error > 3 * STAGE_TOL and not self.budget.is_spent:
                 return self.solve(dual, None)
             if trial is dual:
