@@ -1,11 +1,5 @@
 """The adapters on wide rows, and on a million of them."""
 
-import json
-import re
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
@@ -13,6 +7,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.linear_model import LogisticRegression
 
 import skot
+from benchmarks.processes import in_own_process
 from benchmarks.timing import seconds, table, timed
 
 _MILLION = 1_000_000
@@ -47,16 +42,8 @@ def _as_frame(rows):
     return frame
 
 
-def _peak():
-    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def _in_fresh_process(function, *arguments):
-    """Return what one of this file's functions does, and the peak memory of its process as text."""
-    call = f"[here.{function.__name__}(*{arguments!r}), here._peak()]"
-    code = f"import json, benchmarks.large_estimators as here; print(json.dumps({call}))"
-    output = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
-    result, peak = json.loads(output)
+    result, peak = in_own_process(function, *arguments)
     return result, f"{peak / 1e9:.2f} GB"
 
 

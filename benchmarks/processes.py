@@ -1,6 +1,6 @@
 """Sections that need a fresh process."""
 
-import ast
+import json
 import os
 import subprocess
 import sys
@@ -37,9 +37,10 @@ def peak_memory(code):
 
 def in_own_process(function, *arguments):
     """Return what a function of the benchmarks gives, and its process's peak memory in bytes."""
-    code = f"from {function.__module__} import {function.__name__}\nprint({function.__name__}{arguments!r})"
+    code = f"from {function.__module__} import {function.__name__}\n"
+    code += f"import json; print(json.dumps({function.__name__}{arguments!r}))"
     result, _, kibibytes = _run(_MEASURED.format(code=code)).decode().splitlines()
-    return ast.literal_eval(result), 1024 * float(kibibytes)
+    return json.loads(result), 1024 * float(kibibytes)
 
 
 def start_up(folder):

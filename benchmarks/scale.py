@@ -1,7 +1,10 @@
 """Sections on large problems."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import gmean
 from sklearn.datasets import load_sample_image
 
 import skot
@@ -11,6 +14,7 @@ from benchmarks.timing import SEEDS, race_row, race_table, seconds, table, timed
 from skot.geometry import PointCloud
 
 PLOT = "scale.png"
+_MAX_REPEATED = 100_000  # points
 _WARM_UP = 6000  # points, which load every kernel
 
 
@@ -63,19 +67,29 @@ def growth(folder):
     return table(["Problem", "Points", "From", "To", "Growth", "Memory"], rows)
 
 
+def _mean_curve(reg, d, sizes):
+    curves = []
+    for seed in SEEDS:
+        X, Y = clouds(sizes[-1], d, seed)
+        own = sizes[sizes <= _MAX_REPEATED] if curves else sizes
+        curves.append([solve_time(X[:n], Y[:n], reg=reg) for n in (_WARM_UP, 100, *own)][2:])
+    n_shared = len(curves[-1])
+    return np.append(gmean([curve[:n_shared] for curve in curves]), curves[0][n_shared:])
+
+
 def time_against_size(folder):
     """## Time against size
 
-    Each curve takes ever more points of one problem. In 50 dimensions time is quadratic, and the curve ends
-    early; its kernel passes the memory budget at 11,600 points.
+    Each curve takes ever more points of the same problems: up to 100,000 it is the geometric mean over three,
+    and beyond it follows the first. In 50 dimensions time is quadratic, and the curve ends early; its kernel
+    passes the memory budget at 11,600 points. The last column is for the steepest stretch between two dots.
     """
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     rows = []
     for reg, d, largest in ((0.1, 2, 6), (0.1, 3, 6), (0.001, 2, 6), (0, 2, 6), (0.1, 50, 4.7)):
         sizes = np.round(10 ** np.arange(2, largest + 0.01, 1 / 3)).astype(int)
-        X, Y = clouds(sizes[-1], d)
-        times = [solve_time(X[:n], Y[:n], reg=reg) for n in (_WARM_UP, 100, *sizes)][2:]
+        times = _mean_curve(reg, d, sizes)
         axes.loglog(sizes, times, "o-", markersize=3, label=_name(reg, d).replace("`", ""))
         steepest = np.max(np.diff(np.log(times)) / np.diff(np.log(sizes)))
         rows.append([_name(reg, d), f"{sizes[-1]:,}", seconds(times[-1]), f"{steepest:.1f}"])
@@ -136,13 +150,13 @@ def on_dask(folder):
     """## One solve on Dask
 
     A pass at d = 50 whose kernel is computed again each time, on a local cluster of two workers with one
-    thread each. Three things are measured: the time for a pair, the bytes that the client sends and receives
-    for a point, and the scheduler's time for a shard, from passes over 100 tiny ones.
+    thread each. Three things are measured: the time for a pair, the bytes for a point that cross the
+    loopback interface in a pass, and the scheduler's time for a shard, from passes over 100 tiny ones.
 
     The times for more workers are **expected, not measured**: the pairs' time is shared, and to it are added
-    the scheduler's, and one worker's sending the pass's vectors to all the others at 1 GB/s.
+    the scheduler's, and each worker's part of those bytes, as if all went through one link of 1 GB/s.
     """
-    import cloudpickle
+    import psutil
     from distributed import Client, LocalCluster
     from sklearn import config_context
 
@@ -158,29 +172,28 @@ def on_dask(folder):
         matrix = build_kernel(
             Sharded(cloud, cluster, cluster.send(cloud)), 0 * weights, weights, 50.0, 1e-6
         ).matrix
-        arguments = np.ones(n), weights, True
-        result = matrix.round_trip(*arguments)
-        return (
-            timed(lambda: matrix.round_trip(*arguments), fill=3)[0],
-            len(cloudpickle.dumps(arguments)),
-            len(cloudpickle.dumps(result)),
-        )
+        run = partial(matrix.round_trip, np.ones(n), weights, True)
+        run()
+        before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+        run()
+        traffic = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
+        return timed(run, fill=3)[0], traffic
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local, Client(local) as client:
         n = 20_000
-        elapsed, sent, received = passes(n, 1)
+        elapsed, traffic = passes(n, 1)
         shard_time = passes(1000, 50)[0] / 100
     pair_time = 2 * (elapsed - 2 * shard_time) / n**2
     rows = []
     for size in (100_000, 1_000_000):
         times = [
-            pair_time * size**2 / count + count * (shard_time + sent / n * size / 1e9)
+            pair_time * size**2 / count + count * (shard_time + traffic / (2 * n) * size / 1e9)
             for count in (2, 10, 100)
         ]
         rows.append([f"{size:,}", *map(seconds, times), f"{2 * times[0] / times[2]:.0f}"])
     measured = (
-        f"A pair takes {1e9 * pair_time:.1f} ns, and a shard {seconds(shard_time)}. A pass sends "
-        f"{sent / n:.0f} bytes for each point, and receives {received / n:.0f}."
+        f"A pair takes {1e9 * pair_time:.1f} ns, and a shard {seconds(shard_time)}. A pass moves "
+        f"{traffic / n:.0f} bytes in all for each point of a side, whose coordinates take 400."
     )
     return f"{measured}\n\n{table(['Points', '2 workers', '10', '100', 'Speed-up of 100 over one'], rows)}"

@@ -5,6 +5,7 @@ Every future here is the result of a task. So if a worker is lost, the scheduler
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 from sklearn import config_context, get_config
@@ -53,7 +54,7 @@ class Cluster:
                 allow_other_workers=bool(seat),
                 pure=False,
             )
-            for shard, seat in zip(shards, self.seats, strict=False)
+            for shard, seat in zip(shards, cycle(self.seats))
         ]
 
     def map_and_sum(

@@ -50,9 +50,10 @@ class Coordinates(NamedTuple):
     def write(self, X: ArrayLike, values: Array, points: Array) -> Any:
         """Return the rows X, which were read as `values`, with their moving columns at these points."""
         columns = self.numbers[self.moves]
-        moved = points[:, : len(self.numbers)]
-        moved = np.where(self.is_whole, moved.round(), moved)[:, self.moves]
-        return with_numbers(as_rows(X, "X"), columns, values[:, columns], moved)
+        before = values[:, columns]
+        moved = points[:, np.flatnonzero(self.moves)]
+        stays_whole = self.is_whole[self.moves] & (before == before.round())
+        return with_numbers(as_rows(X, "X"), columns, before, np.where(stays_whole, moved.round(), moved))
 
     def moved(self, X: Any, move: Callable[[Array, slice], Array], convert: Any = None) -> Any:
         """Return the rows X moved, a run at a time: in their own container, or in the one `convert` gives.

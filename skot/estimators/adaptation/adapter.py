@@ -52,8 +52,9 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
     and dtypes. A frame of complete floats comes out as an array, unless `set_output` says otherwise or the
     pipeline's next step selects columns.
 
-    With a cautious mapping, as by default, it is fitted on at most about 50,000 rows of each domain, of which
-    the mapping takes its `max_landmarks`. The rest are moved in chunks, and Dask collections lazily.
+    With a cautious mapping, as by default, it is fitted on at most about 50,000 rows of each domain (or 5,000
+    of each group), of which the mapping takes its `max_landmarks`. The rest are moved in chunks, and Dask
+    collections lazily.
 
     Parameters
     ----------
@@ -157,12 +158,13 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             raise ValueError(
                 f"mapping must be an estimator such as BarycentricMapping(); got {self.mapping!r}."
             )
-        given = Given(X, y, sample_weight, groups), Given(X_target, y_target, target_weight)
-        (X, y, sample_weight, groups, is_sample), (X_target, y_target, target_weight, *_) = self._bounded(
-            *given
+        read, read_target = self._rows_read(
+            Given(X, y, sample_weight, groups), Given(X_target, y_target, target_weight)
         )
-        X, rows, X_target = self._check_domains(X, X_target, is_sample)
-        target = {"X_target": X_target, "y_target": y_target, "target_weight": target_weight}
+        X, y, sample_weight, groups, is_sample = read
+        X, rows, X_target = self._check_domains(X, read_target.rows, is_sample)
+        y_target = read_target.labels
+        target = {"X_target": X_target, "y_target": y_target, "target_weight": read_target.weights}
         self._source_domains = None
         if groups is None:
             self.mappings_ = {None: self._fit_clone(X, y, sample_weight=sample_weight, **target)}
@@ -180,6 +182,9 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
                 if labels is not None and y_target is not None:
                     target["y_target"] = _known_within(y_target, labels, own)
                 self.mappings_[name] = self._fit_clone(*source, sample_weight=shares, **target)
+        if is_sample or read_target.is_sample:
+            for mapping in self.mappings_.values():
+                mapping._saw_sample = True
         self.mapping_ = next(iter(self.mappings_.values()))
         self.n_iter_ = max(getattr(mapping, "n_iter_", 1) for mapping in self.mappings_.values())
         self._gets_target_rows = X_target is not None
@@ -192,7 +197,7 @@ class DomainAdapter(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, 
             warn_if_misused(self, has_moved)
         return self
 
-    def _bounded(self, source: Given, target: Given) -> tuple[Given, Given]:
+    def _rows_read(self, source: Given, target: Given) -> tuple[Given, Given]:
         mapping = _default_mapping() if self.mapping is None else self.mapping
         # Any other mapping draws its own sample of the rows that are in memory.
         is_bounded = getattr(mapping, "cautious", False) or is_dask(source.rows) or is_dask(target.rows)

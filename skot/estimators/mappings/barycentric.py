@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone
 
 from skot._typing import Array, ArrayLike, Metric
@@ -131,7 +132,8 @@ class BarycentricMapping(PropagationMixin, Mapping):
     _knots: Any  # each side's training rows and their displacements, where potentials give no map
     _corrections: Any = None  # what each side's entropic map misses of a penalised plan
     _caution: Any = None  # the plain data of a `CautiousMap`
-    _landmarks: Any = None  # the positions of a cautious plan's rows in each domain, unless they are all
+    # Unless a cautious plan has all rows: each source row's landmark, and the positions of the target's.
+    _landmarks: Any = None
     max_landmarks: int | None = None  # for fits that were stored without it
     _self_map: Any = None  # the fitted map from the source to itself
 
@@ -317,18 +319,22 @@ class BarycentricMapping(PropagationMixin, Mapping):
         self._caution = tuple(caution.refined_by(self.transport_, itself))
         self.X_target_ = domains.Y.copy()
         if (len(self.transport_.f), len(self.transport_.g)) != (len(domains.X), len(domains.Y)):
-            self._landmarks = caution.landmarks
+            self._landmarks = caution.nearest_landmarks(), caution.landmarks[1]
             self.source_weight_ = caution.reweighted(domains.a, slice(None))
             self.target_weight_ = domains.b
 
     def _n_source_rows(self) -> int:
-        return super()._n_source_rows() if self._landmarks is None else len(self.source_weight_)
+        n_in_plan = super()._n_source_rows()
+        return n_in_plan if self._landmarks is None else len(self.source_weight_)
 
     def _carry(self, values: Array) -> Array:
         if self._landmarks is None:
             return super()._carry(values)
-        rows, columns = self._landmarks
-        carried = super()._carry(values[rows]).reshape(len(columns), -1)
+        nearest, columns = self._landmarks
+        pooling = sparse.csr_array((self.source_weight_, (nearest, np.arange(len(nearest)))))
+        totals = pooling.sum(axis=1)[:, None]
+        pooled = pooling @ values.reshape(len(nearest), -1) / np.where(totals > 0, totals, 1)
+        carried = super()._carry(pooled)
         spread = CautiousMap(*self._caution).spread(carried, columns, self.X_target_, self.backend)
         return spread.reshape(-1, *values.shape[1:])
 

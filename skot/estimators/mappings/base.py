@@ -103,28 +103,27 @@ class Mapping(OneToOneFeatureMixin, ArrayAPIMixin, FloatTransformerMixin, Estima
         n_reference = check_count(self.n_reference, "n_reference")
         source = Given(X, y, sample_weight)
         target = Given(X_target, y_target, target_weight)
-        # Rows that are in memory already cost little to keep.
+        # Domains that are both in memory already cost little to keep.
         limit = self._rows_to_read() if is_dask(X) or is_dask(X_target) else None
         source, target = bounded_domains(source, target, limit, self.random_state)
-        X, y, sample_weight = source[:3]
-        X_target, y_target, target_weight = target[:3]
-        X = check_rows(self, X, reset=reset)
+        self._saw_sample = source.is_sample or target.is_sample
+        X = check_rows(self, source.rows, reset=reset)
         metric = usual_name(getattr(self, "metric", ""))
         self._on_sphere = metric == "haversine" and not self._changes_features
-        a = check_shares(sample_weight, "sample_weight", X, "X")
-        if X_target is not None:
-            Y = self._learn_target(X_target)
+        a = check_shares(source.weights, "sample_weight", X, "X")
+        if target.rows is not None:
+            Y = self._learn_target(target.rows)
         else:
-            refuse_target_as_y(X, y, self.reference is not None, self._changes_features)
-            if y_target is not None or target_weight is not None:
+            refuse_target_as_y(X, source.labels, self.reference is not None, self._changes_features)
+            if target.labels is not None or target.weights is not None:
                 raise ValueError("y_target and target_weight describe X_target, which was not given.")
             if self.reference is None:
                 warn(f"{type(self).__name__} got no X_target and has no reference, so it is the identity.")
                 return None
             Y = reference_sample(self.reference, n_reference, X, self.random_state)
-        b = check_shares(target_weight, "target_weight", Y, "X_target")
-        labels = check_labels(y, "y", len(X)), check_labels(y_target, "y_target", len(Y))
-        return Domains(X, a, labels[0], Y, b, labels[1], is_reference=X_target is None)
+        b = check_shares(target.weights, "target_weight", Y, "X_target")
+        labels = check_labels(source.labels, "y", len(X)), check_labels(target.labels, "y_target", len(Y))
+        return Domains(X, a, labels[0], Y, b, labels[1], is_reference=target.rows is None)
 
     def _rows_to_read(self) -> int | None:
         """Return how many rows of each domain a fit needs. None is all."""
@@ -199,6 +198,7 @@ class PropagationMixin:
     transport_: Any
     X_target_: Any
     target_weight_: Any
+    _saw_sample = False  # whether the fit read only some of the user's rows
 
     def _become_identity(self) -> None:
         # scikit-learn expects every fit to count at least one iteration.
@@ -223,6 +223,11 @@ class PropagationMixin:
         return self._carry(check_values(values, "values", self._n_source_rows()).astype(np.float64))
 
     def _n_source_rows(self) -> int:
+        if self._saw_sample:
+            raise ValueError(
+                "This mapping has read only a sample of the rows, as it does of Dask collections and for a "
+                "DomainAdapter on large domains. To propagate, fit a mapping by itself on rows in memory."
+            )
         return len(self._fitted_transport().f)
 
     def _carry(self, values: Array) -> Array:

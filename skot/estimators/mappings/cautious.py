@@ -10,6 +10,7 @@ from skot._validation import check_magnitude
 from skot.backends.jobs import bounded_slices
 from skot.estimators.common.domains import Domains
 from skot.estimators.common.sampling import draw_rows
+from skot.geometry import PointCloud
 from skot.geometry.reg_unit import points_spread
 from skot.geometry.within_classes import UNLABELLED
 from skot.measures.labels import encode_both
@@ -88,6 +89,7 @@ class Caution:
         rows, a = draw_rows(domains.a, classes, limit, rng)
         columns, b = draw_rows(domains.b, known, limit, rng)
         self.landmarks = rows, columns
+        self._source = domains.X
         self._domains = domains = domains.between(rows, a, columns, b)
         self._moved = blended(self._diagnosis.moves, domains.X.astype(np.float64))
         space = self._diagnosis.space
@@ -125,6 +127,22 @@ class Caution:
         """Give these source rows, whose weights were `a`, the target's class shares."""
         a = a * self._ratios[self._all_classes[rows]]
         return a / a.sum()
+
+    def nearest_landmarks(self) -> Array:
+        """Return the landmark that stands for each source row: the nearest of its class, if that has one."""
+        rows = self.landmarks[0]
+        embed = self._diagnosis.space.embed
+        knots = embed(self._source[rows])
+        nearest = np.empty(len(self._source), np.int64)
+        for label in np.unique(self._all_classes):
+            members = np.flatnonzero(self._all_classes == label)
+            is_kin = self._all_classes[rows] == label
+            kin = np.flatnonzero(is_kin) if is_kin.any() else np.arange(len(rows))
+            for run in bounded_slices(len(members), self._source.shape[1]):
+                cloud = PointCloud(embed(self._source[members[run]]), knots[kin])
+                nearest[members[run]] = kin[cloud.nearest(1).columns]
+        nearest[rows] = np.arange(len(rows))
+        return nearest
 
     def refined_by(self, transport: Transport, itself: Transport | None) -> CautiousMap:
         """`itself` is the plan from the source to itself, or None if that would leave each row in place."""

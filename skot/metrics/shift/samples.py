@@ -14,6 +14,7 @@ from skot.measures.labels import class_codes
 _N_BINS = 5  # the quantile bins that are a regression's classes
 # Whole numbers stored as floats are classes if they take at most so many values.
 _MAX_FLOAT_CLASSES = 10
+_MAX_CLASSES = 1000  # of any other type; with more, most would have one row in a sample
 # The share of each tail that may be outliers.
 _TAIL = 0.01
 
@@ -90,11 +91,12 @@ def draw_by_class(
     if limit is None or np.count_nonzero(weights) <= limit:
         return draw_by_weight(weights, None, rng)
     shares = np.bincount(classes, weights)
+    members = np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
     positions, masses = [], []
-    for label in np.flatnonzero(shares):
-        quota = np.ceil(limit * (0.8 * shares[label] + 0.2 / np.count_nonzero(shares)))
-        drawn, within = draw_by_weight(weights * (classes == label), int(quota), rng)
-        positions.append(drawn)
+    for label in (present := np.flatnonzero(shares)):
+        quota = np.ceil(limit * (0.8 * shares[label] + 0.2 / len(present)))
+        drawn, within = draw_by_weight(weights[members[label]], int(quota), rng)
+        positions.append(members[label][drawn])
         masses.append(shares[label] * within)
     return np.concatenate(positions), np.concatenate(masses)
 
@@ -124,7 +126,7 @@ def quantile_bins(responses: Array) -> Array:
 def classes_or_bins(y: Array) -> tuple[Array | None, bool]:
     """Return the classes of the rows, and whether they are bins of a response. None if y gives neither."""
     classes = class_codes(y)
-    if classes is not None and (y.dtype.kind != "f" or classes.max() < _MAX_FLOAT_CLASSES):
+    if classes is not None and classes.max() < (_MAX_FLOAT_CLASSES if y.dtype.kind == "f" else _MAX_CLASSES):
         return classes, False
     try:
         responses = y.astype(np.float64).reshape(len(y), -1)

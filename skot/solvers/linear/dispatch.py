@@ -137,12 +137,7 @@ def solve_path(
     is_entropic = any(options.is_entropic for options in path)
     geometry = with_own_copy(problem.geometry) if is_entropic else problem.geometry
     with threads_for(problem):
-        # Forbidden pairs call for an exact solve first, which runs here.
-        may_shard = not geometry.forbids and all(
-            one.is_entropic and one.solver not in METHODS for one in path
-        )
-        is_elsewhere = current_device() is not None or (may_shard and can_shard(geometry))
-        stored = geometry if is_elsewhere else geometry.for_many_passes()
+        stored = geometry if _iterates_elsewhere(geometry, path) else geometry.for_many_passes()
         working = replace(problem, geometry=stored)
         unit = cost_spread(geometry, working) if any(options.follows_spread for options in path) else 0.0
     starts_online = isinstance(init, str) and init == "online"
@@ -150,7 +145,7 @@ def solve_path(
     for options in path:
         with threads_for(problem), counting("passes"):
             epsilon = options.resolve_epsilon(lambda: unit)
-            warn_if_hours(working, epsilon)
+            warn_if_hours(working, epsilon, options.max_iter)
             start = _extrapolate(recent, epsilon)
             if starts_online and start is None:
                 start = online_start(working, epsilon, generator(options.random_state))
@@ -159,6 +154,15 @@ def solve_path(
         transport._follows_spread = options.follows_spread
         recent = [*recent[-1:], transport]
         yield transport
+
+
+def _iterates_elsewhere(geometry: Geometry, path: Sequence[Options]) -> bool:
+    """Tell whether all passes run on a device or a cluster, so that costs stored here would be of no use."""
+    # Forbidden pairs call for an exact solve first, which runs here.
+    is_all_sinkhorn = not geometry.forbids and all(
+        one.is_entropic and one.solver not in METHODS for one in path
+    )
+    return current_device() is not None or (is_all_sinkhorn and can_shard(geometry))
 
 
 def threads_for(problem: Problem) -> AbstractContextManager[None]:

@@ -197,3 +197,33 @@ def test_a_bad_number_of_landmarks_is_refused(limit):
     X = blobs(0, 20)[0]
     with pytest.raises(ValueError, match="max_landmarks must be a positive integer"):
         skot.DomainAdapter().set_params(mapping__max_landmarks=limit).fit(X, X_target=X)
+
+
+def test_labels_that_miss_the_landmarks_are_propagated():
+    X, y = blobs(0, 5000)
+    Z, z = blobs(1, 900)
+    mapping = skot.BarycentricMapping(cautious=True, max_landmarks=100).fit(X, X_target=Z + OFFSET)
+    known = np.where(np.arange(5000) < 30, y, np.nan)
+    assert np.mean(mapping.propagate_labels(known) == z) > 0.9
+
+
+def test_a_mapping_that_has_read_a_sample_does_not_propagate():
+    X, y = blobs(0)
+    adapter = skot.DomainAdapter().set_params(mapping__max_landmarks=100).fit(X, X_target=X[:500] + OFFSET)
+    with pytest.raises(ValueError, match="only a sample of the rows"):
+        adapter.mapping_.propagate_labels(y)
+
+
+def test_a_whole_response_with_thousands_of_values_is_not_taken_for_classes():
+    X = blobs(0)[0]
+    prices = (1000 * X[:, 0]).astype(int)
+    adapter = skot.DomainAdapter().set_params(mapping__max_landmarks=100)
+    moved = adapter.fit_transform(X, prices, X_target=blobs(1, 2000)[0] + OFFSET)
+    assert len(adapter.transport_.f) < 120
+    assert np.abs(moved - X - OFFSET).mean() < 0.5
+
+
+def test_a_rare_fraction_in_a_whole_column_is_kept():
+    X, Z = np.round(1000 * np.random.default_rng(0).normal(size=(2, 300, 2)))
+    rows = X + 0.25
+    assert_array_equal(skot.DomainAdapter().fit(X, X_target=Z).transform_source(rows), rows)

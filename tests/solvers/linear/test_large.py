@@ -150,3 +150,10 @@ def test_a_solve_inside_a_quiet_fit_stays_quiet(capsys, monkeypatch):
     with reporting("a fit", verbose=False):
         skot.solve(PointCloud(*mixtures(2100, 2)[:2]), reg=0.1)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_few_passes_are_not_forecast_as_hours(monkeypatch):
+    monkeypatch.setattr(dispatch, "run", lambda *_: 1 / 0)
+    X = np.random.default_rng(0).random((400_000, 30), np.float32)
+    with pytest.raises(ZeroDivisionError):
+        skot.solve(PointCloud(X, X), epsilon=1.0, max_iter=1)
