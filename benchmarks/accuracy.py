@@ -15,7 +15,9 @@ from sklearn.utils.parallel import Parallel, delayed
 import skot
 from benchmarks.data import cytometry, digits_pair, load, office_caltech
 from benchmarks.timing import seconds, table
-from skot import BarycentricMapping, BarycentricMappingCV, DomainAdapter
+from skot.estimators.adaptation.adapter import DomainAdapter
+from skot.estimators.mappings.barycentric import BarycentricMapping
+from skot.estimators.mappings.barycentric_cv import BarycentricMappingCV
 
 _N_OFFICE = 12
 _AUTOMATIC = DomainAdapter(BarycentricMappingCV(class_reg="auto"))

@@ -17,7 +17,9 @@ from sklearn.utils.parallel import Parallel, delayed
 import skot
 from benchmarks.data import MissingDataError
 from benchmarks.timing import SEEDS, seconds, table, timed
-from skot import BarycentricMapping, DomainAdapter, metrics
+from skot import metrics
+from skot.estimators.adaptation.adapter import DomainAdapter
+from skot.estimators.mappings.barycentric import BarycentricMapping
 
 _ESTIMATORS, _ADAPTER = "The adapted estimators", "`DomainAdapter()`"
 _PEERS = {

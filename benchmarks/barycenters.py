@@ -12,7 +12,7 @@ from benchmarks.data import clouds, cytometry, load
 from benchmarks.processes import peak_memory
 from benchmarks.timing import SEEDS, race, race_row, race_table, seconds, table, timed
 from skot.geometry import Grid
-from skot.metrics import pairwise_distances
+from skot.metrics.pairwise.matrix import pairwise_distances
 
 _UNIT_SQUARE = Grid((128, 128), spacing=1 / 127)
 _VOLUMES = """

@@ -19,7 +19,8 @@ import skot
 from benchmarks.data import bbcsport, clouds, mnist
 from benchmarks.timing import SEEDS, Race, race, race_row, race_table, seconds, table, timed
 from skot.geometry import Grid
-from skot.metrics import pairwise_distances, sliced_wasserstein_distance
+from skot.metrics.distances.sliced import sliced_wasserstein_distance
+from skot.metrics.pairwise.matrix import pairwise_distances
 
 _TIMED_PAIRS = 3000
 _MANY_POINTS = 1_000_000

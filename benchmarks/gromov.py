@@ -13,7 +13,7 @@ import skot
 from benchmarks.data import clouds, molecules, scot_structure, snareseq
 from benchmarks.processes import peak_memory
 from benchmarks.timing import race, race_row, race_table, table
-from skot.metrics import pairwise_distances
+from skot.metrics.pairwise.matrix import pairwise_distances
 
 _LARGE = """
 import skot

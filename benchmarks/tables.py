@@ -16,7 +16,7 @@ import skot
 from benchmarks.adaptation import adapted, points, protocol
 from benchmarks.processes import peak_memory
 from benchmarks.timing import SEEDS, seconds, table, timed
-from skot.metrics import shift_report
+from skot.metrics.shift.report import shift_report
 
 _TABLES = "heart_hospitals", "student_schools", "mushrooms"
 _TEXTS = "amazon_reviews", "reuters_org_vs_people"
