@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from skot.backends.compiled.first_call import compiling_at_once
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -18,3 +20,10 @@ def _close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _compiled_kernels():
+    """Which tests come first, and whether the cache is warm, must not change what they see."""
+    with compiling_at_once():
+        yield

@@ -10,6 +10,7 @@ import pytest
 
 import skot
 
+COMPILER = "jit", "cache", "parts", "first_call"
 CALLEE = """
 from skot.backends.compiled.jit import strict
 from skot.constant import OFFSET
@@ -26,7 +27,9 @@ from skot.callee import inner
 def outer(x):
     return inner(x)
 """
-CALL = "from skot.caller import outer; print([outer(x) for x in {}], sum(outer.stats.cache_hits.values()))"
+CALL = (
+    "from skot.caller import outer; print([outer(x) for x in {}], outer.dispatcher.stats.cache_hits.total())"
+)
 
 
 @pytest.fixture
@@ -34,7 +37,7 @@ def package(tmp_path):
     """Only the compiler is copied, which makes a process quick to start."""
     root, source = tmp_path / "skot", Path(skot.__file__).parent
     (root / "backends" / "compiled").mkdir(parents=True)
-    for name in ("_typing.py", "backends/compiled/jit.py", "backends/compiled/cache.py"):
+    for name in ("_typing.py", *(f"backends/compiled/{one}.py" for one in COMPILER)):
         shutil.copy(source / name, root / name)
     for name, text in {"__init__": "", "constant": "OFFSET = 1", "callee": CALLEE, "caller": CALLER}.items():
         (root / f"{name}.py").write_text(text)
@@ -57,15 +60,15 @@ def test_a_changed_callee_or_constant_is_compiled_again(package):
     assert answer(package) == "[10] 0"
     (package / "constant.py").write_text("OFFSET = 2")
     assert answer(package) == "[11] 0"
-    assert len(list(package.rglob("*.nbc"))) == 2
+    assert len(list(package.rglob("*.nbc"))) == 1
 
 
 def test_a_damaged_file_is_replaced(package):
-    answer(package)
+    answer(package, "[3, 0.5]")
     first, second = package.rglob("*.nbc")
     first.write_bytes(first.read_bytes()[:-500] + bytes(500))
     second.write_bytes(b"")
-    assert [answer(package), answer(package)] == ["[7] 0", "[7] 1"]
+    assert [answer(package, "[3, 0.5]") for _ in range(2)] == ["[7, 2.0] 0", "[7, 2.0] 2"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")

@@ -21,19 +21,32 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-_HERE = Path(__file__).parent
-# Read at import, so that an upgrade under a running process cannot file old code under the new sources.
-_DIGESTS = {
-    str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in _HERE.parents[1].rglob("*.py")
-}
 _CHECKSUM_BYTES = 32
+_digests: dict[str, str] = {}  # of the sources, by module
+_modules_with_kernels: set[str] = set()
+
+
+def note_sources(function: Callable[..., Any]) -> None:
+    """Read the sources that are loaded by now, lest a later upgrade file this code under the new ones."""
+    if function.__module__ in _modules_with_kernels:
+        return
+    _modules_with_kernels.add(function.__module__)
+    for name in [name for name in list(sys.modules) if name.startswith("skot.") and name not in _digests]:
+        with suppress(OSError, TypeError):
+            _digests[name] = hashlib.sha256(Path(inspect.getfile(sys.modules[name])).read_bytes()).hexdigest()
 
 
 def attach_cache(kernel: Any) -> None:
     """Give a Numba dispatcher our cache, if its source is known and some folder can be written."""
-    if inspect.getfile(kernel.py_func) in _DIGESTS:
+    if kernel.py_func.__module__ in _digests:
         with suppress(RuntimeError):
             kernel._cache = _KernelCache(kernel.py_func)
+
+
+def is_compiled(kernel: Any) -> bool:
+    """Tell whether a dispatcher has some signature, in memory or on disk."""
+    cache = kernel._cache
+    return bool(kernel.overloads) or (isinstance(cache, _KernelCache) and cache._cache_file.has_any())
 
 
 class _KernelCache(FunctionCache):
@@ -57,13 +70,16 @@ class _KernelFiles:
 
     @cached_property
     def version(self) -> str:
-        ingredients = {numba.__version__, _DIGESTS[str(_HERE / "jit.py")]}
+        ingredients = {numba.__version__, *(_digests[f"{__package__}.{name}"] for name in ("jit", "parts"))}
         _collect(self.function, ingredients)
         return _short_hash(sorted(ingredients))
 
     def _path(self, key: Any) -> Path:
         """Numba's key holds the signature and the processor."""
         return self.folder / f"{self.stem}.{self.version}.{_short_hash(key)}.nbc"
+
+    def has_any(self) -> bool:
+        return any(self.folder.glob(f"{self.stem}.{self.version}.*.nbc"))
 
     def load(self, key: Any) -> Any:
         try:
@@ -97,11 +113,11 @@ class _KernelFiles:
 
 def _collect(value: Any, ingredients: set[str]) -> None:
     """Add the source of a function or class of ours, and the sources or values of all that it names."""
-    value = inspect.unwrap(getattr(value, "py_func", value))
+    value = inspect.unwrap(value)
     if not (inspect.isfunction(value) or inspect.isclass(value)) or not value.__module__.startswith("skot."):
         return
     module = sys.modules[value.__module__]
-    entry = f"{value.__module__}.{value.__name__} {_DIGESTS.get(str(module.__file__))}"
+    entry = f"{value.__module__}.{value.__name__} {_digests.get(value.__module__)}"
     if entry in ingredients:
         return
     ingredients.add(entry)

@@ -3,18 +3,19 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
-from numba import extending
 from numba.core import cgutils
+
+from skot.backends.compiled.parts import Part
 
 
 def intrinsic(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Declare an intrinsic, and the plain function that stands for it under `NUMBA_DISABLE_JIT`."""
-    return (lambda _: plain) if numba.config.DISABLE_JIT else extending.intrinsic  # type: ignore[attr-defined]
+    """Declare an intrinsic, and the plain function that stands for it where a kernel runs as Python."""
+    return partial(Part, plain)
 
 
 # For each float width: mantissa bits, exponent bias, and the Taylor degree that reaches rounding error.

@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from skot._typing import Array
-from skot.backends.compiled.jit import strict, uncounted
+from skot.backends.compiled.jit import in_place, strict, uncounted
 from skot.geometry.base import Arcs
 
 # Unsigned, which spares Numba a test for negative indices at every step along the tree.
@@ -49,20 +49,36 @@ class Burst(NamedTuple):
 @register_jitable
 def star(n_sources: int, masses: Array, costs: Array) -> Tree:
     """Return the tree in which every node trades its whole mass with the root, at the given cost."""
+    size = len(masses) + 1
+    nodes = np.empty((4, size), NODE)
+    values = np.empty((3, size))
+    tree = Tree(
+        n_sources,
+        nodes[0],
+        values[0],
+        values[1],
+        values[2],
+        np.empty(size, np.int32),
+        nodes[1],
+        nodes[2],
+        nodes[3],
+    )
+    _join_to_root(tree, masses, costs)
+    return tree
+
+
+@in_place
+def _join_to_root(tree: Tree, masses: Array, costs: Array) -> None:
     root = len(masses)
-    nodes = np.arange(root + 1, dtype=NODE)
-    size = np.ones(root + 1, np.int32)
-    last = nodes.copy()
-    after = nodes + NODE(1)
-    before = nodes - NODE(1)
-    size[root] = root + 1
-    last[root] = root - 1
-    after[root] = 0
-    before[0] = root
-    flow, cost = np.zeros(root + 1), np.zeros(root + 1)
-    flow[:root], cost[:root] = masses, costs
-    parent = np.full(root + 1, root, NODE)
-    return Tree(n_sources, parent, flow, cost, np.zeros(root + 1), size, after, before, last)
+    for node in range(root + 1):
+        is_leaf = node < root
+        tree.parent[node] = root
+        tree.flow[node] = masses[node] if is_leaf else 0.0
+        tree.cost[node] = costs[node] if is_leaf else 0.0
+        tree.potential[node] = 0
+        tree.size[node] = 1 if is_leaf else root + 1
+        tree.last[node] = node if is_leaf else root - 1
+        _link(tree, node, node + 1 if is_leaf else 0)
 
 
 @uncounted
@@ -70,7 +86,7 @@ def _runs_up(tree: Tree, node: int) -> bool:
     return not np.signbit(tree.cost[node]) if tree.n_sources == ON_GRAPH else node < tree.n_sources
 
 
-@strict
+@in_place
 def refresh_potentials(tree: Tree, at_root: float) -> None:
     """Recompute the potentials from the root down, shedding the rounding that pivots gathered."""
     root = len(tree.parent) - 1
@@ -132,7 +148,7 @@ def block_length(n_arcs: int) -> int:
     return max(int(_BLOCK * np.sqrt(n_arcs)), 16)
 
 
-@strict
+@in_place
 def find_entering(
     potential: Array, tails: Array, heads: Array, costs: Array, noise: float, floor: float, start: int
 ) -> tuple[int, float, int]:
@@ -159,7 +175,7 @@ def find_entering(
     return entering, best, start
 
 
-@strict
+@in_place
 def pivot(tree: Tree, tail: int, head: int, cost: float) -> tuple[int, int, int, int]:
     """Send flow round the cycle that the entering arc closes, and swap it for the arc that runs dry.
 
@@ -203,7 +219,7 @@ def pivot(tree: Tree, tail: int, head: int, cost: float) -> tuple[int, int, int,
     return inner, leaving, former_parent, length
 
 
-@strict
+@in_place
 def _walk_cycle(tree: Tree, inner: int, outer: int, leaving: int, apex: int, amount: float) -> None:
     """Send `amount` up from `inner` and down to `outer`, and move the size of `leaving` from side to side.
 
@@ -223,12 +239,12 @@ def _walk_cycle(tree: Tree, inner: int, outer: int, leaving: int, apex: int, amo
             outer = tree.parent[outer]
 
 
-@strict
+@in_place
 def _link(tree: Tree, first: int, second: int) -> None:
     tree.after[first], tree.before[second] = second, first
 
 
-@strict
+@in_place
 def _replace_last(tree: Tree, node: int, old: int, new: int) -> None:
     """Make the subtrees that end at `old`, from `node` upwards, end at `new`."""
     # The root is its own parent, so the loop ends there at the latest.
@@ -237,14 +253,14 @@ def _replace_last(tree: Tree, node: int, old: int, new: int) -> None:
         node = tree.parent[node]
 
 
-@strict
+@in_place
 def _resize(tree: Tree, node: int, apex: int, change: int) -> None:
     while node != apex:
         tree.size[node] += change
         node = tree.parent[node]
 
 
-@strict
+@in_place
 def cut(tree: Tree, top: int, apex: int) -> None:
     """Take the subtree of `top` out. It will come back below `apex`, whose size therefore stands."""
     previous, end = tree.before[top], tree.last[top]
@@ -253,7 +269,7 @@ def cut(tree: Tree, top: int, apex: int) -> None:
     _resize(tree, tree.parent[top], apex, -tree.size[top])
 
 
-@strict
+@in_place
 def reroot(tree: Tree, new_top: int, old_top: int) -> int:
     """Turn a cut subtree over so that it hangs from `new_top`; return its new last node."""
     total = tree.size[old_top]
@@ -288,7 +304,7 @@ def reroot(tree: Tree, new_top: int, old_top: int) -> int:
     return end
 
 
-@strict
+@in_place
 def graft(tree: Tree, top: int, end: int, parent: int, apex: int) -> None:
     """Hang the subtree that runs from `top` to `end` below `parent`, as its first child."""
     tree.parent[top] = parent
@@ -298,7 +314,7 @@ def graft(tree: Tree, top: int, end: int, parent: int, apex: int) -> None:
     _resize(tree, parent, apex, tree.size[top])
 
 
-@strict
+@in_place
 def shift_potentials(tree: Tree, top: int, shift: float) -> None:
     """Shift a subtree's potentials, or all the others the opposite way if they are fewer."""
     potential, after, before = tree.potential, tree.after, tree.before
