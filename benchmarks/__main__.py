@@ -33,9 +33,12 @@ from skot.backends.threads import thread_count
 # A section's docstring is its heading and method; it returns its figures as Markdown.
 SECTIONS = [
     speed.against_pot,
+    speed.small_problems,
     speed.small_epsilon,
     speed.against_ott,
     gradients.gradients,
+    gradients.batched_losses,
+    gradients.transfers,
     speed.dotmark,
     speed.batches,
     speed.cross_validation,

@@ -1,4 +1,4 @@
-"""One race for each kind of problem. Both sides start from points, and both answers are checked."""
+"""One race for each kind of problem. Both sides start from the same input, and both answers are checked."""
 
 import numpy as np
 import ot
@@ -33,13 +33,19 @@ def check_same_cost(transport, cost):
     np.testing.assert_allclose(transport.cost, cost, rtol=1e-9)
 
 
-def exact(n, d, seed):
-    X, Y = clouds(n, d, seed)
+def _costs(X, Y, is_stored):
+    """Return how each side comes by its cost."""
+    if is_stored:
+        costs = ot.dist(X, Y)
+        return lambda: costs, lambda: costs
+    return lambda: PointCloud(X, Y), lambda: ot.dist(X, Y)
+
+
+def exact(n, d, seed, is_stored=False):
+    ours, theirs = _costs(*clouds(n, d, seed), is_stored)
     a = np.full(n, 1 / n)
     return race(
-        lambda: skot.solve(PointCloud(X, Y)),
-        lambda: ot.emd2(a, a, ot.dist(X, Y), numItermax=_NO_CAP),
-        check_same_cost,
+        lambda: skot.solve(ours(), a, a), lambda: ot.emd2(a, a, theirs(), numItermax=_NO_CAP), check_same_cost
     )
 
 
@@ -53,12 +59,13 @@ def images(first, second):
     )
 
 
-def entropic(n, d, seed, share=0.01, tol=1e-6):
+def entropic(n, d, seed, is_stored=False, share=0.01, tol=1e-6):
     X, Y = clouds(n, d, seed)
+    ours, theirs = _costs(X, Y, is_stored)
     a, epsilon = np.full(n, 1 / n), share * mean_squared_distance(X, Y)
 
     def pot(threshold):
-        return ot.sinkhorn(a, a, ot.dist(X, Y), epsilon, numItermax=_NO_CAP, stopThr=threshold)
+        return ot.sinkhorn(a, a, theirs(), epsilon, numItermax=_NO_CAP, stopThr=threshold)
 
     # POT stops on an L2 norm. An untimed run finds the L2 threshold that just meets our L1 tolerance.
     residuals = marginal_residuals(pot(tol / np.sqrt(n)))
@@ -70,7 +77,7 @@ def entropic(n, d, seed, share=0.01, tol=1e-6):
         for candidate in (transport.plan(), plan):
             assert np.abs(marginal_residuals(candidate)).sum() <= tol
 
-    return race(lambda: skot.solve(PointCloud(X, Y), epsilon=epsilon, tol=tol), lambda: pot(threshold), check)
+    return race(lambda: skot.solve(ours(), a, a, epsilon=epsilon, tol=tol), lambda: pot(threshold), check)
 
 
 def matrix_free(n, d, seed, reg=0.1, tol=1e-3):

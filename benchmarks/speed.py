@@ -42,6 +42,20 @@ def against_pot(folder):
     return f"{race_table(rows)}\n\n![Time against n]({PLOT})"
 
 
+def small_problems(folder):
+    """## Small problems
+
+    The same races from a cost matrix, with d = 50.
+    """
+    kinds = [("Exact", peers.exact, "`ot.emd2`"), ("Entropic", peers.entropic, "`ot.sinkhorn`")]
+    rows = [
+        race_row(f"{kind}, n = {n}", peer, [contest(n, 50, seed, is_stored=True) for seed in SEEDS])
+        for kind, contest, peer in kinds
+        for n in (10, 30, 100)
+    ]
+    return race_table(rows)
+
+
 def small_epsilon(folder):
     """## Small ε
 

@@ -1,60 +1,68 @@
 """Optimal transport for scikit-learn."""
 
-from skot import geometry, metrics, plot
+from typing import TYPE_CHECKING
+
+from skot import geometry
+from skot._exports import lazy_exports
 from skot._storage import _restore as _restore
-from skot._storage import name_functions_publicly
-from skot.estimators.adaptation.adapted.estimators import AdaptedClassifier, AdaptedRegressor
-from skot.estimators.adaptation.adapter import DomainAdapter
-from skot.estimators.adaptation.jdot import JDOTClassifier, JDOTRegressor
-from skot.estimators.adaptation.label_propagation import TransportLabelPropagation
-from skot.estimators.adaptation.label_shift import LabelShiftClassifier
-from skot.estimators.barycenters.aligner import BarycenterAligner
-from skot.estimators.barycenters.barycenter import WassersteinBarycenter
-from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
-from skot.estimators.barycenters.gromov import GromovWassersteinBarycenter
-from skot.estimators.barycenters.kmeans import WassersteinKMeans
-from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentroid
-from skot.estimators.barycenters.pca import WassersteinPCA
-from skot.estimators.barycenters.propagation import HistogramPropagation
-from skot.estimators.cells.balanced_kmeans import BalancedKMeans
-from skot.estimators.cells.laguerre import LaguerreAssignment
-from skot.estimators.discriminant import WassersteinDiscriminantAnalysis
-from skot.estimators.distributions.distances import WassersteinDistances
-from skot.estimators.distributions.embeddings import LinearWassersteinEmbedding, SlicedWassersteinEmbedding
-from skot.estimators.distributions.kernel import WassersteinKernel
-from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
-from skot.estimators.mappings.barycentric import BarycentricMapping
-from skot.estimators.mappings.barycentric_cv import BarycentricMappingCV
-from skot.estimators.mappings.gaussian import GaussianMapping
-from skot.estimators.mappings.gaussian_gromov import GaussianGromovMapping
-from skot.estimators.mappings.gromov import GromovWassersteinMatching
-from skot.estimators.mappings.joint import JointMapping
-from skot.estimators.mappings.kernel_sgd import KernelSGDTransport
-from skot.estimators.mappings.online import OnlineSinkhorn
-from skot.estimators.mappings.sliced import SlicedMapping
-from skot.estimators.minimum_kantorovich import MinimumKantorovichEstimator
-from skot.measures.graph import Graph
-from skot.measures.measure import Measure
-from skot.pipeline import make_adaptation_pipeline
-from skot.solvers.barycenter.gaussian import gaussian_barycenter
-from skot.solvers.barycenter.interpolation import displacement_interpolation
-from skot.solvers.dynamic.benamou_brenier import DynamicTransport, solve_dynamic
-from skot.solvers.dynamic.jko import gradient_flow
-from skot.solvers.dynamic.particles import particle_flow
-from skot.solvers.graphs.dispatch import Flow, solve_beckmann, solve_graph
-from skot.solvers.gromov.dispatch import solve_gromov
-from skot.solvers.gromov.result import GromovTransport
-from skot.solvers.linear.batch import solve_batch
-from skot.solvers.linear.constrained.capacity import solve_capacitated
-from skot.solvers.linear.constrained.martingale import solve_martingale
-from skot.solvers.linear.constrained.quadratic import solve_quadratic
-from skot.solvers.linear.dispatch import solve
-from skot.solvers.linear.low_rank import LowRankTransport, solve_low_rank
-from skot.solvers.linear.transport import Transport
-from skot.solvers.matrix_valued.fields import interpolate_matrix_fields
-from skot.solvers.matrix_valued.scaling import scale_operator
-from skot.solvers.multimarginal.dispatch import solve_multimarginal
-from skot.solvers.multimarginal.result import MultiTransport
+
+if TYPE_CHECKING:
+    from skot import metrics, plot
+    from skot.estimators.adaptation.adapted.estimators import AdaptedClassifier, AdaptedRegressor
+    from skot.estimators.adaptation.adapter import DomainAdapter
+    from skot.estimators.adaptation.jdot import JDOTClassifier, JDOTRegressor
+    from skot.estimators.adaptation.label_propagation import TransportLabelPropagation
+    from skot.estimators.adaptation.label_shift import LabelShiftClassifier
+    from skot.estimators.barycenters.aligner import BarycenterAligner
+    from skot.estimators.barycenters.barycenter import WassersteinBarycenter
+    from skot.estimators.barycenters.dictionary import WassersteinDictionaryLearning
+    from skot.estimators.barycenters.gromov import GromovWassersteinBarycenter
+    from skot.estimators.barycenters.kmeans import WassersteinKMeans
+    from skot.estimators.barycenters.nearest_centroid import WassersteinNearestCentroid
+    from skot.estimators.barycenters.pca import WassersteinPCA
+    from skot.estimators.barycenters.propagation import HistogramPropagation
+    from skot.estimators.cells.balanced_kmeans import BalancedKMeans
+    from skot.estimators.cells.laguerre import LaguerreAssignment
+    from skot.estimators.discriminant import WassersteinDiscriminantAnalysis
+    from skot.estimators.distributions.distances import WassersteinDistances
+    from skot.estimators.distributions.embeddings import (
+        LinearWassersteinEmbedding,
+        SlicedWassersteinEmbedding,
+    )
+    from skot.estimators.distributions.kernel import WassersteinKernel
+    from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
+    from skot.estimators.mappings.barycentric import BarycentricMapping
+    from skot.estimators.mappings.barycentric_cv import BarycentricMappingCV
+    from skot.estimators.mappings.gaussian import GaussianMapping
+    from skot.estimators.mappings.gaussian_gromov import GaussianGromovMapping
+    from skot.estimators.mappings.gromov import GromovWassersteinMatching
+    from skot.estimators.mappings.joint import JointMapping
+    from skot.estimators.mappings.kernel_sgd import KernelSGDTransport
+    from skot.estimators.mappings.online import OnlineSinkhorn
+    from skot.estimators.mappings.sliced import SlicedMapping
+    from skot.estimators.minimum_kantorovich import MinimumKantorovichEstimator
+    from skot.measures.graph import Graph
+    from skot.measures.measure import Measure
+    from skot.pipeline import make_adaptation_pipeline
+    from skot.solvers.barycenter.gaussian import gaussian_barycenter
+    from skot.solvers.barycenter.interpolation import displacement_interpolation
+    from skot.solvers.dynamic.benamou_brenier import DynamicTransport, solve_dynamic
+    from skot.solvers.dynamic.jko import gradient_flow
+    from skot.solvers.dynamic.particles import particle_flow
+    from skot.solvers.graphs.dispatch import Flow, solve_beckmann, solve_graph
+    from skot.solvers.gromov.dispatch import solve_gromov
+    from skot.solvers.gromov.result import GromovTransport
+    from skot.solvers.linear.batch import solve_batch
+    from skot.solvers.linear.constrained.capacity import solve_capacitated
+    from skot.solvers.linear.constrained.martingale import solve_martingale
+    from skot.solvers.linear.constrained.quadratic import solve_quadratic
+    from skot.solvers.linear.dispatch import solve
+    from skot.solvers.linear.low_rank import LowRankTransport, solve_low_rank
+    from skot.solvers.linear.transport import Transport
+    from skot.solvers.matrix_valued.fields import interpolate_matrix_fields
+    from skot.solvers.matrix_valued.scaling import scale_operator
+    from skot.solvers.multimarginal.dispatch import solve_multimarginal
+    from skot.solvers.multimarginal.result import MultiTransport
 
 __version__ = "0.2.0"
 
@@ -122,4 +130,5 @@ __all__ = [
     "solve_multimarginal",
     "solve_quadratic",
 ]
-name_functions_publicly(__name__)
+if not TYPE_CHECKING:  # Type checkers would take any name for an export.
+    __getattr__, __dir__ = lazy_exports(__name__, ("metrics", "pipeline", "plot"))

@@ -34,7 +34,16 @@ def is_abstract(values: Any) -> bool:
 
 
 def wants_gradient(values: Any) -> bool:
-    return is_traced(values) or (compat.is_torch_array(values) and values.requires_grad)
+    if isinstance(values, _PLAIN):
+        return False
+    return is_traced(values) or (
+        compat.is_torch_array(values) and (values.requires_grad or has_tangent(values))
+    )
+
+
+def has_tangent(tensor: Any) -> bool:
+    """Whether PyTorch is differentiating in forward mode."""
+    return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def namespace(values: Any) -> Any:
@@ -43,21 +52,26 @@ def namespace(values: Any) -> Any:
 
 def first_foreign(*candidates: Any) -> Any:
     """Return the first foreign array, or None. All must be from one library."""
-    found = [one for one in candidates if is_foreign(one)]
+    if not (found := list(filter(is_foreign, candidates))):
+        return None
     if len(names := sorted({namespace(one).__name__ for one in found})) > 1:
         raise ValueError(f"The arrays come from different libraries: {' and '.join(names)}.")
-    return found[0] if found else None
+    return found[0]
 
 
 def without_gradient(values: Any) -> Any:
+    if isinstance(values, _PLAIN):
+        return values
     if is_traced(values):
         return sys.modules["jax"].lax.stop_gradient(values)
     return values.detach() if compat.is_torch_array(values) else values
 
 
 def warn_if_gradient_is_lost(*arrays: Any) -> None:
-    has_gradient = any(compat.is_torch_array(one) and one.requires_grad for one in arrays)
-    if has_gradient and sys.modules["torch"].is_grad_enabled():
+    tensors = [one for one in arrays if compat.is_torch_array(one)]
+    if any(
+        has_tangent(one) or (one.requires_grad and sys.modules["torch"].is_grad_enabled()) for one in tensors
+    ):
         warn("No gradient flows through this call. To silence this, pass it tensor.detach().")
 
 
@@ -68,7 +82,7 @@ def to_host(values: Any, quietly: bool = False) -> Any:
     if is_traced(values):
         raise ValueError(
             "This call cannot take a JAX tracer. jax.grad works through solve and the Sinkhorn, Wasserstein, "
-            "sliced and Gaussian distances, and jax.jit through those distances."
+            "sliced, Gaussian, energy and MMD losses, and jax.jit through those losses."
         )
     if not quietly:
         warn_if_gradient_is_lost(values)
@@ -83,7 +97,10 @@ def to_host(values: Any, quietly: bool = False) -> Any:
 
 
 def device_of(values: Any) -> Any:
-    return None if is_traced(values) else compat.device(values)
+    """None is JAX's default device, which also stands for an array that is split over several."""
+    if is_traced(values) or (compat.is_jax_array(values) and len(values.devices()) > 1):
+        return None
+    return compat.device(values)
 
 
 def beside(values: Any, like: Any, dtype: Any = None) -> Any:
@@ -92,18 +109,25 @@ def beside(values: Any, like: Any, dtype: Any = None) -> Any:
     if xp is np:
         return np.asarray(to_host(values), dtype)
     if namespace(values) is not xp:
-        values = xp.asarray(np.require(to_host(values), requirements=["C", "W"]), device=device_of(like))
+        values = to_host(values)
+        if dtype is not None and dtype == xp.float32:  # The device may have no float64.
+            with np.errstate(over="ignore"):
+                values = np.asarray(values, np.float32)
+        values = xp.asarray(np.require(values, requirements=["C", "W"]), device=device_of(like))
     return values if dtype is None else xp.astype(values, dtype, copy=False)
 
 
 def template(*arrays: Any) -> Any:
-    """Return an empty array that stands for the foreign ones' library, device and widest floating dtype."""
+    """Return an empty array that stands for the foreign ones' library, device and widest floating dtype.
+
+    That is at least float32, since sums in half precision soon overflow.
+    """
     like = first_foreign(*arrays)
     xp = namespace(like)
+    device = device_of(like)
     dtypes = [one.dtype for one in arrays if is_foreign(one) and xp.isdtype(one.dtype, "real floating")]
-    usual = xp.__array_namespace_info__().default_dtypes()["real floating"]
-    dtype = max(dtypes, key=lambda one: xp.finfo(one).bits, default=usual)
-    return xp.zeros(0, dtype=dtype, device=device_of(like))
+    dtypes = dtypes or [xp.__array_namespace_info__().default_dtypes(device=device)["real floating"]]
+    return xp.zeros(0, dtype=max(xp.float32, *dtypes, key=lambda one: xp.finfo(one).bits), device=device)
 
 
 def full(like: Any, value: float, shape: Any = None) -> Any:
@@ -133,7 +157,11 @@ def lowest(values: Any, where: Any = True) -> float:
 
 
 def anywhere(condition: Any) -> bool:
-    return bool(condition.any() if isinstance(condition, np.ndarray) else namespace(condition).any(condition))
+    return bool(
+        np.count_nonzero(condition)
+        if isinstance(condition, np.ndarray)
+        else namespace(condition).any(condition)
+    )
 
 
 def at_least(values: Any, floor: float) -> Any:

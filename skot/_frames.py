@@ -54,6 +54,8 @@ def column_names(table: ArrayLike) -> list[str] | None:
 
 def row_labels(values: Any) -> list[Any] | None:
     """Return the keys of a dict, or the index of a frame or a series. Only pandas has one."""
+    if isinstance(values, _PLAIN):
+        return None
     if isinstance(values, Mapping):
         return list(values)
     return values.index.tolist() if _has_index(values) else None

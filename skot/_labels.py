@@ -34,6 +34,8 @@ def positions_of(given: Any, wanted: Any, name: str, owner: str, allows_more: bo
 
 def aligned(values: Any, labels: Any, name: str, owner: str, allows_more: bool = False) -> Any:
     """Put the rows of a series, a frame or a dict in the order of `labels`."""
+    if values is None or type(values) is np.ndarray:
+        return values
     positions = positions_of(_frames.row_labels(values), labels, name, owner, allows_more)
     if positions is not None:
         return _frames.take_rows(values, positions)

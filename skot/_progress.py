@@ -171,6 +171,11 @@ def counting(name: str, total: int | None = None) -> Iterator[None]:
             _clock.reset(token)
 
 
+def is_ticking() -> bool:
+    """Tell whether anything listens to `tick`."""
+    return _clock.get() is not None or _errors.get() is not None
+
+
 def tick(error: float | None = None) -> None:
     """End a step, which left this error in the marginals."""
     if (clock := _clock.get()) is not None:

@@ -13,6 +13,15 @@ NEGLIGIBLE = 1e-15
 NEGLIGIBLE_FLOW = 1e-13
 # Up to this power of two, a magnitude can be multiplied by itself several times.
 _SAFE_EXPONENT = 32
+# Up to so many values, finding the least one's place is quicker than setting up a reduction.
+_MAX_SEARCHED = 4096
+
+
+def extremes(values: Array) -> tuple[float, float]:
+    """Return the least and the largest of some values. Both are NaN if any is."""
+    if values.size > _MAX_SEARCHED:
+        return float(values.min()), float(values.max())
+    return values.item(values.argmin()), values.item(values.argmax())
 
 
 def without_negligible(masses: Array) -> Array:

@@ -1,7 +1,6 @@
 """What keeps pickles readable across releases: public names and a format version."""
 
 import inspect
-import sys
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -11,15 +10,14 @@ _FORMAT_KEY = "_skot_format"
 _PUBLIC_PACKAGES = "skot", "skot.geometry", "skot.metrics", "skot.pipeline", "skot.plot"
 
 
-def name_functions_publicly(package: str) -> None:
-    """Make a package's exported functions pickle under its name, as scorers inside a search must.
+def name_publicly(export: Any, package: str) -> Any:
+    """Make an exported function pickle under its package's name, as scorers inside a search must.
 
     Pickle offers no hook for functions. Unlike a class's, their source is found without `__module__`.
     """
-    exports = vars(sys.modules[package])
-    for name in exports["__all__"]:
-        if inspect.isfunction(exports[name]) and exports[name].__module__ not in _PUBLIC_PACKAGES:
-            exports[name].__module__ = package
+    if inspect.isfunction(export) and export.__module__ not in _PUBLIC_PACKAGES:
+        export.__module__ = package
+    return export
 
 
 def _exporting_package(cls: type) -> str | None:

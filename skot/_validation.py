@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 from skot._arrays import to_host
 from skot._frames import column_labels, frame_numbers, is_frame, is_sparse_frame
 from skot._memory import densified, require_dense_room
-from skot._scaling import without_negligible
+from skot._scaling import NEGLIGIBLE, extremes, without_negligible
 from skot._typing import Array, ArrayLike
 from skot._warnings import warn
 
@@ -20,10 +20,13 @@ _LEAST_COORDINATE, LARGEST_COORDINATE = 1e-150, 1e150  # squares of these stay w
 # Gromov-Wasserstein costs take their second to fourth powers.
 _LEAST_DISTANCE, _LARGEST_DISTANCE = 1e-120, 1e75
 _LARGEST_MASS = 1e302
+_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
     """Return `values` as a dense float32 or float64 array, which may share their memory."""
+    if type(values) is np.ndarray and values.dtype in _FLOATS:
+        return values
     if is_frame(values):
         if is_sparse_frame(values):
             require_dense_room(values, name)
@@ -68,8 +71,10 @@ def as_points(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} must be a 1-D or 2-D array of points; got shape {points.shape}.")
     if points.size == 0:
         raise ValueError(f"{name} is empty: it needs at least one row and column; got shape {points.shape}.")
-    check_finite(points, name, values)
-    check_magnitude(points, name)
+    least, largest = extremes(points)
+    if not -LARGEST_COORDINATE <= least <= largest <= LARGEST_COORDINATE:
+        check_finite(points, name, values)
+        check_magnitude(points, name)
     return points.reshape(len(points), -1)
 
 
@@ -108,19 +113,22 @@ def check_masses(values: ArrayLike, name: str, size: int, owner: str, *, is_exac
     masses = as_floats(values, name)
     if masses.shape not in ((size,), (size, 1), (1, size)):
         raise ValueError(f"{name} has shape {masses.shape}, but {owner}: expected shape ({size},).")
-    check_finite(masses, name)
-    if masses.min() < 0:
-        raise ValueError(f"{name} has a negative weight ({masses.min():g} at index {masses.argmin()}).")
-    if not masses.any():
+    least, largest = extremes(masses)
+    if not least >= 0 or largest == math.inf:
+        check_finite(masses, name)
+        raise ValueError(f"{name} has a negative weight ({least:g} at index {masses.argmin()}).")
+    if not largest:
         raise ValueError(f"{name} has no mass: every weight is zero.")
-    masses = masses.astype(np.float64).ravel()
-    if masses.max() > _LARGEST_MASS:
+    if largest > _LARGEST_MASS:
         raise ValueError(f"{name} has weights above {_LARGEST_MASS:g}, whose sum could overflow.")
-    return masses if is_exact else without_negligible(masses)
+    masses = masses.astype(np.float64).ravel()
+    return masses if is_exact or least > NEGLIGIBLE * size * largest else without_negligible(masses)
 
 
 def check_number(value: Any, name: str, *, positive: bool = False, at_most: float | None = None) -> float:
     """Return a number that is at least (or above) 0, and finite unless `at_most` is infinite."""
+    if type(value) is float and at_most is None and 0 <= value < math.inf and (value or not positive):
+        return value
     value = to_host(value).item() if getattr(value, "shape", None) == () else value
     valid = isinstance(value, Real) and not isinstance(value, bool)
     number = float(value) if valid else math.nan

@@ -3,7 +3,12 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
+_GENERAL = {
+    "skot.solvers.linear.dispatch": {"_MAX_DIRECT_ENTRIES": 0},
+    "skot.solvers.linear.entropic.small_driver": {"_MAX_ENTRIES": 0},
+}
 _TREES = {
+    **_GENERAL,
     "skot.geometry.spatial.pruned": {"_MIN_TREE_PAIRS": 0, "_MIN_PAIRS_PER_POINT": 0, "_WORTHWHILE": 1e300},
     "skot.geometry.spatial.search": {"_VISIT_COST": 0},
     "skot.geometry.spatial.layout": {"_BLOCK_TIME": 100.0, "_CUT_TIME": 0.0, "_COLUMN_TIME": 0.0},
@@ -15,6 +20,7 @@ _TREES = {
     },
 }
 SHORTCUTS = {
+    "general": [_GENERAL],
     "blocks": [_TREES],
     "transforms": [_TREES, {"skot.geometry.spatial.layout": {"PAIR_TIME": 2e4, "_BLOCK_TIME": 1e6}}],
     "patches": [
@@ -34,10 +40,11 @@ SHORTCUTS = {
         },
     ],
     "samples": [
+        _GENERAL,
         {
             "skot.solvers.linear.entropic.kernels": {"_build_matrix": lambda *_: None},
             "skot.solvers.linear.entropic.sampled": {"_MIN_ENTRIES_PER_POINT": 0, "_SAMPLE_TIME": 4.0},
-        }
+        },
     ],
 }
 

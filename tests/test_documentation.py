@@ -45,7 +45,9 @@ def test_quickstart(tmp_path, monkeypatch):
     assert (tmp_path / "quickstart.png").stat().st_size > 0
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"quickstart"}))
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"quickstart", "generator"})
+)
 def test_examples_draw_their_pictures(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(ROOT / "examples" / f"{name}.py")

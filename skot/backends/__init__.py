@@ -17,5 +17,6 @@ BACKENDS: dict[str, Backend] = {
 
 def get_backend(name: str) -> Backend:
     """Return the primitives for arrays on the host. Those on a device always take the reference."""
-    check_option(name, "backend", BACKENDS)
+    if not (isinstance(name, str) and name in BACKENDS):
+        check_option(name, "backend", BACKENDS)
     return BACKENDS[name]

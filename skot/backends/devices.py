@@ -9,7 +9,7 @@ from typing import Any
 
 import array_api_compat as compat
 
-from skot._arrays import device_of, first_foreign, namespace, without_gradient
+from skot._arrays import device_of, first_foreign, is_traced, namespace, without_gradient
 from skot._validation import check_option
 from skot.backends import BACKENDS
 
@@ -58,7 +58,8 @@ def _is_on_cpu(like: Any) -> bool:
     """Only PyTorch's and JAX's devices are known; any other library computes for itself."""
     if compat.is_torch_array(like):
         return bool(like.device.type == "cpu")
-    return compat.is_jax_array(like) and getattr(device_of(like), "platform", "cpu") == "cpu"
+    is_jax = compat.is_jax_array(like)
+    return is_jax and (is_traced(like) or all(device.platform == "cpu" for device in like.devices()))
 
 
 def _with_float64(like: Any) -> AbstractContextManager[Any]:
@@ -69,9 +70,19 @@ def _with_float64(like: Any) -> AbstractContextManager[Any]:
     return owner.enable_x64()
 
 
-def _float64_beside(like: Any) -> Any:
+def working_like(like: Any, float32_suffices: bool) -> Any:
+    """Return an empty array on the device of `like`: of float64, if that is both needed and there."""
+    precise = None if float32_suffices else _float64_beside(like)
     xp = namespace(like)
+    return xp.zeros(0, dtype=xp.float32, device=device_of(like)) if precise is None else precise
+
+
+def _float64_beside(like: Any) -> Any:
+    """Without float64, as on Apple's GPUs, the general solvers leave the work to the host."""
+    xp = namespace(like)
+    if compat.is_jax_array(like) and not sys.modules["jax"].config.jax_enable_x64:
+        return None
     try:
         return xp.zeros(0, dtype=xp.float64, device=device_of(like))
-    except (TypeError, ValueError):  # Potentials need float64, so such a device leaves the work to the host.
+    except (TypeError, ValueError):
         return None

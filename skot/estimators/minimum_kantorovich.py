@@ -25,7 +25,7 @@ from skot.geometry import PointCloud
 from skot.geometry.reg_unit import reg_unit
 from skot.geometry.spread import draw_by_weight
 from skot.measures.distinct import merge_equal_rows
-from skot.metrics.distances.differentiable import divergence
+from skot.metrics.distances.losses.general import divergence
 from skot.metrics.distances.sinkhorn import Sinkhorn
 from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.learning.generators import FAMILIES, generate, parameter_gradient
@@ -211,7 +211,7 @@ class MinimumKantorovichEstimator(ArrayAPIMixin, Estimator):
                 f"The generator must return shape {(len(self._latent), rows.shape[1])}; got {points.shape}."
             )
         distance = Sinkhorn(self.metric, epsilon=self.epsilon_)
-        return divergence(distance, "auto", points, rows, None, a, data_alone)
+        return divergence(distance, points, rows, None, a, data_alone)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
         """Draw rows from the fitted model."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skot._frames import column_labels, row_labels
+from skot._scaling import extremes
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats
 from skot.backends import CostRows, Formula
@@ -72,7 +73,7 @@ def check_cost_shape(shape: tuple[int, ...]) -> None:
 
 def check_cost_values(costs: Array) -> bool:
     """Refuse NaN and -inf, and return whether some pair is forbidden."""
-    lowest = costs.min(initial=0)
-    if not np.isfinite(lowest):
+    lowest, highest = extremes(costs) if costs.size else (0.0, 0.0)
+    if not lowest > -np.inf:
         raise ValueError(f"cost contains {'NaN' if np.isnan(lowest) else '-inf'}; +inf forbids a pair.")
-    return bool(costs.max(initial=0) == np.inf)
+    return highest == np.inf

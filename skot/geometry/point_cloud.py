@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from skot._frames import column_names, row_labels
 from skot._labels import aligned_columns
@@ -15,6 +16,7 @@ from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_points, warn_if_too_small
 from skot.backends import CostRows, Formula
 from skot.backends.threads import row_slices
+from skot.backends.untraced import call_untraced
 from skot.geometry import metrics
 from skot.geometry.base import EVERYTHING, PAIR_TIME, Geometry, Index
 from skot.geometry.matrix import CostMatrix
@@ -29,6 +31,7 @@ _PAIR_CHUNK_ENTRIES = 2**20
 # Sparse rows up to this width are quicker as dense ones.
 _MAX_DENSE_WIDTH = 64
 _MAX_PRODUCT_ROWS, _DIRECT_TILE_ENTRIES = 256, 2**21
+_MAX_TINY_WORK = 2**16
 _CALLED_TIME = 2000.0  # nanoseconds, for a metric in Python
 
 
@@ -65,6 +68,11 @@ class PointCloud(PrunedPairs):
         metric: Metric = "sqeuclidean",
         *,
         metric_params: Mapping[str, Any] | None = None,
+    ) -> None:
+        call_untraced(self._read, X, Y, metric, metric_params)
+
+    def _read(
+        self, X: ArrayLike, Y: ArrayLike, metric: Metric, metric_params: Mapping[str, Any] | None
     ) -> None:
         self.__dict__["labels"] = row_labels(X), row_labels(Y)
         X, Y = self._note_given(X=X, Y=aligned_columns(Y, column_names(X), "Y"))
@@ -203,6 +211,13 @@ class PointCloud(PrunedPairs):
             self._operands[dtype] = self._prepare(self.formula, dtype)
         operands = self._operands[dtype]
         return operands._replace(left=operands.left[rows])
+
+    def block(self, rows: slice) -> Array:
+        # Up to this size SciPy is quicker than preparing the operands, and has nothing to compile.
+        is_tiny = math.prod(self.sizes) * self.X.shape[1] <= _MAX_TINY_WORK
+        if is_tiny and self.formula not in (None, Formula.COSINE):
+            return cdist(self.X[rows], self.Y, self.metric)
+        return super().block(rows)
 
     def for_many_passes(self) -> Geometry:
         # Half of the budget is left for a kernel.

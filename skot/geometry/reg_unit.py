@@ -21,7 +21,7 @@ _SLIVER = 1e-6
 # They are left out only if they make the spread this many times larger.
 INFLATION = 2.0
 # Without outliers, a spread is 1.25 to 1.6 times the mean absolute deviation.
-_USUAL_RATIO = 2.0
+USUAL_RATIO = 2.0
 _PROBED_SIDE = 96  # points sampled to see whether there may be outliers
 _COMPARED_SIDE = 256  # points sampled to find them
 _ROUNDING = 1e-12
@@ -100,7 +100,7 @@ def _may_be_inflated(geometry: Geometry, whole: Bulk) -> bool:
     if costs.max() == np.inf:
         return False
     costs = costs - a @ costs
-    return bool(whole.spread > _USUAL_RATIO * (a @ np.abs(costs - (costs @ b)[:, None]) @ b))
+    return bool(whole.spread > USUAL_RATIO * (a @ np.abs(costs - (costs @ b)[:, None]) @ b))
 
 
 def _radii(geometry: Geometry, a: Array, b: Array) -> Array:

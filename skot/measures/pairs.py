@@ -78,7 +78,9 @@ def load_pair(pairs: Pairs, k: int) -> tuple[Array, Array, Array]:
             for j in range(len(b)):
                 costs[i, j] = row[y_atoms[j]]
     else:
-        _fill_from_points(pairs.formula, pairs.x.points, x_atoms, _transposed(pairs.y.points, y_atoms), costs)
+        _fill_from_points(
+            pairs.formula, pairs.x.points, x_atoms, transposed_points(pairs.y.points, y_atoms), costs
+        )
     return costs, a, b
 
 
@@ -89,7 +91,7 @@ def sample_of(side: Side, i: int) -> tuple[Array, Array]:
 
 
 @vectorised
-def _transposed(points: Array, atoms: Array) -> Array:
+def transposed_points(points: Array, atoms: Array) -> Array:
     out = np.empty((points.shape[1], len(atoms)))
     for j in range(len(atoms)):
         for axis in range(len(out)):

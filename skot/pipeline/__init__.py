@@ -1,7 +1,7 @@
 """A pipeline that carries the target rows through its steps."""
 
-from skot._storage import name_functions_publicly
+from skot._storage import name_publicly
 from skot.pipeline.adaptation import AdaptationPipeline, make_adaptation_pipeline
 
 __all__ = ["AdaptationPipeline", "make_adaptation_pipeline"]
-name_functions_publicly(__name__)
+name_publicly(make_adaptation_pipeline, __name__)

@@ -177,7 +177,7 @@ def test_bad_input_under_jit_is_never_a_small_loss(name, jax):
     assert np.isnan(loss(np.where(np.eye(7, 3), np.nan, POINTS["X"]), MASSES["a"]))
     assert np.isnan(loss(POINTS["X"], MASSES["a"] - 0.2))
     with pytest.raises(ValueError, match="1-D or 2-D"):
-        loss(POINTS["X"][:, :, None], MASSES["a"])
+        loss(POINTS["X"][:, :, None, None], MASSES["a"])
 
 
 def test_a_gaussian_fit_at_a_zero_weight_in_half_precision():
@@ -197,7 +197,7 @@ def test_a_gradient_is_never_dropped_in_silence():
     assert solve(PointCloud(X, POINTS["Y"]).T, epsilon=X.detach().std()).value.requires_grad
     for call in (
         skot.Measure,
-        lambda X: metrics.energy_distance(X, POINTS["Y"]),
+        lambda X: metrics.hausdorff_distance(X, POINTS["Y"]),
         lambda X: skot.solve_batch(X, None, None),
         lambda X: skot.solve_gromov(X @ X.T, np.eye(2)),
     ):

@@ -92,11 +92,12 @@ def _is_ours(error):
     return bool(re.search(r"[/\\]skot[/\\]", last.filename)) and last.line.startswith("raise")
 
 
-def run(name, seed, is_replay=False, cost_kind=None):
+def run(name, seed, is_replay=False, cost_kind=None, takes_shortcuts=True):
     case, verdict, detail = Case(seed, is_replay, cost_kind), RIGHT, ""
+    # Half of the cases take the paths of larger problems.
+    path = dict(enumerate(SHORTCUTS)).get(seed % (2 * len(SHORTCUTS))) if takes_shortcuts else None
     try:
-        # A quarter of the cases take the paths of large problems.
-        with np.errstate(all="ignore"), shortcut(dict(enumerate(SHORTCUTS)).get(seed % (4 * len(SHORTCUTS)))):
+        with np.errstate(all="ignore"), shortcut(path):
             HUNTS[name](case)
     except NoAnswerError as error:
         verdict, detail = error.args

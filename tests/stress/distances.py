@@ -254,3 +254,26 @@ def shift_report(case):
     assert np.isfinite(found.row_scores).all()
     assert_close(found.feature_shares.sum(), found.pvalue <= 0.05)
     assert case.call(metrics.shift_report, X, X[::-1]).pvalue > 0.5
+
+
+@hunt(40)
+def batches(case):
+    """A padded batch gives what its pairs give alone, by the compiled loops or by the array code."""
+    X, Y, a, b = case.samples(12)
+    X, Y = X.astype(float), Y.astype(float)
+    ground = {"metric": case.pick("euclidean", "cityblock")}
+    backend = {"backend": case.pick("auto", "numpy")}
+    loss, power, parameters = case.pick(
+        (metrics.sinkhorn_divergence, 1, {**ground, **backend, "reg": case.between(0.003, 3), "tol": 1e-8}),
+        (metrics.wasserstein_distance, 2, {**ground, "p": case.pick(1, 2, 3)}),
+        (metrics.sliced_wasserstein_distance, 2, {**backend, "p": case.pick(1, 2)}),
+        (metrics.gaussian_distance, 2, backend),
+        (metrics.energy_distance, 1, {**ground, **backend, "squared": True}),
+    )
+    points = np.stack([np.vstack([X, Y[:1]]), np.vstack([Y[:1], X])])
+    found = case.call(loss, points, Y, np.array([[*a, 0], [0, *a]]), b, **parameters)
+    parameters.pop("backend", None)
+    alone = case.call(loss, X, Y, a, b, **parameters)
+    size = distances(X, Y).max() + distances(X, X).max() + distances(Y, Y).max()
+    size = size + 1e7 * rounding(X, Y) if distances(X, Y).any() else size or 1.0
+    assert_close((found / size) ** power, (alone / size) ** power, atol=1e-6)

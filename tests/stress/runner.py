@@ -18,9 +18,11 @@ def run_batch(names, seeds):
     for seed in seeds:
         name = str(np.random.default_rng([seed, 1]).choice(names, p=odds / odds.sum()))
         outcome = run(name, seed)
-        # The first run may have compiled.
-        if outcome.seconds > _SLOW_SECONDS and (outcome := run(name, seed)).seconds > _SLOW_SECONDS:
-            outcome = outcome._replace(verdict="slow", detail=f"{outcome.seconds:.1f} s")
+        if outcome.seconds > _SLOW_SECONDS and outcome.verdict in SOUND:
+            # The first run may have compiled, or taken a path that is not meant for its size.
+            outcome = run(name, seed, takes_shortcuts=False)
+            if outcome.seconds > _SLOW_SECONDS:
+                outcome = outcome._replace(verdict="slow", detail=f"{outcome.seconds:.1f} s")
         outcomes.append(outcome)
     return outcomes
 

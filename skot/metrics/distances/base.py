@@ -1,6 +1,8 @@
 """What pairwise loops and estimators ask of a distance between distributions."""
 
+import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -11,10 +13,12 @@ from skot._frames import row_labels
 from skot._labels import aligned
 from skot._typing import Array, ArrayLike
 from skot._validation import warn_if_too_small
+from skot.backends.compiled.first_call import uncompiled_if_quick
 from skot.backends.jobs import map_rows
 from skot.measures.collection import Collection
 from skot.measures.reading import read_collection, read_samples
 
+_MAX_PYTHON_DIMENSION = 64
 _MAX_RUN = 128  # samples along a tile's side
 
 
@@ -81,6 +85,18 @@ class Distance(ABC):
     def _summarise_run(self, X: Collection, run: slice) -> Array:
         return self.summarise(X, np.arange(run.start, run.stop))
 
+    def python_seconds(self, n: float, m: float) -> float:
+        """Return about how long a pair of these sizes takes without compiling."""
+        return math.inf
+
+    def sparing_the_compiler(self, X: Collection, Y: Collection) -> AbstractContextManager[None]:
+        """Within this, a few small comparisons do not wait for kernels to compile."""
+        if X.dimension > _MAX_PYTHON_DIMENSION:
+            return nullcontext()
+        sizes = (float(np.mean(side.sizes**3.0)) ** (1 / 3) for side in (X, Y))  # The large ones count most.
+        n_pairs = len(X) * len(Y) / (2 if X is Y else 1)
+        return uncompiled_if_quick(n_pairs * self.python_seconds(*sizes))
+
     def run_length(self, X: Collection) -> int:
         return min(max(self.run_atoms * len(X) // len(X.atoms), 1), _MAX_RUN)
 
@@ -95,6 +111,9 @@ class Distance(ABC):
 
     def of_pair(self, X: Collection, Y: Collection) -> float:
         warn_if_too_small(X.points, Y.points)
-        distance = self.calibrated(X, Y)
         first = np.zeros(1, np.int64)
-        return float(distance.between(distance.prepared_here(X), distance.prepared_here(Y), first, first)[0])
+        with self.sparing_the_compiler(X, Y):
+            distance = self.calibrated(X, Y)
+            return float(
+                distance.between(distance.prepared_here(X), distance.prepared_here(Y), first, first)[0]
+            )

@@ -20,6 +20,7 @@ from skot.geometry.transformed import Transformed
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.pairs import Pairs, load_pair
 from skot.metrics.distances.ground import GroundDistance
+from skot.metrics.distances.losses.call import call_loss
 
 _MEDIAN_ATOMS = 256  # sampled for the median cost
 _MAX_UNSORTED_ATOMS = 4096  # above this, sorting on a line beats one pass over all pairs
@@ -35,7 +36,8 @@ def energy_distance(
     metric_params: Mapping[str, Any] | None = None,
     squared: bool = False,
     unbiased: bool = False,
-) -> float:
+    backend: str = "auto",
+) -> Any:
     """Return the square root of `2 E|x - y| - E|x - x'| - E|y - y'|`, as SciPy does on a line.
 
     Parameters
@@ -50,10 +52,13 @@ def energy_distance(
     unbiased : bool, default=False
         Leave out the pairs of a point with itself. This estimate of the square can be negative, so it needs
         `squared=True`.
+    backend : str, default="auto"
+        As in `skot.solve`.
 
     Returns
     -------
-    float
+    float, or array of shape (B,)
+        A batch gives an array of its library. One pair gives a 0-d array if a gradient is to flow through it.
 
     Examples
     --------
@@ -61,7 +66,8 @@ def energy_distance(
     >>> energy_distance([0], [2])
     2.0
     """
-    return Energy(metric, metric_params, squared, unbiased).of_samples(X, Y, a, b)
+    parameters = {"metric": metric, "metric_params": metric_params, "squared": squared, "unbiased": unbiased}
+    return call_loss(Energy, parameters, backend, X, Y, a, b)
 
 
 def maximum_mean_discrepancy(
@@ -75,7 +81,8 @@ def maximum_mean_discrepancy(
     gamma: float | None = None,
     squared: bool = False,
     unbiased: bool = False,
-) -> float:
+    backend: str = "auto",
+) -> Any:
     """Return the MMD under the kernel `exp(-gamma * metric(x, y))`.
 
     Parameters
@@ -89,10 +96,13 @@ def maximum_mean_discrepancy(
         None is 1 over the median positive cost between a point of X and a point of Y.
     squared, unbiased : bool, default=False
         As in `energy_distance`.
+    backend : str, default="auto"
+        As in `skot.solve`.
 
     Returns
     -------
-    float
+    float, or array of shape (B,)
+        A batch gives an array of its library. One pair gives a 0-d array if a gradient is to flow through it.
 
     Examples
     --------
@@ -100,7 +110,8 @@ def maximum_mean_discrepancy(
     >>> round(maximum_mean_discrepancy([0], [1], gamma=1, squared=True), 4)  # 2 - 2 / e
     1.2642
     """
-    return MeanDiscrepancy(metric, metric_params, squared, unbiased, gamma).of_samples(X, Y, a, b)
+    parameters = {"metric": metric, "metric_params": metric_params, "squared": squared, "unbiased": unbiased}
+    return call_loss(MeanDiscrepancy, {**parameters, "gamma": gamma}, backend, X, Y, a, b)
 
 
 @dataclass(frozen=True)
@@ -121,6 +132,9 @@ class Energy(GroundDistance):
     @property
     def kernel_exponent(self) -> float:
         return 1.0 if self.squared else 2.0
+
+    def python_seconds(self, n: float, m: float) -> float:
+        return 1e-5 * (n + m) ** 2
 
     def is_symmetric(self, X: Collection) -> bool:
         return super().is_symmetric(X) and not self.unbiased
@@ -189,11 +203,17 @@ class MeanDiscrepancy(Energy):
 
     def calibrated(self, X: Collection, Y: Collection) -> Self:
         distance = super().calibrated(X, Y)
-        if self.gamma is not None:
-            return distance
+        return (
+            distance if self.gamma is not None else replace(distance, gamma=1 / distance.median_pair(X, Y)[2])
+        )
+
+    def median_pair(self, X: Collection, Y: Collection) -> tuple[int, int, float]:
+        """Return two atoms between which the cost is the `typical` one, and that cost."""
         (x_atoms, a), (y_atoms, b) = X.pooled(_MEDIAN_ATOMS), Y.pooled(_MEDIAN_ATOMS)
-        costs = distance.ground(X, x_atoms, Y, y_atoms).matrix()
-        return replace(distance, gamma=1 / typical(costs, np.outer(a, b)))
+        costs = self.ground(X, x_atoms, Y, y_atoms).matrix()
+        median = typical(costs, np.outer(a, b))
+        i, j = divmod(int(np.abs(costs - median).argmin()), len(b))
+        return x_atoms[i], y_atoms[j], median
 
 
 class EnergyDistanceTo:

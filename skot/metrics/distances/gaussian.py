@@ -11,8 +11,8 @@ from skot._labels import aligned_table, as_square
 from skot._typing import Array, ArrayLike
 from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection, stack_clouds
-from skot.metrics.distances import array_forms
 from skot.metrics.distances.base import Distance
+from skot.metrics.distances.losses.call import call_loss
 from skot.metrics.distances.wasserstein import Wasserstein
 from skot.numerics.spectral import covariance_root
 from skot.solvers.closed_form.gaussian import checked_root, fit_gaussian, root_gaps
@@ -58,8 +58,8 @@ def gaussian_distance(
 
     Returns
     -------
-    float
-        For another library's arrays, a 0-d array through which gradients flow.
+    float, or array of shape (B,)
+        For another library's arrays, an array of that library, through which gradients flow.
 
     Examples
     --------
@@ -67,7 +67,7 @@ def gaussian_distance(
     >>> round(gaussian_distance([-1, 1], [-1, 9]), 4)
     5.6569
     """
-    return array_forms.in_callers_library(GaussianFit().of_samples, array_forms.gaussian, backend, X, Y, a, b)
+    return call_loss(GaussianFit, {}, backend, X, Y, a, b)
 
 
 def gaussian_mixture_distance(X: Any, Y: Any) -> float:

@@ -20,6 +20,7 @@ from skot.metrics.distances.base import Distance, calibration
 from skot.solvers.gromov.dispatch import check_n_init
 from skot.solvers.gromov.pairs import Matcher, Sample
 from skot.solvers.gromov.problem import gromov_reg_unit
+from skot.solvers.gromov.small import python_search_seconds
 from skot.solvers.gromov.structure import read_structure
 
 
@@ -102,6 +103,9 @@ class Gromov(Distance):
     @property
     def matcher(self) -> Matcher:
         return Matcher(float(self.alpha), float(self.epsilon), check_n_init(self.n_init), self.seed)
+
+    def python_seconds(self, n: float, m: float) -> float:
+        return np.inf if self.reg or self.epsilon or self.n_init != "auto" else python_search_seconds(n, m)
 
     def is_symmetric(self, X: Collection) -> bool:
         return not self.epsilon

@@ -2,24 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from skot._arrays import first_foreign, is_abstract
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_optional_number
-from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
 from skot.geometry.reg_unit import reg_unit
 from skot.measures.collection import Collection
 from skot.measures.pairs import Pairs, load_pair
-from skot.metrics.distances.differentiable import divergence
 from skot.metrics.distances.ground import GroundDistance
+from skot.metrics.distances.losses.call import call_loss
 from skot.metrics.distances.wasserstein import Wasserstein
 from skot.solvers.linear.dispatch import solve
-from skot.solvers.linear.entropic.small import entropic_value
+from skot.solvers.linear.entropic.small import COLD, dual_value, find_plan
 
 _SPREAD_ATOMS = 2**14
 
@@ -60,8 +57,8 @@ def sinkhorn_divergence(
 
     Returns
     -------
-    float
-        For another library's arrays, a 0-d array through which gradients flow.
+    float, or array of shape (B,)
+        For another library's arrays, an array of that library, through which gradients flow.
 
     Examples
     --------
@@ -69,12 +66,14 @@ def sinkhorn_divergence(
     >>> round(sinkhorn_divergence([0, 1], [0, 3], epsilon=1), 5)
     2.10811
     """
-    distance = Sinkhorn(metric, metric_params, reg, epsilon, tol)
-    if backend in ("auto", "numba") and first_foreign(X, Y, a, b) is None:
-        return distance.of_samples(X, Y, a, b)
-    # A callback of jax.jit cannot call JAX again.
-    backend = "auto" if any(map(is_abstract, (X, Y, a, b))) else backend
-    return differentiable(partial(divergence, distance, backend), X, Y, a, b)
+    parameters = {
+        "metric": metric,
+        "metric_params": metric_params,
+        "reg": reg,
+        "epsilon": epsilon,
+        "tol": tol,
+    }
+    return call_loss(Sinkhorn, parameters, backend, X, Y, a, b)
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,9 @@ class Sinkhorn(GroundDistance):
         spread = reg_unit(distance.ground(X, x_atoms, Y, y_atoms), a, b)
         return replace(distance, epsilon=self.reg * spread)
 
+    def python_seconds(self, n: float, m: float) -> float:
+        return 6e-4 * (n + m) ** 2 / 4 + 0.01
+
     def summarise(self, X: Collection, samples: Array) -> Array:
         return self._values(X, X, samples, samples)
 
@@ -126,4 +128,6 @@ class Sinkhorn(GroundDistance):
 def _entropic_loop(pairs: Pairs, run: Array, epsilon: float, tol: float, out: Array) -> None:
     for k in run:
         costs, a, b = load_pair(pairs, k)
-        out[k] = entropic_value(costs, a, b, epsilon, tol)
+        f, g = np.empty(len(a)), np.empty(len(b))
+        if find_plan(costs, a, b, epsilon, tol, COLD, f, g, np.empty(costs.shape)) > 0:
+            out[k] = dual_value(a, f, b, g)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +13,8 @@ from skot.backends import Formula
 from skot.backends.jobs import bounded_slices
 from skot.measures.collection import Collection
 from skot.measures.pairs import loop_over_pairs, pairs_of
-from skot.metrics.distances import array_forms
 from skot.metrics.distances.base import Distance, calibration
+from skot.metrics.distances.losses.call import call_loss
 from skot.metrics.distances.max_sliced_ascent import MAX_COMPILED_POINTS, ascend_direction, ascent_loop
 from skot.solvers.closed_form.quantiles import projected_distances, random_directions
 
@@ -45,14 +44,15 @@ def sliced_wasserstein_distance(
     n_projections : int, default=50
         The number of directions. They are drawn in orthogonal sets, which lowers the variance.
     random_state : int, RandomState or None, default=0
-        Draws the directions. The default makes separate calls comparable.
+        Draws the directions, which a batch shares. The default makes separate calls comparable. To train,
+        pass None, so that each step sees new ones.
     backend : str, default="auto"
         As in `skot.solve`.
 
     Returns
     -------
-    float
-        For another library's arrays, a 0-d array through which gradients flow.
+    float, or array of shape (B,)
+        For another library's arrays, an array of that library, through which gradients flow.
 
     Examples
     --------
@@ -60,9 +60,8 @@ def sliced_wasserstein_distance(
     >>> round(sliced_wasserstein_distance([[0, 0]], [[1, 1]]), 6)
     1.0
     """
-    form = partial(array_forms.sliced, lambda d: random_directions(n_projections, d, random_state), p)
-    distance = Sliced(p, n_projections, random_state)
-    return array_forms.in_callers_library(distance.of_samples, form, backend, X, Y, a, b)
+    parameters = {"p": p, "n_projections": n_projections, "random_state": random_state}
+    return call_loss(Sliced, parameters, backend, X, Y, a, b)
 
 
 def max_sliced_wasserstein_distance(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +10,11 @@ import numpy as np
 from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_optional_number
 from skot.backends import Formula
-from skot.backends.autodiff import differentiable
 from skot.backends.compiled.jit import vectorised
 from skot.measures.collection import Collection
 from skot.measures.pairs import Pairs, load_pair
-from skot.metrics.distances.differentiable import wasserstein
 from skot.metrics.distances.ground import GroundDistance
+from skot.metrics.distances.losses.call import call_loss
 from skot.solvers.closed_form.circle import circle_distances
 from skot.solvers.closed_form.quantiles import projected_distances
 from skot.solvers.linear.exact.small import cost_bound, optimal_cost
@@ -42,12 +40,13 @@ def wasserstein_distance(
 
     Parameters
     ----------
-    X : array-like of shape (n, d) or (n,), or Measure
-    Y : array-like of shape (m, d) or (m,), or Measure
-        The two samples. A flat array is points on a line.
-    a : array-like of shape (n,), default=None
-    b : array-like of shape (m,), default=None
-        Their weights, which are normalised. None is uniform.
+    X : array-like of shape (n, d), (n,) or (B, n, d), or Measure
+    Y : array-like of shape (m, d), (m,) or (B, m, d), or Measure
+        The two samples. A flat array is points on a line. Three axes are a batch of B samples, each of which
+        is compared with its own partner, or with a lone sample.
+    a : array-like of shape (n,) or (B, n), default=None
+    b : array-like of shape (m,) or (B, m), default=None
+        Their weights, which are normalised. None is uniform. In a batch, weights of 0 pad a short sample.
     p : float, default=2
         Any positive order. `inf` gives the longest move that cannot be avoided.
     metric : str or callable, default="euclidean"
@@ -58,8 +57,8 @@ def wasserstein_distance(
 
     Returns
     -------
-    float
-        For another library's arrays, a 0-d array through which gradients flow.
+    float, or array of shape (B,)
+        For another library's arrays, an array of that library, through which gradients flow.
 
     Examples
     --------
@@ -69,7 +68,8 @@ def wasserstein_distance(
     >>> round(wasserstein_distance([23, 1], [2, 4], period=24), 6)
     3.0
     """
-    return differentiable(partial(wasserstein, Wasserstein(metric, metric_params, p, period)), X, Y, a, b)
+    parameters = {"metric": metric, "metric_params": metric_params, "p": p, "period": period}
+    return call_loss(Wasserstein, parameters, "auto", X, Y, a, b)
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,9 @@ class Wasserstein(GroundDistance):
         if self.period is not None and not distance.is_sorting(X):
             raise ValueError("period needs points on a line, the Euclidean metric and p >= 1.")
         return distance
+
+    def python_seconds(self, n: float, m: float) -> float:
+        return 3e-5 * (n * m + 10 * (n + m)) if self.p <= MAX_PLAIN_POWER else math.inf
 
     def is_sorting(self, X: Collection) -> bool:
         return X.dimension == 1 and self.formula in _NORMS and self.p >= 1

@@ -80,7 +80,7 @@ def pairwise_distances(
 def _between(chosen: Distance, X: Any, Y: Any, support: Any, n_jobs: int | None, verbose: bool) -> Array:
     first = chosen.read(X, "X", support)
     second = first if Y is None or Y is X else chosen.read(Y, "Y", like=first)
-    with reporting("pairwise_distances", verbose):
+    with reporting("pairwise_distances", verbose), chosen.sparing_the_compiler(first, second):
         chosen = chosen.calibrated(first, second)
         rows = chosen.prepared(first, n_jobs)
         columns = rows if second is first else chosen.prepared(second, n_jobs)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.jit import in_place, strict
 
 MAX_ANCHORS, _FEW_ANCHORS = 12, 3
 _TIE_BREAK = 1e-3  # the anchors' weight in the start that only breaks ties
@@ -18,7 +18,7 @@ def anchor_draws(n_starts: int, rng: Any) -> Array:
     return rng.uniform(size=(n_starts, 2 * MAX_ANCHORS))
 
 
-@vectorised
+@strict
 def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start: int, draws: Array) -> Array:
     """Pin a few pairs, one after another, and add to `local` how badly the other pairs agree with them.
 
@@ -47,8 +47,8 @@ def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start:
         is_free[j] = False
         for k in range(n):
             for column in range(m):
-                outgoing = (left[k, i] - right[column, j]) ** 2
-                mismatch[k, column] += (outgoing + (left[i, k] - right[j, column]) ** 2) / 2
+                outgoing = np.square(left[k, i] - right[column, j])
+                mismatch[k, column] += (outgoing + np.square(left[i, k] - right[j, column])) / 2
     weight = alpha / n_anchors * (1.0 if start else _TIE_BREAK)
     for i in range(n):
         for j in range(m):
@@ -56,7 +56,7 @@ def anchored_costs(left: Array, right: Array, alpha: float, local: Array, start:
     return mismatch
 
 
-@vectorised
+@in_place
 def _most_constrained(
     mismatch: Array, local: Array, is_free: Array, order: Array, first: int, default: int
 ) -> int:

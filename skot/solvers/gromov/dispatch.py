@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 
 from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count, check_finite
+from skot.backends.compiled.first_call import uncompiled_if_quick
 from skot.backends.devices import computing_on
 from skot.backends.jobs import map_chunks
 from skot.numerics.annealing import falling_epsilons
@@ -17,6 +18,7 @@ from skot.solvers.gromov.descent import Descent, DescentState
 from skot.solvers.gromov.iterates import iterate_at
 from skot.solvers.gromov.problem import GromovProblem, make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
+from skot.solvers.gromov.small import python_search_seconds
 from skot.solvers.gromov.starts import (
     Guess,
     anchored_plan,
@@ -127,7 +129,9 @@ def solve_gromov(
     problem = make_gromov_problem(D1, D2, a, b, feature_cost, alpha, tau, mass, semi_relaxed)
     options = Options(reg, epsilon, "auto", tol, max_iter)
     arrays = [*inputs_of(D1, a, b).values(), *inputs_of(D2, feature_cost, None).values()]
-    with computing_on(backend, *arrays):
+    is_plain = problem.is_balanced and not options.is_entropic and check_n_init(n_init) is None
+    seconds = python_search_seconds(*problem.linear.geometry.sizes) if is_plain else np.inf
+    with computing_on(backend, *arrays), uncompiled_if_quick(seconds):
         found = match(problem, options, n_init, _check_init(init, problem), n_jobs, random_state)
     return in_callers_arrays(
         found, {str(k): one for k, one in enumerate(arrays)}, backend, differentiable=False

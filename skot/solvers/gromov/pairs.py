@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from skot._typing import Array
-from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.jit import strict
 from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry.base import Geometry
 from skot.solvers.closed_form.quantiles import row_quantile_means
@@ -104,7 +104,7 @@ def _pack(samples: list[Sample]) -> _Packed:
     return _Packed(np.cumsum(sizes), np.cumsum(sizes**2), *map(np.concatenate, zip(*parts, strict=True)))
 
 
-@vectorised
+@strict
 def _unpack(packed: _Packed, i: int) -> tuple[Space, Array]:
     first, last = packed.starts[i], packed.starts[i + 1]
     entries = packed.structures[packed.structure_starts[i] : packed.structure_starts[i + 1]]
@@ -113,7 +113,7 @@ def _unpack(packed: _Packed, i: int) -> tuple[Space, Array]:
     return space, packed.features[first:last]
 
 
-@vectorised
+@strict
 def _search_loop(
     packed: _Packed,
     rows: Array,
@@ -132,5 +132,5 @@ def _search_loop(
         for i in range(n):
             for j in range(m):
                 for axis in range(x_features.shape[1]):
-                    features[i, j] += (1 - alpha) * (x_features[i, axis] - y_features[j, axis]) ** 2
+                    features[i, j] += (1 - alpha) * np.square(x_features[i, axis] - y_features[j, axis])
         out[k] = search(x, y, alpha, features, draws, auto, np.empty((n, m)))

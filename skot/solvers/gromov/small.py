@@ -1,4 +1,7 @@
-"""Small balanced problems, restarts included, compiled whole so that loops over pairs can call it."""
+"""Small balanced problems, restarts included, compiled whole so that loops over pairs can call it.
+
+No sum is reordered, so that the search takes the same turns when a first call runs as Python.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,11 @@ import numpy as np
 from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger
-from skot.backends.compiled.jit import vectorised
+from skot.backends.compiled.jit import in_place, strict
 from skot.solvers.gromov.anchors import anchored_costs
 from skot.solvers.linear.exact.pricing import NOISE
-from skot.solvers.linear.exact.small import optimise
-from skot.solvers.linear.exact.tree import Tree, star
+from skot.solvers.linear.exact.small import arc_above, optimise, star_between
+from skot.solvers.linear.exact.tree import Tree
 
 MAX_SIDE = 64
 # Plans with more entries a point than this are mixtures, which no exchange improves.
@@ -22,13 +25,18 @@ _MIN_INIT = 4
 MAX_INIT = 32
 
 
+def python_search_seconds(n: float, m: float) -> float:
+    """Return about how long the default `search` takes without compiling."""
+    return 1e-5 * (n + m) * min(max(_INIT_ENTRIES, _MIN_INIT * n * m), MAX_INIT * n * m)
+
+
 class Space(NamedTuple):
     structure: Array
     weights: Array  # positive, and summing to 1
     profiles: Array
 
 
-@vectorised
+@strict
 def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, auto: bool, plan: Array) -> float:
     """Write the best plan from one start for each row of uniform `draws`; return its cost, or NaN.
 
@@ -43,7 +51,7 @@ def search(x: Space, y: Space, alpha: float, features: Array, draws: Array, auto
     return cost
 
 
-@vectorised
+@in_place
 def _key(x: Space) -> float:
     total = 0.0
     for i in range(len(x.weights)):
@@ -52,14 +60,13 @@ def _key(x: Space) -> float:
     return total
 
 
-@vectorised
+@strict
 def _search(
     x: Space, y: Space, alpha: float, features: Array, draws: Array, auto: bool, best: Array
 ) -> float:
     n, m = best.shape
-    masses = np.concatenate((x.weights, y.weights))
     local = _local_costs(x, y, alpha, features)
-    tree = star(n, masses, masses)
+    tree = star_between(x.weights, y.weights)
     plan = np.empty((n, m))
     least = np.inf
     n_sides = 1 if _is_symmetric(x.structure) and _is_symmetric(y.structure) else 2
@@ -90,7 +97,7 @@ def _search(
     return alpha * _distortion(x.structure, y.structure, best) + _inner(features, best)
 
 
-@vectorised
+@strict
 def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
     """Compare each two points by their own distances. The least cost under this is a lower bound."""
     out = features.copy()
@@ -99,12 +106,12 @@ def _local_costs(x: Space, y: Space, alpha: float, features: Array) -> Array:
         for j in range(out.shape[1]):
             total = 0.0
             for k in range(width):
-                total += (x.profiles[i, k] - y.profiles[j, k]) ** 2
+                total += np.square(x.profiles[i, k] - y.profiles[j, k])
             out[i, j] += alpha * total / width
     return out
 
 
-@vectorised
+@strict
 def _descend(
     tree: Tree, left: Array, right: Array, alpha: float, features: Array, squares: float, plan: Array
 ) -> float:
@@ -135,7 +142,7 @@ def _descend(
     return cost
 
 
-@vectorised
+@strict
 def _exchange(
     left: Array, right: Array, alpha: float, plan: Array, gradient: Array, least_gain: float
 ) -> float:
@@ -168,12 +175,12 @@ def _exchange(
     return total
 
 
-@vectorised
+@in_place
 def _second_difference(matrix: Array, i: int, k: int, j: int, h: int) -> float:
     return (matrix[i, j] - matrix[k, j]) - (matrix[i, h] - matrix[k, h])
 
 
-@vectorised
+@strict
 def _sides(structure: Array, n_sides: int) -> Array:
     """Stack a structure and, if it is directed, its transpose."""
     out = np.empty((n_sides, len(structure), len(structure)))
@@ -182,7 +189,7 @@ def _sides(structure: Array, n_sides: int) -> Array:
     return out
 
 
-@vectorised
+@strict
 def _gradient(left: Array, right: Array, alpha: float, features: Array, plan: Array) -> Array:
     """Leave out the terms that depend on the marginals alone."""
     n, m = plan.shape
@@ -203,7 +210,7 @@ def _gradient(left: Array, right: Array, alpha: float, features: Array, plan: Ar
     return out
 
 
-@vectorised
+@in_place
 def _solve(tree: Tree, costs: Array, plan: Array) -> bool:
     """Optimise the tree from where it stands, under new costs, and write its plan."""
     n, m = costs.shape
@@ -213,25 +220,18 @@ def _solve(tree: Tree, costs: Array, plan: Array) -> bool:
             top = larger(top, abs(costs[i, j]))
             plan[i, j] = 0.0
     for node in range(n + m):
-        i, j = _arc(tree, node)
+        i, j = arc_above(tree, node)
         tree.cost[node] = costs[i, j] if j < m else 2 * (top or 1.0)
     if optimise(tree, costs, NOISE * top) < 0:
         return False
     for node in range(n + m):
-        i, j = _arc(tree, node)
+        i, j = arc_above(tree, node)
         if j < m and tree.flow[node] > NEGLIGIBLE:
             plan[i, j] = tree.flow[node]
     return True
 
 
-@vectorised
-def _arc(tree: Tree, node: int) -> tuple[int, int]:
-    """Return the row and column of a node's arc. The root is the column past the last."""
-    parent = int(tree.parent[node])
-    return min(node, parent), max(node, parent) - tree.n_sources
-
-
-@vectorised
+@strict
 def _distortion(left: Array, right: Array, plan: Array) -> float:
     """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
     total = 0.0
@@ -243,19 +243,19 @@ def _distortion(left: Array, right: Array, plan: Array) -> float:
     return total
 
 
-@vectorised
+@in_place
 def _mean_square(x: Space) -> float:
     total = 0.0
     for i in range(len(x.weights)):
         for k in range(len(x.weights)):
-            total += x.structure[i, k] ** 2 * x.weights[i] * x.weights[k]
+            total += np.square(x.structure[i, k]) * x.weights[i] * x.weights[k]
     return total
 
 
 # NumPy's own versions of these take Numba seconds to compile.
 
 
-@vectorised
+@strict
 def _support(plan: Array) -> tuple[Array, Array]:
     rows, columns = np.empty(plan.size, np.int64), np.empty(plan.size, np.int64)
     count = 0
@@ -266,7 +266,7 @@ def _support(plan: Array) -> tuple[Array, Array]:
     return rows[:count], columns[:count]
 
 
-@vectorised
+@in_place
 def _inner(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -275,7 +275,7 @@ def _inner(first: Array, second: Array) -> float:
     return total
 
 
-@vectorised
+@in_place
 def _is_symmetric(matrix: Array) -> bool:
     n_different = 0
     for i in range(len(matrix)):
@@ -284,14 +284,14 @@ def _is_symmetric(matrix: Array) -> bool:
     return n_different == 0
 
 
-@vectorised
+@in_place
 def _assign(out: Array, values: Array) -> None:
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = values[i, j]
 
 
-@vectorised
+@strict
 def _transposed(matrix: Array) -> Array:
     out = np.empty((matrix.shape[1], len(matrix)))
     for i in range(len(matrix)):

@@ -5,31 +5,39 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from skot._progress import counting, reporting, reporting_if_long
+from skot._arrays import first_foreign
+from skot._progress import counting, is_ticking, is_watched, reporting, reporting_if_long
 from skot._typing import ArrayLike
 from skot._validation import generator
 from skot._warnings import warn_unconverged
+from skot.backends import compiled
 from skot.backends.devices import computing_on, current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
+from skot.backends.untraced import call_untraced
+from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
 from skot.numerics.annealing import STAGE_TOL
 from skot.solvers.linear.entropic.sharded import can_shard
 from skot.solvers.linear.entropic.sinkhorn import VARIANTS, Start, solve_entropic
+from skot.solvers.linear.entropic.small_driver import solve_small_entropic
 from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregation
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
 from skot.solvers.linear.exact.driver import solve_exact
 from skot.solvers.linear.exact.line import as_line, solve_line
+from skot.solvers.linear.exact.small import is_small, solve_small
 from skot.solvers.linear.forecast import warn_if_hours
 from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, make_problem, with_own_copy
+from skot.solvers.linear.resident import solve_resident
 from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params, online_start, solve_stochastic
 from skot.solvers.linear.transport import Transport
 
 # No other start can improve on an error this small.
 _ROUNDING_ERROR = 1e-11
 _MIN_COSTLY_ENTRIES = 2**30  # of a problem whose exact solution is too dear to try for the last digits
+_MAX_DIRECT_ENTRIES = 2**14  # of a problem that takes about a millisecond
 _MIN_LONG_ENTRIES = 2**22  # of a problem that could take long
 
 
@@ -115,13 +123,63 @@ def solve(
     >>> round(solve(PointCloud([0, 1], [0, 1]), epsilon=1).value, 5)
     0.37989
     """
-    options = Options(reg, epsilon, solver, tol, max_iter, solver_params, random_state)
+    settings = reg, epsilon, solver, tol, max_iter, solver_params, random_state
+    return call_untraced(_solve, cost, a, b, tau, mass, settings, init, backend, verbose)
+
+
+def _solve(
+    cost: Any,
+    a: Any,
+    b: Any,
+    tau: Any,
+    mass: Any,
+    settings: Any,
+    init: Any,
+    backend: str,
+    verbose: bool | None,
+) -> Transport:
+    options = Options(*settings)
     inputs = inputs_of(cost, a, b)
+    is_plain = tau is None and mass is None and init is None and not verbose
+    is_on_host = isinstance(backend, str) and backend == "auto" and first_foreign(*inputs.values()) is None
+    if is_plain and not is_on_host and (resident := solve_resident(cost, inputs, options, backend)):
+        warn_if_short(resident, options)
+        return resident
+    if is_plain and is_on_host:
+        problem = make_problem(cost, a, b)
+        return _solve_small(problem, options) or _solve_one(problem, options, None, verbose)
     with computing_on(backend, *inputs.values()):
-        problem = make_problem(cost, a, b, tau, mass, backend)
-        with _report(problem, verbose):
-            transport = next(solve_path(problem, [options], init))
+        transport = _solve_one(make_problem(cost, a, b, tau, mass, backend), options, init, verbose)
     return in_callers_arrays(transport, inputs, backend)
+
+
+def _solve_one(
+    problem: Problem, options: Options, init: Transport | str | None, verbose: bool | None
+) -> Transport:
+    with _report(problem, verbose):
+        return next(solve_path(problem, [options], init))
+
+
+def _solve_small(problem: Problem, options: Options) -> Transport | None:
+    """Go straight to the compiled solver: preparing for a long run would take longer than it does."""
+    geometry = problem.geometry
+    is_cheap = type(geometry) is CostMatrix or (type(geometry) is PointCloud and geometry.formula is not None)
+    if not is_cheap or geometry.forbids or problem.n_entries > _MAX_DIRECT_ENTRIES:
+        return None
+    if is_watched() or not _may_be_compiled_whole(problem, options):
+        return None
+    tol = options.tolerance(geometry)
+    epsilon = options.resolve_epsilon(lambda: cost_spread(geometry, problem))
+    if epsilon:
+        solution = solve_small_entropic(problem, epsilon, tol, None)
+        geometry = with_own_copy(geometry)
+    else:
+        solution = solve_small(problem) if is_small(*geometry.sizes) and not as_line(problem) else None
+    if solution is None or not solution.error <= tol:
+        return None
+    transport = Transport(problem, geometry, solution, epsilon, "accelerated" if epsilon else "simplex", tol)
+    transport._follows_spread = options.follows_spread
+    return transport
 
 
 def _report(problem: Problem, verbose: bool | None) -> AbstractContextManager[None]:
@@ -203,6 +261,10 @@ def _solve_regularised(
     problem: Problem, epsilon: float, solver: str, options: Options, start: Start | None
 ) -> Solution:
     tol = options.tolerance(problem.geometry)
+    if _may_be_compiled_whole(problem, options) and (
+        small := solve_small_entropic(problem, epsilon, tol, start)
+    ):
+        return small
     exact = None
     if problem.geometry.forbids and problem.tau == BALANCED:
         # This raises if the problem is infeasible, which Sinkhorn could never tell.
@@ -223,6 +285,17 @@ def _solve_regularised(
     return replace(better, n_iter=solution.n_iter + second.n_iter)
 
 
+def _may_be_compiled_whole(problem: Problem, options: Options) -> bool:
+    """One compiled call has no iterations to cap, to report or to run elsewhere."""
+    is_default = options.solver == "auto" and options.max_iter is None
+    return (
+        is_default
+        and problem.geometry.primitives is compiled
+        and current_device() is None
+        and not is_ticking()
+    )
+
+
 def _solve_stochastically(
     problem: Problem, epsilon: float, options: Options, start: Start | None
 ) -> Solution:
@@ -241,7 +314,7 @@ def _solve_stochastically(
 def _check_init(init: Any, problem: Problem) -> list[Transport]:
     if init is None:
         return []
-    if not isinstance(init, Transport) or len(init._b) != len(problem.b):
+    if not isinstance(init, Transport) or init.g.shape[0] != len(problem.b):
         raise ValueError(
             f"init must be the Transport of a problem with {len(problem.b)} targets, or 'online'; "
             f"got {init!r}."

@@ -52,4 +52,8 @@ class Options:
         return float(self.reg) * spread() if self.follows_spread else float(self.epsilon or 0)
 
     def tolerance(self, geometry: Geometry) -> float:
-        return float(self.tol or (FLOAT32_TOL if geometry.dtype == np.float32 else 1e-6))
+        return float(self.tol or default_tolerance(geometry.dtype == np.float32))
+
+
+def default_tolerance(is_float32: bool) -> float:
+    return FLOAT32_TOL if is_float32 else 1e-6

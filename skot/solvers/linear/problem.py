@@ -76,6 +76,8 @@ def masses_with_partners(geometry: Geometry, a: Array, b: Array) -> tuple[Array,
 
 
 def as_geometry(cost: Any, backend: str) -> Geometry:
+    if type(cost) is np.ndarray:
+        return CostMatrix(cost).using(backend)
     if isinstance(cost, Grid) and not cost.is_separable:
         cost = cost.cloud
     if not isinstance(cost, Geometry):
@@ -110,7 +112,7 @@ def make_problem(
     # A relaxed marginal can grow from the least weight.
     a = check_masses(a, "a", geometry.sizes[0], owner, is_exact=penalties[0] < math.inf)
     b = check_masses(b, "b", geometry.sizes[1], owner, is_exact=penalties[1] < math.inf)
-    totals = a.sum(), b.sum()
+    totals = float(np.add.reduce(a)), float(np.add.reduce(b))
     if tau is not None and mass is not None:
         raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
     if penalties != BALANCED:
@@ -125,7 +127,7 @@ def make_problem(
             f"a and b have different totals ({totals[0]:.8g} and {totals[1]:.8g}). Normalise them, or set "
             "tau for unbalanced or mass for partial transport."
         )
-    return Problem(geometry, a, b * (totals[0] / totals[1]))
+    return Problem(geometry, a, b if totals[0] == totals[1] else b * (totals[0] / totals[1]))
 
 
 def have_one_total(first: float, second: float) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skot._arrays import anywhere, beside
+from skot._arrays import anywhere, beside, without_gradient
 from skot._memory import require_room
 from skot._storage import Versioned
 from skot._typing import Array, ArrayLike
@@ -121,8 +121,9 @@ class Transport(Versioned):
         return beside(found, self._like, self._like.dtype if found.dtype.kind == "f" else None)
 
     def __repr__(self) -> str:
+        cost = float(without_gradient(self.cost))
         return (
-            f"Transport(shape=({len(self._a)}, {len(self._b)}), cost={(self._host or self).cost:.6g}, "
+            f"Transport(shape=({self.f.shape[0]}, {self.g.shape[0]}), cost={cost:.6g}, "
             f"epsilon={self.epsilon:.3g}, solver={self.solver!r}, converged={self.converged})"
         )
 

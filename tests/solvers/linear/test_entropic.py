@@ -11,6 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from skot import solve
 from skot.geometry import Grid, PointCloud
 from tests.problems import assert_optimal, awkward, squared
+from tests.shortcuts import shortcut
+
+
+@pytest.fixture(autouse=True, params=["small", "general"])
+def _either_solver(request):
+    with shortcut(request.param):
+        yield
 
 
 @pytest.mark.parametrize("seed", range(8))

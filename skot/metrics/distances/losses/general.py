@@ -1,6 +1,5 @@
-"""Transport distances between two samples, together with their gradients in points and weights."""
+"""Transport losses on one pair of any size, by the general solvers, with their gradients."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import sparse
 from skot._arrays import to_host
 from skot._typing import Array
 from skot.backends.autodiff import Gradient
-from skot.backends.devices import computing_on
 from skot.geometry import PointCloud
 from skot.geometry.transformed import Transformed
 from skot.measures.reading import aligned_with, read_cloud
@@ -36,26 +34,24 @@ def _before_normalising(slopes: Array, weights: Any) -> Array:
 
 
 def divergence(
-    distance: Any, backend: str, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
+    distance: Any, X: Any, Y: Any, a: Any, b: Any, target_alone: Transport | None = None
 ) -> tuple[float, Gradient]:
     """Return the Sinkhorn divergence with the parameters of `distance`. Y's plan to itself may be known."""
     given = X, Y, a, b
     cloud, *masses = _cloud_and_shares(X, Y, a, b, distance.metric, distance.metric_params)
-    run = partial(solve, tol=distance.tol, backend="numpy" if backend == "numpy" else "auto")
-    with computing_on(backend, *given):
-        cross = run(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon)
-        own = [
-            known or run(cloud.between(points, points), weights, weights, epsilon=cross.epsilon)
-            for known, points, weights in zip((None, target_alone), (cloud.X, cloud.Y), masses, strict=True)
-        ]
+    cross = solve(cloud, *masses, reg=distance.reg, epsilon=distance.epsilon, tol=distance.tol)
+    own = [
+        known
+        or solve(cloud.between(points, points), weights, weights, epsilon=cross.epsilon, tol=distance.tol)
+        for known, points, weights in zip((None, target_alone), (cloud.X, cloud.Y), masses, strict=True)
+    ]
     value = cross.value - (own[0].value + own[1].value) / 2
 
     def gradient(place: int) -> Array:
         name = _NAMES[place]
         across, alone = cross._coupling(), own[place % 2]._coupling()
         both_ends = _NAMES[place - place % 2 :][:2]
-        with computing_on(backend, *given):
-            slopes = value_gradient(across, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
+        slopes = value_gradient(across, name) - sum(value_gradient(alone, end) for end in both_ends) / 2
         if cross._follows_spread:
             xy, xx, yy = (value_slope(one._coupling(), one.cost) for one in (cross, *own))
             slopes += (xy - (xx + yy) / 2) * log_spread_gradient(across, name)

@@ -12,6 +12,8 @@ from skot.solvers.linear.problem import Problem, Solution
 
 # Lighter points cannot affect a constrained marginal, but would underflow in a float32 kernel.
 _NEGLIGIBLE = 1e-18
+# Weightless rows count so much, lest exp((f + g - C) / epsilon) overflow between two such points.
+TRACE = 1e-200
 _LARGEST_EXPONENT = 700  # whose exponential fits float64
 _ROUNDING = 1e-16
 # Potentials this many times the cost have run away.
@@ -76,8 +78,7 @@ def _extend(dual: SemiDual, g: Array) -> Array:
     f = source.half_step(
         finite(dual.geometry.softmin(folded(target, g, epsilon), epsilon)), epsilon
     ).potential
-    # Weightless rows count a little too, lest exp((f + g - C) / epsilon) overflow between two such points.
-    h = fold_weights(f, at_least(source.weights, 1e-200), epsilon)
+    h = fold_weights(f, at_least(source.weights, TRACE), epsilon)
     extended = target.half_step(finite(dual.geometry.T.softmin(h, epsilon)), epsilon).potential
     return namespace(g).where(target.weights > 0, g, extended)
 

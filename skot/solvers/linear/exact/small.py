@@ -1,10 +1,12 @@
 """The network simplex on a small dense matrix, compiled whole so that loops over problems can call it.
 
 Pricing takes whole rows, which vectorises. One big-M cost serves all the mass, so costs that span too many
-orders of magnitude get no certificate, and are left to the general solver.
+orders of magnitude get no certificate, and are left to the general solver. No sum is reordered, so that ties
+fall the same way when a first call runs as Python.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,8 @@ import numpy as np
 from skot._scaling import NEGLIGIBLE
 from skot._typing import Array
 from skot.backends.compiled.intrinsics import larger, smaller
-from skot.backends.compiled.jit import frozen, vectorised
-from skot.geometry.base import Arcs
-from skot.solvers.linear.exact.plans import exact_solution
+from skot.backends.compiled.jit import frozen, in_place, strict
+from skot.geometry import CostMatrix
 from skot.solvers.linear.exact.pricing import NOISE, complete_potentials
 from skot.solvers.linear.exact.tree import (
     NODE,
@@ -23,7 +24,6 @@ from skot.solvers.linear.exact.tree import (
     refresh_potentials,
     shift_potentials,
     star,
-    tree_arcs,
 )
 from skot.solvers.linear.problem import Problem, Solution
 
@@ -44,39 +44,94 @@ def is_small(n: Any, m: Any) -> Any:
 def solve_small(problem: Problem) -> Solution | None:
     """Solve a balanced problem without forbidden pairs, unless the answer cannot be certified."""
     n, m = problem.geometry.sizes
-    rows, columns = np.flatnonzero(problem.a), np.flatnonzero(problem.b)
-    costs = problem.geometry.block(slice(0, n))
-    if (len(rows), len(columns)) != (n, m):
-        costs = costs[np.ix_(rows, columns)]
-    masses = np.concatenate([problem.a[rows], problem.b[columns]])
-    tree = star(len(rows), masses, masses)
-    n_pivots = optimise_star(tree, frozen(costs))
-    if n_pivots < 0:
-        return None
-    potential = tree.potential - tree.potential[0]
     f, g = np.zeros(n), np.zeros(m)
-    f[rows] = potential[: len(rows)]
-    g[columns] = -potential[len(rows) : -1]
-    arcs, flows = tree_arcs(tree)
-    arcs = Arcs(rows[arcs.rows], columns[arcs.columns], arcs.costs)
-    return exact_solution(problem, arcs, flows, *complete_potentials(problem, f, g), n_pivots, optimal=True)
+    marginals = np.zeros(n), np.zeros(m)
+    flows, rows, columns = plan = np.empty(n + m), np.empty(n + m, np.int64), np.empty(n + m, np.int64)
+    costs = problem.geometry.block(slice(0, n))
+    has_all_mass = np.count_nonzero(problem.a) == n and np.count_nonzero(problem.b) == m
+    if has_all_mass:
+        n_pivots, size, cost, error = _solve(frozen(costs), problem.a, problem.b, f, g, *marginals, *plan)
+        found = flows[:size], rows[:size], columns[:size]
+        return Solution(f, g, marginals, cost, cost, error, n_pivots, found) if n_pivots >= 0 else None
+    i, j = np.flatnonzero(problem.a), np.flatnonzero(problem.b)
+    stored = CostMatrix.standing_for(problem.geometry, costs[np.ix_(i, j)])
+    if (part := solve_small(Problem(stored, problem.a[i], problem.b[j]))) is None:
+        return None
+    f[i], g[j] = part.f, part.g
+    marginals[0][i], marginals[1][j] = part.marginals
+    f, g = complete_potentials(problem, f, g)
+    flows, rows, columns = part.entries
+    return replace(part, f=f, g=g, marginals=marginals, plan=(flows, i[rows], j[columns]))
 
 
-@vectorised
+@strict
+def _solve(
+    costs: Array,
+    a: Array,
+    b: Array,
+    f: Array,
+    g: Array,
+    row_sums: Array,
+    column_sums: Array,
+    flows: Array,
+    rows: Array,
+    columns: Array,
+) -> tuple[int, int, float, float]:
+    """Fill in the solution. Return the pivots, the plan's number of entries, its cost and its error."""
+    n, m = costs.shape
+    tree = star_between(a, b)
+    n_pivots = optimise_star(tree, costs)
+    size = 0
+    cost = mass = error = 0.0
+    for node in range(n + m):
+        i, j = arc_above(tree, node)
+        if j < m and tree.flow[node] > 0:
+            flows[size], rows[size], columns[size] = tree.flow[node], i, j
+            row_sums[i] += flows[size]
+            column_sums[j] += flows[size]
+            mass += flows[size]
+            cost += flows[size] * costs[i, j]
+            size += 1
+    for i in range(n):
+        f[i] = tree.potential[i] - tree.potential[0]
+        error += abs(row_sums[i] - a[i])
+    for j in range(m):
+        g[j] = tree.potential[0] - tree.potential[n + j]
+        error += abs(column_sums[j] - b[j])
+    return n_pivots, size, cost, error / (mass or 1.0)
+
+
+@strict
+def star_between(a: Array, b: Array) -> Tree:
+    """Return the star of these masses. Its costs are yet to be set."""
+    masses = np.empty(len(a) + len(b))
+    for node in range(len(masses)):
+        masses[node] = a[node] if node < len(a) else b[node - len(a)]
+    return star(len(a), masses, masses)
+
+
+@in_place
+def arc_above(tree: Tree, node: int) -> tuple[int, int]:
+    """Return the row and column of a node's arc. The root is the column past the last."""
+    parent = int(tree.parent[node])
+    return (node, parent - tree.n_sources) if node < parent else (parent, node - tree.n_sources)
+
+
+@strict
 def optimal_cost(costs: Array, a: Array, b: Array) -> float:
     """Return the least cost for positive weights that sum to 1, or NaN without a certificate."""
-    masses = np.concatenate((a, b))
-    tree = star(len(a), masses, masses)
+    tree = star_between(a, b)
     if optimise_star(tree, costs) < 0:
         return np.nan
     total = 0.0
-    for node in range(len(masses)):
-        if tree.parent[node] != len(masses) and tree.flow[node] > NEGLIGIBLE:
+    root = len(a) + len(b)
+    for node in range(root):
+        if tree.parent[node] != root and tree.flow[node] > NEGLIGIBLE:
             total += tree.flow[node] * tree.cost[node]
     return total
 
 
-@vectorised
+@in_place
 def optimise_star(tree: Tree, costs: Array) -> int:
     """Set a star's big-M costs and pivot to the optimum; return the pivots, or -1 without a certificate."""
     n, m = costs.shape
@@ -102,7 +157,7 @@ def optimise_star(tree: Tree, costs: Array) -> int:
     return n_pivots if is_certain and top < 1e300 else -1
 
 
-@vectorised
+@in_place
 def optimise(tree: Tree, costs: Array, floor: float) -> int:
     """Pivot until fresh potentials show no arc below `-floor`; return the count, or -1 if stuck."""
     n, m = costs.shape
@@ -146,28 +201,19 @@ def optimise(tree: Tree, costs: Array, floor: float) -> int:
     return -1
 
 
-@vectorised
-def reduce_costs(costs: Array) -> tuple[Array, Array]:
-    """Return feasible potentials: the rows' least costs, and the columns' least that then remain."""
+@strict
+def cost_bound(costs: Array, a: Array, b: Array) -> float:
+    """Bound the least cost from below, by the rows' least costs and the columns' least that then remain."""
     n, m = costs.shape
-    f, g = np.empty(n), np.full(m, np.inf)
+    total = 0.0
+    g = np.empty(m)
     for i in range(n):
         least = np.inf
         for j in range(m):
             least = smaller(least, costs[i, j])
         for j in range(m):
-            g[j] = smaller(g[j], costs[i, j] - least)
-        f[i] = least
-    return f, g
-
-
-@vectorised
-def cost_bound(costs: Array, a: Array, b: Array) -> float:
-    """Return a lower bound on the least cost, in about the time that it takes to read the matrix."""
-    f, g = reduce_costs(costs)
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * f[i]
-    for j in range(len(b)):
+            g[j] = smaller(g[j] if i else np.inf, costs[i, j] - least)
+        total += a[i] * least
+    for j in range(m):
         total += b[j] * g[j]
     return total

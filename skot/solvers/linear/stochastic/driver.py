@@ -45,9 +45,11 @@ METHODS: dict[str, Any] = {
 
 def check_solver_params(solver: str, parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], bool]:
     """Return the method's own parameters, and whether to finish what it leaves."""
-    if not isinstance(parameters, Mapping | None):
+    if parameters is None:
+        return {}, True
+    if not isinstance(parameters, Mapping):
         raise ValueError(f"solver_params must be a dict or None; got {parameters!r}.")
-    own = dict(parameters or {})
+    own = dict(parameters)
     known = [*list(inspect.signature(METHODS[solver]).parameters)[2:], "finish"] if solver in METHODS else []
     if unknown := [name for name in own if name not in known]:
         raise ValueError(f"solver_params has {unknown}, but solver={solver!r} takes {known or 'none'}.")

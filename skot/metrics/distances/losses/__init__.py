@@ -1,0 +1,1 @@
+"""Distances as losses: on batches of samples, with gradients, in any array library."""
