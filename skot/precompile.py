@@ -42,6 +42,8 @@ def _solves() -> _Calls:
             yield from (partial(skot.solve, cost, **one) for one in settings)
         yield partial(skot.solve, cloud, reg=0.1, solver="log")
         yield skot.solve(cloud, reg=0.1).plan
+    far_apart = np.eye(48 * 48)[[0, -1]].reshape(2, 48, 48)  # Their kernel underflows.
+    yield partial(skot.solve, Grid((48, 48)), *far_apart, epsilon=1.0, solver="log")
     for reg in (0.0, 0.001, 0.1):
         yield partial(skot.solve, Grid((48, 48)), *_images(2, 48), reg=reg)
 
@@ -50,6 +52,7 @@ def _large_solves() -> _Calls:
     for d, reg in ((2, 0.0), (2, 0.1), (2, 0.003), (3, 0.3)):
         yield partial(skot.solve, PointCloud(*_clouds(_LARGE, d)), reg=reg)
     yield partial(skot.solve, Grid((128, 128)), *_images(2, 128))
+    yield partial(skot.solve, PointCloud(*_clouds(_LARGE // 4, 2)), reg=0.0003)
     for dtype in (np.float64, np.float32):
         with config_context(working_memory=100):
             yield partial(skot.solve, PointCloud(*_clouds(_LARGE // 2, 30, dtype)), reg=0.1)
@@ -108,8 +111,16 @@ def _estimators() -> _Calls:
     yield partial(skot.SlicedMapping(n_steps=3).fit_transform, X, X_target=Y)
     yield partial(skot.WassersteinBarycenter().fit, [X[:20], Y[:20]])
     yield partial(skot.WassersteinBarycenter(Grid((8, 8))).fit, _images(2, 8))
+
+
+def _cells() -> _Calls:
+    X, Y = _clouds(200, 2)
     yield partial(skot.BalancedKMeans(3).fit, X)
     yield partial(skot.LaguerreAssignment(Y[:5]).fit, X)
+    yield from [partial(skot.LaguerreAssignment(Y[:5]).partial_fit, X)] * 2  # The first batch only starts it.
+    for n_sites, d in ((5, 2), (3000, 2), (5, 3)):
+        sites = np.random.default_rng(0).random((n_sites, d))
+        yield partial(skot.LaguerreAssignment(sites).fit_density, bounds=[(0, 1)] * d)
 
 
 FAMILIES = {
@@ -120,6 +131,7 @@ FAMILIES = {
     "losses": _losses,
     "gromov": _gromov,
     "estimators": _estimators,
+    "cells": _cells,
 }
 
 

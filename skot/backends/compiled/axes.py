@@ -3,7 +3,7 @@
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.intrinsics import exp2, larger, minus, smaller
+from skot.backends.compiled.intrinsics import exp2, larger, minus, over, smaller
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 
@@ -27,7 +27,7 @@ def axis_min(lines: Array, costs: Array) -> tuple[Array, Array]:
 def _softmin(across: Array, costs: Array, epsilon: float, out: Array) -> None:
     n_lines = across.shape[1]
     top, total = np.empty(n_lines), np.empty(n_lines)
-    rate = LOG2_E / epsilon
+    rate = over(LOG2_E, epsilon)
     for i in range(len(costs)):
         for line in range(n_lines):
             top[line] = -np.inf

@@ -58,6 +58,16 @@ def minus(typing_context: Any, x: Any, y: Any) -> Any:
     return x(x, x), generate
 
 
+@intrinsic(np.divide)
+def over(typing_context: Any, x: Any, y: Any) -> Any:
+    """x / y, shielded from reordering, which would sink the division into a loop that multiplies by it."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        return builder.fdiv(*operands, flags=("nsz",))
+
+    return x(x, x), generate
+
+
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
     """Evaluate by Estrin's scheme, whose short chains keep the multipliers busy."""
     terms = [x.type(coefficient) for coefficient in coefficients]

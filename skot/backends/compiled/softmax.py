@@ -6,7 +6,7 @@ import numpy as np
 
 from skot._typing import Array
 from skot.backends.compiled.costs import cost_row, unpack
-from skot.backends.compiled.intrinsics import exp2, larger, minus
+from skot.backends.compiled.intrinsics import exp2, larger, minus, over
 from skot.backends.compiled.jit import vectorised
 from skot.backends.protocol import CostRows, Formula
 
@@ -118,7 +118,7 @@ def _soften(
     buffer, gains = np.empty_like(h), np.empty_like(h)
     group = np.zeros((4 if len(columns) else 1, m), out.dtype)
     sent = np.zeros(4)
-    rate = h.dtype.type(LOG2_E / epsilon)
+    rate = h.dtype.type(over(LOG2_E, epsilon))
     floor = out.dtype.type(FLOOR_32 if out.itemsize == 4 else FLOOR_64)
     for i in range(n):
         weights = out[i] if len(out) else group[i % len(group)]
@@ -170,7 +170,7 @@ def _truncate(
     n, m = len(left), len(h)
     buffer, gains = np.empty(m), np.empty(m)
     keep = np.zeros(m + 7 - (m + 7) % 8, np.uint8)
-    rate = LOG2_E / epsilon
+    rate = over(LOG2_E, epsilon)
     start = 0
     for i in range(n):
         top = _fill_gains(formula, left, right, i, h, buffer, gains)
@@ -184,7 +184,7 @@ def _truncate(
         for k in range(len(row)):
             row[k] = exp2(minus(buffer[k], top) * rate, FLOOR_32)
             total += row[k]
-        share = 1 / max(total, 1.0)
+        share = over(1.0, max(total, 1.0))
         for k in range(len(row)):
             row[k] *= share
         softmins[i] = epsilon * np.log(share) - top

@@ -8,6 +8,7 @@ import numpy as np
 from skot._arrays import namespace
 from skot._memory import working_memory
 from skot._typing import Array
+from skot.backends.compiled.intrinsics import over
 from skot.backends.compiled.jit import vectorised
 from skot.backends.threads import row_slices
 from skot.geometry import stacks
@@ -74,10 +75,11 @@ def _loop(
             )
             value -= alone / 2
             epsilon_slope -= own_slope / 2
+        inverse = over(1.0, spread)
         for i in range(len(residuals)):
             for j in range(m):
-                share = residuals[i, j] / spread
-                plan[i, j] += epsilon_slope / spread * a[i] * b[j] * share
+                share = residuals[i, j] * inverse
+                plan[i, j] += epsilon_slope * inverse * a[i] * b[j] * share
                 f[i] += epsilon_slope / 2 * b[j] * share * share
                 g[j] += epsilon_slope / 2 * a[i] * share * share
         add_weight_slopes(pairs, k, False, 1.0, f, x_out.weights)
@@ -111,13 +113,14 @@ def _centre(costs: Array, a: Array, b: Array, residuals: Array) -> float:
             means[j] += a[i] * costs[i, j]
     for j in range(m):
         size += b[j] * means[j]
+    inverse = over(1.0, size)
     for i in range(n):
         mean = 0.0
         for j in range(m):
             mean += b[j] * (costs[i, j] - means[j])
         for j in range(m):
             residuals[i, j] = costs[i, j] - means[j] - mean
-            share = residuals[i, j] / size
+            share = residuals[i, j] * inverse
             deviation += a[i] * b[j] * abs(share)
             variance += a[i] * b[j] * share * share
     return size * math.sqrt(variance) if _NOISE < math.sqrt(variance) <= USUAL_RATIO * deviation else np.nan

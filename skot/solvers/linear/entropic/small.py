@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.intrinsics import exp2, larger, minus, smaller
+from skot.backends.compiled.intrinsics import exp2, larger, minus, over, smaller
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 from skot.numerics.annealing import STAGE_RATIO
@@ -138,7 +138,7 @@ def _reduce(costs: Array, a: Array, b: Array, g: Array) -> float:
 @vectorised
 def _fill_kernel(costs: Array, g: Array, epsilon: float, f: Array, kernel: Array) -> None:
     """Write `exp((f + g - C) / epsilon)`, for the f that makes each row's largest entry 1."""
-    rate = LOG2_E / epsilon
+    rate = over(LOG2_E, epsilon)
     for i in range(len(f)):
         top = -np.inf
         for j in range(len(g)):

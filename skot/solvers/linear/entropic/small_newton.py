@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.intrinsics import larger, smaller
+from skot.backends.compiled.intrinsics import larger, over, smaller
 from skot.backends.compiled.jit import vectorised
 
 _MAX_STEPS, _BACKTRACKS = 60, 4
@@ -147,7 +147,7 @@ def _link_columns(kernel: Array, a: Array, u: Array, v: Array, damping: Array, l
         for k in range(links.shape[1]):
             links[j, k] = 0
     for i in range(n):
-        scale = u[i] / a[i]
+        scale = over(u[i], a[i])
         for j in range(m):
             share = scale * kernel[i, j] * v[j]
             links[m, j] = share if share > 1e-17 else 0.0  # Products of smaller ones would be denormal.
@@ -180,7 +180,7 @@ def _eliminate(links: Array, pivots: Array) -> None:
             links[k, j] = links[m, j] = link
             total += link
         pivots[k] = excess + total
-        inverse = 1 / pivots[k]
+        inverse = over(1.0, pivots[k])
         for j in range(k + 1, m):
             share = links[m, np.uint64(j)] * inverse
             if share > 0:
@@ -193,7 +193,7 @@ def _substitute(links: Array, pivots: Array, x: Array) -> float:
     """Solve by the factors in place, and return the solution's largest size."""
     m = len(x)
     for k in range(m):
-        sent = x[k] / pivots[k]
+        sent = over(x[k], pivots[k])
         for j in range(m):
             x[j] += sent * links[k, j]
     longest = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from skot._memory import require_room, working_memory
 from skot._typing import Array
 from skot._validation import check_count, check_number
-from skot.backends.compiled.intrinsics import exp2, larger
+from skot.backends.compiled.intrinsics import exp2, larger, over
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 from skot.geometry.base import Geometry, fold_weights
@@ -99,7 +99,7 @@ def softmax_row(costs: Array, g: Array, offsets: Array, epsilon: float, out: Arr
         out[j] = g[j] + offsets[j] - costs[j]
         top = larger(top, out[j])
     if epsilon > 0:
-        rate = LOG2_E / epsilon
+        rate = over(LOG2_E, epsilon)
         for j in range(len(g)):
             out[j] = exp2((out[j] - top) * rate, FLOOR_64)
             total += out[j]

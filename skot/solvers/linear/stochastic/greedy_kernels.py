@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skot._typing import Array
-from skot.backends.compiled.intrinsics import exp2, larger
+from skot.backends.compiled.intrinsics import exp2, larger, over
 from skot.backends.compiled.jit import vectorised
 from skot.backends.compiled.softmax import FLOOR_64, LOG2_E
 
@@ -105,7 +105,7 @@ def _set_priorities(violations: Array, rule: Rule, priorities: Array) -> None:
             priorities[k] = (max(violations[k], 0.0) / top) ** rule.parameter
     else:
         top = _maximum(violations)
-        rate = LOG2_E / rule.parameter
+        rate = over(LOG2_E, rule.parameter)
         for k in range(len(priorities)):
             priorities[k] = exp2((violations[k] - top) * rate, FLOOR_64)
 
