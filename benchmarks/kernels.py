@@ -1,5 +1,7 @@
 """How near the hot kernels come to what the machine can do."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.data import clouds
@@ -11,6 +13,7 @@ from skot.geometry import CostMatrix, PointCloud
 from skot.solvers.linear.entropic.kernels import build_kernel
 
 _N = 4000
+_ROUNDS = 9
 
 
 @vectorised
@@ -47,12 +50,26 @@ def _read_limit(n_bytes):
     return _rate(_in_threads(_only_reading, np.array_split(np.ones(n_bytes // 8), thread_count())), n_bytes)
 
 
+def _row(name, run, amount, measure_limit, unit):
+    """Take the kernel and its limit in turns, so that both meet the same noise."""
+    rates, limits = np.transpose([(_rate(run, amount), measure_limit()) for _ in range(_ROUNDS)])
+    shares = rates / limits
+    return [
+        name,
+        f"{np.median(rates):.1f} {unit}",
+        f"{np.median(limits):.1f} {unit}",
+        f"{np.median(shares):.0%}",
+        f"{shares.min():.0%} to {shares.max():.0%}",
+    ]
+
+
 def kernel_limits(folder):
     """## Kernels against the machine's limits
 
-    n = 4,000, d = 3, on all threads. The limits are measured in the same run: a loop that only sums an array
-    of the same size, and one that only takes exponentials within the first-level cache. The exponential
-    kernels also compute each cost and its row's maximum, which is the rest of their time.
+    n = 4,000, d = 3, on all threads; medians of nine rounds. The limits are measured in the same rounds: a
+    loop that only sums an array of the same size, and one that only takes exponentials within the first-level
+    cache. The exponential kernels also compute each cost and its row's maximum, which is the rest of their
+    time.
 
     Two fall short of half. A sparse pass reads and writes one scattered value for each entry, which no vector
     instruction of this processor speeds up. A float32 kernel is built from exponents in float64, as a `tol`
@@ -76,12 +93,8 @@ def kernel_limits(folder):
         ("Matrix-free pass, float32", lambda: cloud.sweep(single, 5.0, weights, False), np.float32),
         ("Matrix-free pass, float64", lambda: cloud.sweep(zeros, 5.0, weights, False), np.float64),
     ]
-    measured = [(name, _rate(run, size), _read_limit(size), "GB/s") for name, run, size in reading]
-    measured += [
-        (name, _rate(run, _N**2), _exp_limit(dtype), "G exp/s") for name, run, dtype in exponentiating
+    rows = [_row(name, run, size, partial(_read_limit, size), "GB/s") for name, run, size in reading]
+    rows += [
+        _row(name, run, _N**2, partial(_exp_limit, dtype), "G exp/s") for name, run, dtype in exponentiating
     ]
-    rows = [
-        [name, f"{rate:.1f} {unit}", f"{top:.1f} {unit}", f"{rate / top:.0%}"]
-        for name, rate, top, unit in measured
-    ]
-    return table(["Kernel", "Rate", "Limit", "Share"], rows)
+    return table(["Kernel", "Rate", "Limit", "Share", "Range"], rows)

@@ -13,6 +13,8 @@ import joblib
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
+from skot.backends.compiled.first_call import grace
+
 # Waking a thread costs about as much as a pass over this many entries.
 MIN_PARALLEL_ENTRIES = 2**17
 # For a BLAS that threadpoolctl cannot ask, such as Apple's.
@@ -142,12 +144,17 @@ def map_and_sum(
             return run_share(first)
 
     def run_in_pool(first: int) -> Any:
-        with config_context(working_memory=budget):  # scikit-learn keeps its settings by thread.
-            return run_share_alone(first)
+        token = grace.set(callers_grace)
+        try:
+            with config_context(working_memory=budget):  # scikit-learn keeps its settings by thread.
+                return run_share_alone(first)
+        finally:
+            grace.reset(token)
 
     if n_threads <= 1 or _alone.get():
         return kept, sum(map(run_share, range(n_threads)))
     budget = get_config()["working_memory"]
+    callers_grace = grace.get()
     with serial_blas():
         try:
             futures = [_submit(run_in_pool, first) for first in range(1, n_threads)]

@@ -40,12 +40,14 @@ print(metrics.wasserstein_distance([[0, 0]], [[3, 4]]))
 print(metrics.pairwise_distances([[[0, 0], [1, 0]], [[0, 2], [1, 2]]])[0, 1])
 print(metrics.gromov_wasserstein_distance([0, 5, 15], [[9, 12], [0, 0], [3, 4]]))
 print(solve_gromov([[0, 1], [3, 0]], [[0, 3], [1, 0]]).cost)
+line = np.linspace([0, 0], [1, 0], 20)
+print(metrics.pairwise_distances([line + [0, height] for height in range(10)])[0, 9].round(9))
 """
 
 
 def test_small_first_calls_compile_nothing(tmp_path):
     ran = in_new_process(SMALL_CALLS, tmp_path)
-    assert (ran.stdout.split(), ran.stderr) == (["5.0", "2.0", "0.0", "0.0"], "")
+    assert (ran.stdout.split(), ran.stderr) == (["5.0", "2.0", "0.0", "0.0", "9.0"], "")
     assert not list(tmp_path.rglob("*.nbc"))
 
 

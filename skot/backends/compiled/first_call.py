@@ -12,7 +12,7 @@ from typing import Any
 from numba.core import event
 
 # A process runs kernels as Python for so many seconds and calls at most. More work repays compiling.
-_PYTHON_SECONDS, _PYTHON_CALLS = 3.0, 8
+_PYTHON_SECONDS, _PYTHON_CALLS = 4.0, 8
 _SILENT_SECONDS = 3.0
 
 
