@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from skot.estimators.distributions.neighbors import WassersteinKNeighborsTransformer
     from skot.estimators.mappings.barycentric import BarycentricMapping
     from skot.estimators.mappings.barycentric_cv import BarycentricMappingCV
+    from skot.estimators.mappings.co_optimal import CoOptimalMapping
     from skot.estimators.mappings.gaussian import GaussianMapping
     from skot.estimators.mappings.gaussian_gromov import GaussianGromovMapping
     from skot.estimators.mappings.gromov import GromovWassersteinMatching
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from skot.pipeline import make_adaptation_pipeline
     from skot.solvers.barycenter.gaussian import gaussian_barycenter
     from skot.solvers.barycenter.interpolation import displacement_interpolation
+    from skot.solvers.co_optimal.dispatch import solve_coot
+    from skot.solvers.co_optimal.result import CoTransport
     from skot.solvers.dynamic.benamou_brenier import DynamicTransport, solve_dynamic
     from skot.solvers.dynamic.jko import gradient_flow
     from skot.solvers.dynamic.particles import particle_flow
@@ -56,13 +59,17 @@ if TYPE_CHECKING:
     from skot.solvers.linear.constrained.capacity import solve_capacitated
     from skot.solvers.linear.constrained.martingale import solve_martingale
     from skot.solvers.linear.constrained.quadratic import solve_quadratic
-    from skot.solvers.linear.dispatch import solve
-    from skot.solvers.linear.low_rank import LowRankTransport, solve_low_rank
+    from skot.solvers.linear.low_rank.dispatch import solve_low_rank
+    from skot.solvers.linear.low_rank.result import LowRankTransport
+    from skot.solvers.linear.solve import solve
     from skot.solvers.linear.transport import Transport
+    from skot.solvers.linear.unmixing import MixtureTransport, solve_unmixing
+    from skot.solvers.linear.weak.dispatch import solve_weak
     from skot.solvers.matrix_valued.fields import interpolate_matrix_fields
     from skot.solvers.matrix_valued.scaling import scale_operator
     from skot.solvers.multimarginal.dispatch import solve_multimarginal
     from skot.solvers.multimarginal.result import MultiTransport
+    from skot.solvers.ranking.functions import soft_quantile, soft_rank, soft_sort
 
 __version__ = "0.2.0"
 
@@ -73,6 +80,8 @@ __all__ = [
     "BarycenterAligner",
     "BarycentricMapping",
     "BarycentricMappingCV",
+    "CoOptimalMapping",
+    "CoTransport",
     "DomainAdapter",
     "DynamicTransport",
     "Flow",
@@ -93,6 +102,7 @@ __all__ = [
     "LowRankTransport",
     "Measure",
     "MinimumKantorovichEstimator",
+    "MixtureTransport",
     "MultiTransport",
     "OnlineSinkhorn",
     "SlicedMapping",
@@ -118,10 +128,14 @@ __all__ = [
     "particle_flow",
     "plot",
     "scale_operator",
+    "soft_quantile",
+    "soft_rank",
+    "soft_sort",
     "solve",
     "solve_batch",
     "solve_beckmann",
     "solve_capacitated",
+    "solve_coot",
     "solve_dynamic",
     "solve_graph",
     "solve_gromov",
@@ -129,6 +143,8 @@ __all__ = [
     "solve_martingale",
     "solve_multimarginal",
     "solve_quadratic",
+    "solve_unmixing",
+    "solve_weak",
 ]
 if not TYPE_CHECKING:  # Type checkers would take any name for an export.
     __getattr__, __dir__ = lazy_exports(__name__, ("metrics", "pipeline", "plot"))

@@ -4,7 +4,7 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 _GENERAL = {
-    "skot.solvers.linear.dispatch": {"_MAX_DIRECT_ENTRIES": 0},
+    "skot.solvers.linear.solve": {"_MAX_DIRECT_ENTRIES": 0},
     "skot.solvers.linear.entropic.small_driver": {"_MAX_ENTRIES": 0},
 }
 _TREES = {

@@ -29,8 +29,8 @@ from skot.metrics.distances.losses.general import divergence
 from skot.metrics.distances.sinkhorn import Sinkhorn
 from skot.solvers.closed_form.gaussian import fit_gaussian
 from skot.solvers.learning.generators import FAMILIES, generate, parameter_gradient
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.options import Options
+from skot.solvers.linear.solve import solve
 
 
 class MinimumKantorovichEstimator(ArrayAPIMixin, Estimator):

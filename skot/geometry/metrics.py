@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.metrics.pairwise import haversine_distances
 
 from skot._typing import Array, Metric
 from skot.backends import Formula
-from skot.geometry.sphere import check_latitudes
+from skot.geometry.sphere import check_latitudes, great_circle_distances
 
 _FORMULAS = {
     "sqeuclidean": Formula.SQEUCLIDEAN,
@@ -67,7 +66,7 @@ def formula_of(metric: Metric, params: Mapping[str, Any]) -> Formula | None:
 
 def _distances(metric: Metric, params: Mapping[str, Any], X: Array, Y: Array) -> Array:
     X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
-    return haversine_distances(X, Y, **params) if metric == "haversine" else cdist(X, Y, metric, **params)
+    return great_circle_distances(X, Y, **params) if metric == "haversine" else cdist(X, Y, metric, **params)
 
 
 def checked_distances(metric: Metric, params: Mapping[str, Any], X: Array, Y: Array) -> Array:

@@ -162,14 +162,19 @@ class PointCloud(PrunedPairs):
             parts = row_slices(max(len(rows), 1), 1 + n_entries // _PAIR_CHUNK_ENTRIES)
             return np.concatenate([right.pairs(left[rows[part]], columns[part]) for part in parts])
         if self.formula is None:
-            single = zip(self.X[rows, None], self.Y[columns, None], strict=True)
-            return np.array(
-                [metrics.checked_distances(self.metric, self.metric_params, *p).item() for p in single]
-            )
+            return self._pair_costs_by_column(rows, columns)
         costs = np.empty(len(rows))
         for part in row_slices(max(len(rows), 1), 1 + len(rows) * self.X.shape[1] // _PAIR_CHUNK_ENTRIES):
             pairs = self.X.take(rows[part], axis=0), self.Y.take(columns[part], axis=0)
             costs[part] = metrics.paired_costs(self.formula, *pairs)
+        return costs
+
+    def _pair_costs_by_column(self, rows: Array, columns: Array) -> Array:
+        costs = np.empty(len(rows))
+        order = np.argsort(columns, kind="stable")
+        for pairs in filter(len, np.split(order, np.flatnonzero(np.diff(columns[order])) + 1)):
+            points = self.X[rows[pairs]], self.Y[columns[pairs[:1]]]
+            costs[pairs] = metrics.checked_distances(self.metric, self.metric_params, *points)[:, 0]
         return costs
 
     def spread(self, a: Array, b: Array) -> float:

@@ -1,6 +1,7 @@
 """Rows of latitude and longitude, in radians, and the unit vectors in which their means are taken."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from skot._typing import Array
 from skot._warnings import warn
@@ -20,6 +21,15 @@ def to_vectors(places: Array) -> Array:
     latitudes, longitudes = places.astype(np.float64).T
     radii = np.cos(latitudes)
     return np.column_stack([radii * np.cos(longitudes), radii * np.sin(longitudes), np.sin(latitudes)])
+
+
+def great_circle_distances(X: Array, Y: Array) -> Array:
+    """Return all angles between two sets of places. Their chords need no trigonometry for each pair."""
+    if X.shape[1] != 2:
+        raise ValueError(f"it takes 2 columns, latitude and longitude, and not {X.shape[1]}.")
+    halves = cdist(to_vectors(X) / 2, to_vectors(Y) / 2)
+    np.arcsin(np.minimum(halves, 1, out=halves), out=halves)
+    return np.multiply(halves, 2, out=halves)
 
 
 def to_places(vectors: Array, like: Array) -> Array:

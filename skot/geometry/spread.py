@@ -94,6 +94,13 @@ def draw_by_weight(weights: Array, limit: int | None, rng: np.random.Generator) 
     return kept[drawn], counts / limit
 
 
+def drawn_by_mass(masses: Array, limit: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Likewise at random, for masses of any total, which the drawn ones keep."""
+    order = rng.permutation(np.flatnonzero(masses))
+    chosen, shares = sample_by_weight(masses[order] / masses.sum(), limit)
+    return order[chosen], shares * masses.sum()
+
+
 def even_positions(weights: Array, count: int) -> Array:
     """Return the positions found at `count` equal steps along weights that sum to 1."""
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)

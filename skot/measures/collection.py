@@ -35,6 +35,7 @@ class Collection:
     spaces: Any = None
     domain: Any = None  # the geometry between the bins, if they have neither coordinates nor a table
     summaries: Any = None  # what a distance needs to know of each sample, one row each
+    totals: Any = None  # of histograms, before they were normalised
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -77,7 +78,16 @@ class Collection:
         spaces = None if self.spaces is None else self.spaces[samples]
         summaries = None if self.summaries is None else self.summaries[samples]
         atoms, weights = self.atoms[kept], self.weights[kept]
-        return replace(self, starts=starts, atoms=atoms, weights=weights, spaces=spaces, summaries=summaries)
+        totals = None if self.totals is None else self.totals[samples]
+        return replace(
+            self,
+            starts=starts,
+            atoms=atoms,
+            weights=weights,
+            spaces=spaces,
+            summaries=summaries,
+            totals=totals,
+        )
 
     def layout(self) -> "Collection":
         """Return no samples: only what is needed to read others like these."""

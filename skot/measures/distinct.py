@@ -24,6 +24,14 @@ def merge_equal_rows(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     return distinct, totals / totals.sum(), places
 
 
+def first_of_each(places: Array, weights: Array) -> Array:
+    """Return the first row with weight that `merge_equal_rows` has sent to each place."""
+    kept = np.flatnonzero(weights)[::-1]
+    firsts = np.empty(places.max() + 1, np.int64)
+    firsts[places[kept]] = kept
+    return firsts
+
+
 def distinct_points(points: Array, weights: Array) -> tuple[Array, Array]:
     """Return the distinct points and their exact total weights, which may be 0."""
     distinct, groups = np.unique(points + 0.0, axis=0, return_inverse=True)

@@ -76,8 +76,10 @@ def read_collection(
             f"{name} has {table.shape[1]} bins, but the support has {len(bins['points'])}.{shapes}"
         )
     dtype = np.dtype(np.float32 if table.dtype == np.float32 else np.float64)
-    starts, atoms, weights = _read_histograms(table, name, is_exact)
-    return Collection(starts, atoms, weights, dtype=dtype, is_histograms=True, names=names, **bins)
+    starts, atoms, weights, totals = _read_histograms(table, name, is_exact)
+    return Collection(
+        starts, atoms, weights, dtype=dtype, is_histograms=True, names=names, totals=totals, **bins
+    )
 
 
 def read_samples(
@@ -193,7 +195,7 @@ def _bins_of(collection: Collection) -> dict[str, Any]:
     return {name: getattr(collection, name) for name in ("points", "grid", "table", "domain")}
 
 
-def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Array, Array]:
+def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Array, Array, Array]:
     """Drop the empty bins and normalise, a run of rows at a time so that no dense copy is made."""
     n, n_bins = table.shape
     parts = [_nonzeros(table[rows]) for rows in row_slices(n, 1 + table.size // _CHUNK_ENTRIES)]
@@ -207,11 +209,13 @@ def _read_histograms(table: Any, name: str, is_exact: bool) -> tuple[Array, Arra
         weights = np.insert(weights, places, 1.0)
         sizes[empty] = n_bins
     starts = np.append(0, np.cumsum(sizes))
-    weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
+    totals = np.add.reduceat(weights, starts[:-1])
+    weights /= np.repeat(totals, sizes)
+    totals[empty] = 0
     if weights.min() <= (least := 0 if is_exact else NEGLIGIBLE):
         kept = np.flatnonzero(weights > least)
-        return np.searchsorted(kept, starts), atoms[kept], weights[kept]
-    return starts, atoms, weights
+        return np.searchsorted(kept, starts), atoms[kept], weights[kept], totals
+    return starts, atoms, weights, totals
 
 
 def _nonzeros(rows: Any) -> tuple[Array, Array, Array]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from skot.metrics.distances.hausdorff import hausdorff_distance
     from skot.metrics.distances.sinkhorn import sinkhorn_divergence
     from skot.metrics.distances.sliced import max_sliced_wasserstein_distance, sliced_wasserstein_distance
+    from skot.metrics.distances.spherical import spherical_sliced_wasserstein_distance
     from skot.metrics.distances.wasserstein import wasserstein_distance
     from skot.metrics.pairwise.callable_metric import WassersteinMetric
     from skot.metrics.pairwise.matrix import pairwise_distances
@@ -45,6 +46,7 @@ __all__ = [
     "sinkhorn_divergence",
     "sliced_wasserstein_distance",
     "sobolev_distance",
+    "spherical_sliced_wasserstein_distance",
     "transported_source_score",
     "two_sample_test",
     "wasserstein_distance",

@@ -46,6 +46,10 @@ class CellDisplay(Display):
         """Draw a fitted `LaguerreAssignment` or `BalancedKMeans`. X goes through any earlier steps."""
         model = fitted_with(estimator, "potentials_")
         sites = model.sites_ if hasattr(model, "sites_") else model.cluster_centers_
+        if not model._cost.is_squared:
+            raise ValueError(
+                "Cells are polygons only under metric='sqeuclidean'. Colour the rows by predict."
+            )
         if X is not None:
             for step in takewhile(lambda step: step is not model, flat_steps(estimator)):
                 X = step.transform(X)

@@ -7,7 +7,7 @@ from skot._progress import recording_errors
 from skot._typing import ArrayLike
 from skot._validation import as_floats
 from skot.plot.base import Display, styled
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 
 class ConvergenceDisplay(Display):

@@ -8,7 +8,7 @@ from skot._typing import ArrayLike
 from skot._validation import as_floats, check_count
 from skot.backends.jobs import bounded_slices
 from skot.plot.base import Display, fitted_with, styled
-from skot.solvers.linear.low_rank import LowRankTransport
+from skot.solvers.linear.low_rank.result import LowRankTransport
 
 
 class PlanDisplay(Display):

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from skot.backends import CostRows, Formula, get_backend, reference
+from skot.geometry import PointCloud
 from skot.geometry.metrics import unit_rows
 
 EPSILON = 0.3
@@ -126,3 +127,10 @@ def test_reference_needs_only_the_array_api(tile):
 
     for strict, plain in zip(run(array_api_strict.asarray), run(np.asarray), strict=True):
         assert_allclose(np.from_dlpack(strict), plain)
+
+
+def test_float32_kernel_rows_keep_their_small_entries():
+    """A scalar loop would round them away, one after another."""
+    X, Y = np.random.default_rng(0).normal(size=(2, 3000, 60))
+    kernel = PointCloud(X[:100], Y).kernel_matrix(np.zeros(3000), 4.0, np.float32)[1]
+    assert abs(kernel.sum(axis=1, dtype=float).mean() - 1) < 5e-7

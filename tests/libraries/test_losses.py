@@ -126,6 +126,8 @@ def test_pairs_too_large_for_the_loops(name):
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_outliers_leave_the_unit_of_reg_alone(backend):
+    if backend == "torch":
+        require("torch")
     x, y = np.random.default_rng(1).normal(size=(2, 2, 40, 2))
     x[1, 0] = 1e4
     assert_allclose(

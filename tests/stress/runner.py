@@ -6,7 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 from joblib import Parallel, delayed
 
-from tests.stress import distances, estimators, geometries, solvers  # noqa: F401 (They register their hunts.)
+# These register their hunts.
+from tests.stress import distances, estimators, geometries, relaxations, solvers  # noqa: F401
 from tests.stress.cases import FREQUENCIES, SOUND, run
 
 _SLOW_SECONDS, _BATCH, _MAX_SHOWN = 5, 200, 2

@@ -12,6 +12,7 @@ ON_COSTS = (
     "exact",
     "entropic",
     "relaxed",
+    "l2_marginals",
     "other_solvers",
     "batch",
     "quadratic",

@@ -9,10 +9,14 @@ from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from typing import Any
 
+from llvmlite.binding import llvm_version_info
 from numba import extending
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
+
+# Older ones leave some loops scalar, unless each part has been optimised before it is linked.
+_FIRST_SINGLE_PASS_LLVM = 20
 
 
 class Part:
@@ -38,7 +42,8 @@ class _Unfinished(JITCodeLibrary):
     """Code that is only ever linked into another library."""
 
     def _optimize_final_module(self) -> None:
-        pass
+        if llvm_version_info[0] < _FIRST_SINGLE_PASS_LLVM:
+            super()._optimize_final_module()
 
     def _finalize_final_module(self) -> None:
         self._finalized = True

@@ -14,9 +14,9 @@ from skot.estimators.adaptation.predictor import ClassifierWrapper, Wrapper
 from skot.estimators.common.domains import Domains
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import points_spread, reg_unit
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.penalised.penalties import reciprocal
+from skot.solvers.linear.solve import solve
 
 # A class that gives a target row less than this share is not worth a training row.
 _LEAST_SHARE = 0.01

@@ -31,6 +31,9 @@ class WassersteinBarycenter(SingleCentre):
     tau : float or pair of floats, default=None
         For histograms: the KL penalties on the barycenter's side and on the samples', in cost units. The
         barycenter's mass then need not be 1.
+    normalize : bool, default=True
+        Scale each histogram to a total of 1. If False they keep their totals: with `tau` those weigh in the
+        penalties, and without it the barycenter gets their mean. `transform` still compares shapes.
     metric : str or callable, default="sqeuclidean"
         The ground cost between bins. `transform` gives W2 under the default, and else the least cost.
     solver : str, default="auto"
@@ -88,6 +91,7 @@ class WassersteinBarycenter(SingleCentre):
         debias: bool | str = "auto",
         *,
         tau: float | tuple[float, float] | None = None,
+        normalize: bool = True,
         metric: Metric = "sqeuclidean",
         solver: str = "auto",
         learn_weights: bool = False,
@@ -105,6 +109,7 @@ class WassersteinBarycenter(SingleCentre):
         self.epsilon = epsilon
         self.debias = debias
         self.tau = tau
+        self.normalize = normalize
         self.metric = metric
         self.solver = solver
         self.learn_weights = learn_weights

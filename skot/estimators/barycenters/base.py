@@ -111,6 +111,8 @@ class SingleCentre(ArrayAPIMixin, CollectionTransformer, CentresEstimator):
         return self
 
     def _fit_channels(self, channels: list[Array], sample_weight: ArrayLike) -> Self:
+        if not getattr(self, "normalize", True):
+            raise ValueError("Colour images keep their totals in channel_totals_: leave normalize=True.")
         weights = check_sample_weight(sample_weight, channels[0])
         totals = np.array([channel.reshape(len(channel), -1).sum(axis=1) for channel in channels])
         fitted = []

@@ -6,22 +6,25 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin
 from sklearn.utils import Tags
 
 from skot._progress import reports_fit
-from skot._typing import Array, ArrayLike
+from skot._scaling import safe_unit
+from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_count, check_number, check_option, generator
 from skot._warnings import warn, warn_unconverged
 from skot.backends.jobs import map_chunks
 from skot.estimators.cells.base import CellEstimator
-from skot.estimators.cells.checks import check_capacities, check_sites
-from skot.geometry import PointCloud
-from skot.solvers.semidiscrete.lloyd import Clustering, balanced_lloyd, choose_sites, match_sizes, whole_sizes
-from skot.solvers.semidiscrete.partition import assign
+from skot.estimators.cells.checks import check_sites, check_sizes
+from skot.estimators.common.checks import check_sample_weight
+from skot.solvers.linear.exact.bounded import Bounds
+from skot.solvers.semidiscrete.lloyd import BalancedLloyd, Clustering, Sample
+from skot.solvers.semidiscrete.partition import SiteCost, assign
 
 
 class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimator):
-    """K-means whose clusters have set sizes.
+    """K-means whose clusters have set sizes, or sizes between bounds.
 
     Each Lloyd step assigns the rows by exact transport to the centres. New rows fall into the Laguerre cells
-    of the last step, so they keep the same proportions if they resemble the training rows.
+    of the last step, so they keep the same proportions if they resemble the training rows. A size is a number
+    of rows, or with `sample_weight` their total weight.
 
     Parameters
     ----------
@@ -29,6 +32,15 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     capacities : array-like of shape (n_clusters,), default=None
         The clusters' sizes or shares; equal by default. They are scaled to the number of rows, and rounded
         to whole rows by largest remainder.
+    min_size, max_size : float or array-like of shape (n_clusters,), default=None
+        Bounds on the sizes, in place of `capacities`. Given one, the other is a single row, or all rows.
+    metric : str or callable, default="sqeuclidean"
+        The cost from a row to its centre, as in `skot.geometry.PointCloud`. "haversine" takes latitude and
+        longitude in radians. Centres are means under the default, mean directions under "cosine", and
+        geometric medians under "euclidean" and "haversine". Under any other metric, each step takes the best
+        of a cluster's mean, its median and a few of its rows.
+    metric_params : dict, default=None
+        Keyword arguments of the metric.
     init : "k-means" or array-like of shape (n_clusters, n_features), default="k-means"
         The first centres: those of a rough k-means, the most popular of which get the largest sizes.
     n_init : int, default=1
@@ -45,9 +57,13 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
     labels_ : ndarray of shape (n_samples,)
-        They meet `cluster_sizes_` exactly. `predict` agrees, except where equal rows had to be parted.
-    cluster_sizes_, potentials_ : ndarray of shape (n_clusters,)
+        `predict` agrees, except where equal rows had to be parted.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        Those of `labels_`. With `sample_weight`, they meet `capacities` to within the heaviest row, and
+        `fit` warns if it finds no way for whole rows to keep to the bounds.
+    potentials_ : ndarray of shape (n_clusters,)
     inertia_ : float
+        The weighted sum of the costs from the rows to their centres.
     n_iter_ : int
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
@@ -57,6 +73,9 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     >>> from skot import BalancedKMeans
     >>> BalancedKMeans(2, init=[[0], [9]]).fit_predict([[0], [1], [2], [9]])
     array([0, 0, 1, 1])
+    >>> X = [[0], [1], [2], [3], [4], [5], [50], [51], [52], [53]]
+    >>> sorted(BalancedKMeans(2, min_size=3, max_size=7).fit(X).cluster_sizes_.tolist())
+    [4, 6]
     """
 
     def __init__(
@@ -64,6 +83,10 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         n_clusters: int = 8,
         *,
         capacities: ArrayLike = None,
+        min_size: ArrayLike = None,
+        max_size: ArrayLike = None,
+        metric: Metric = "sqeuclidean",
+        metric_params: dict[str, Any] | None = None,
         init: ArrayLike = "k-means",
         n_init: int = 1,
         max_iter: int = 300,
@@ -74,6 +97,10 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     ) -> None:
         self.n_clusters = n_clusters
         self.capacities = capacities
+        self.min_size = min_size
+        self.max_size = max_size
+        self.metric = metric
+        self.metric_params = metric_params
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -88,32 +115,37 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         return tags
 
     @reports_fit
-    def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
-        """Cluster the rows. `y` is ignored."""
-        rows = self._check_input(X, reset=True)
+    def fit(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> Self:
+        """Cluster the rows, each of which counts as its `sample_weight`. `y` is ignored."""
+        rows = self._check_input(X, reset=True).astype(np.float64)
+        weights = check_sample_weight(sample_weight, rows)
         k = check_count(self.n_clusters, "n_clusters")
         max_iter = check_count(self.max_iter, "max_iter")
         tol = check_number(self.tol, "tol")
-        sizes = whole_sizes(check_capacities(self.capacities, k), len(rows))
-        if not sizes.all():
-            raise ValueError(f"With n_samples={len(rows)}, cluster {sizes.argmin()} of {k} would be empty.")
+        is_kept = weights > 0
+        lower, upper = check_sizes(self.capacities, self.min_size, self.max_size, k, weights[is_kept])
         centres = self._given_centres(k)
+        self._settle_metric(rows[is_kept])
+        unit = safe_unit(weights)
+        sample = Sample.of(rows[is_kept], weights[is_kept] / unit)
+        is_bounded = self.min_size is not None or self.max_size is not None
+        lloyd = BalancedLloyd(
+            sample, self._cost, Bounds(lower / unit, upper / unit), is_bounded, max_iter, tol
+        )
         seeds = generator(self.random_state).integers(2**31, size=check_count(self.n_init, "n_init"))
-        task = partial(_cluster, rows.astype(np.float64), centres, sizes, max_iter, tol)
         seeds = seeds[: None if centres is None else 1].tolist()
-        runs = map_chunks(task, seeds, self.n_jobs, "starts", nogil=False)
-        best = min(runs, key=lambda run: run.inertia)
-        if not best.converged:
-            warn_unconverged(
-                f"BalancedKMeans was still improving after max_iter={max_iter} steps. The sizes are met."
-            )
-        if best.n_strays:
-            warn(
-                f"predict will differ from labels_ on {best.n_strays} of the rows, which are tied between "
-                "clusters to within rounding. labels_ has the right sizes."
-            )
-        self.cluster_centers_, self.labels_, self.potentials_, self.inertia_, self.n_iter_ = best[:5]
-        self.cluster_sizes_, self._n_features_out = sizes, k
+        runs = map_chunks(partial(lloyd.run, centres), seeds, self.n_jobs, "starts", nogil=False)
+        best = min(runs, key=lambda run: (run.excess, run.inertia))
+        _warn_if_short(best, unit)
+        self.cluster_centers_, self.potentials_ = best.centres, best.potentials
+        self.labels_ = np.empty(len(rows), np.int64)
+        self.labels_[is_kept] = best.labels
+        if not is_kept.all():
+            self.labels_[~is_kept] = self._cells_of(rows[~is_kept])
+        self.cluster_sizes_ = np.bincount(self.labels_, None if sample_weight is None else weights, k)
+        self.inertia_ = best.inertia * unit
+        self._n_features_out = k
+        self.n_iter_ = best.n_iter
         return self
 
     def _given_centres(self, count: int) -> Array | None:
@@ -126,25 +158,39 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
             raise ValueError(f"init has {len(centres)} rows, but n_clusters is {count}.")
         return centres
 
+    def _cells_of(self, rows: Array) -> Array:
+        return assign(rows, self.cluster_centers_, self.potentials_, self._cost)
+
     def predict(self, X: ArrayLike) -> Array:
         """Return each row's cell, which need not be that of the nearest centre."""
-        return assign(self._check_input(X), self.cluster_centers_, self.potentials_)
+        return self._cells_of(self._check_input(X))
 
     def transform(self, X: ArrayLike) -> Array:
-        """Return the distances to the centres."""
+        """Return the distances to the centres: Euclidean ones by default, and else the `metric`."""
         rows = self._check_input(X)
-        return PointCloud(rows, self.cluster_centers_, "euclidean").matrix().astype(rows.dtype, copy=False)
+        distance = SiteCost("euclidean") if self._cost.is_squared else self._cost
+        return distance.cloud(rows, self.cluster_centers_).matrix().astype(rows.dtype, copy=False)
 
-    def score(self, X: ArrayLike, y: ArrayLike = None) -> float:
-        """Return minus the sum of the squared distances from the rows to the centres of their cells."""
+    def score(self, X: ArrayLike, y: ArrayLike = None, sample_weight: ArrayLike = None) -> float:
+        """Return minus the weighted sum of the costs from the rows to the centres of their cells."""
         rows = self._check_input(X)
-        centres = self.cluster_centers_[assign(rows, self.cluster_centers_, self.potentials_)]
-        return -float(np.sum((rows - centres) ** 2))
+        cloud = self._cost.cloud(rows, self.cluster_centers_)
+        costs = cloud.pair_costs(np.arange(len(rows)), self._cells_of(rows))
+        return -float(check_sample_weight(sample_weight, rows) @ costs)
 
 
-def _cluster(
-    rows: Array, centres: Array | None, sizes: Array, max_iter: int, tol: float, seed: int
-) -> Clustering:
-    if centres is None:
-        centres = match_sizes(rows, choose_sites(rows, np.ones(len(rows)), len(sizes), seed), sizes)
-    return balanced_lloyd(rows, centres, sizes, max_iter, tol)
+def _warn_if_short(best: Clustering, unit: float) -> None:
+    if not best.converged:
+        warn_unconverged(
+            f"BalancedKMeans was still improving after max_iter={best.n_iter} steps. The sizes are met."
+        )
+    if best.excess:
+        warn_unconverged(
+            f"The clusters pass their bounds by a weight of {best.excess * unit:.3g} in all, because a row "
+            "cannot be split. Widen the bounds by the heaviest row's weight, or raise n_init."
+        )
+    if best.n_strays:
+        warn(
+            f"predict will differ from labels_ on {best.n_strays} of the rows, which are tied between "
+            "clusters to within rounding. labels_ has the right sizes."
+        )

@@ -10,8 +10,12 @@ from skot._frames import align_columns
 from skot._labels import aligned
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_count, check_masses
+from skot.solvers.linear.exact.bounded import Bounds
+from skot.solvers.semidiscrete.lloyd import whole_sizes
 
 _DEFAULT_CELLS = 8
+_LARGEST_WHOLE = 1e12  # total, up to which sums of whole weights are safely exact
+_ROUNDING = 1e-12
 _MAX_FRUITLESS_DRAWS = 20
 
 
@@ -44,6 +48,50 @@ def check_capacities(capacities: ArrayLike, count: int) -> Array:
     shares = check_masses(capacities, "capacities", count, f"there are {count} cells")
     shares /= shares.max()
     return shares / shares.sum()
+
+
+def check_sizes(
+    capacities: ArrayLike, min_size: ArrayLike, max_size: ArrayLike, count: int, weights: Array
+) -> Bounds:
+    """Return the least and the largest weight of each cluster. They are whole if the rows' weights are."""
+    total = weights.sum()
+    is_whole = total < _LARGEST_WHOLE and bool((weights == np.rint(weights)).all())
+    if min_size is None and max_size is None:
+        shares = check_capacities(capacities, count)
+        sizes = whole_sizes(shares, int(total)).astype(np.float64) if is_whole else shares * total
+        if not sizes.all():
+            raise ValueError(
+                f"With n_samples={len(weights)}, cluster {sizes.argmin()} of {count} would be empty."
+            )
+        return Bounds(sizes, sizes)
+    if capacities is not None:
+        raise ValueError("capacities sets the sizes, and min_size and max_size bound them; give one kind.")
+    lower = _check_bound(
+        min(weights.min(), total / count) if min_size is None else min_size, "min_size", count
+    )
+    upper = _check_bound(total if max_size is None else max_size, "max_size", count)
+    if (lower > upper).any() and min_size is not None and max_size is not None:
+        raise ValueError(f"min_size is above max_size, for cluster {np.argmax(lower > upper)}.")
+    lower, upper = (np.ceil(lower), np.floor(upper)) if is_whole else (lower, upper)
+    amount = f"{total:g} rows" if (weights == 1).all() else f"a total sample_weight of {total:g}"
+    if lower.sum() > total * (1 + _ROUNDING):
+        raise ValueError(f"{count} clusters of min_size need {lower.sum():g}, but X has {amount}.")
+    if upper.sum() < total * (1 - _ROUNDING):
+        raise ValueError(f"{count} clusters of max_size hold {upper.sum():g}, but X has {amount}.")
+    if weights.max() > upper.max():
+        raise ValueError(f"A row's sample_weight of {weights.max():g} is above max_size.")
+    if (lower > upper).any() or not upper.all():
+        raise ValueError(f"No rows fit the size of cluster {np.argmax((lower > upper) | (upper == 0))}.")
+    return Bounds(lower, np.minimum(upper, total))
+
+
+def _check_bound(size: ArrayLike, name: str, count: int) -> Array:
+    sizes = as_floats(size, name).astype(np.float64)
+    if sizes.shape not in ((), (count,)) or not (sizes >= 0).all():
+        raise ValueError(
+            f"{name} must be a number from 0 up, or one for each of {count} clusters; got {size!r}."
+        )
+    return np.broadcast_to(sizes, count).copy()
 
 
 def refuse_equal_sites(sites: Array, capacities: Array) -> None:

@@ -9,24 +9,24 @@ from skot._frames import column_names, row_labels
 from skot._labels import aligned
 from skot._memory import require_room
 from skot._progress import counting, reports_fit
-from skot._typing import Array, ArrayLike
+from skot._typing import Array, ArrayLike, Metric
 from skot._validation import check_number, check_optional_count, draw_seed
 from skot._warnings import warn, warn_unconverged
 from skot.estimators.cells import checks
 from skot.estimators.cells.base import CellEstimator
 from skot.estimators.common.checks import check_sample_weight
-from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
+from skot.geometry.metrics import unit_rows
 from skot.measures.distinct import merge_equal_rows
 from skot.solvers.linear.dispatch import warn_if_short
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.transport import Transport
 from skot.solvers.semidiscrete.density import check_bounds, read_density
 from skot.solvers.semidiscrete.frame import cell_corners
-from skot.solvers.semidiscrete.lloyd import choose_sites
 from skot.solvers.semidiscrete.newton import solve_density
 from skot.solvers.semidiscrete.partition import assign, emptying_potentials
 from skot.solvers.semidiscrete.sample import solve_sample
+from skot.solvers.semidiscrete.sites import choose_sites
 from skot.solvers.semidiscrete.stream import START_ROWS, Cells, Progress
 
 _DENSITY_TOL = 1e-9
@@ -34,11 +34,11 @@ _DRAWN_TOL = 0.15  # drawn points measure the masses only roughly
 
 
 class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
-    """Split space among sites so that each cell holds a set share of the mass, at least squared distance.
+    """Split space among sites so that each cell holds a set share of the mass, at least cost.
 
     This is semi-discrete optimal transport (Peyré and Cuturi, *Computational Optimal Transport*, chapter 5).
-    A point x belongs to the site j of least `|x - sites_[j]|² - potentials_[j]`. Fit it on a sample with
-    `fit`, on a stream with `partial_fit`, or on a density with `fit_density`.
+    A point x belongs to the site j of least `metric(x, sites_[j]) - potentials_[j]`. Fit it on a sample
+    with `fit`, on a stream with `partial_fit`, or on a density with `fit_density`.
 
     Parameters
     ----------
@@ -49,6 +49,11 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     reg : float, default=0.0
         Regularisation without units. Above 0, cells overlap: `predict_proba` meets the capacities, and
         `predict` is the likeliest cell.
+    metric : str or callable, default="sqeuclidean"
+        The cost from a point to a site, as in `skot.geometry.PointCloud`. "haversine" takes latitude and
+        longitude in radians. Only the default has polygons for cells, and exact cells of a density.
+    metric_params : dict, default=None
+        Keyword arguments of the metric.
     n_cells : int, default=None
         How many sites to choose: by default as many as there are capacities, or else up to 8.
     epsilon : float, default=None
@@ -76,7 +81,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     mass_error_ : float
         Their L1 distance from `capacities_`.
     cost_ : float
-        The mean squared distance to the assigned site.
+        The mean cost to the assigned site.
     cells_ : list of ndarrays of shape (n_corners, n_features)
         In up to three dimensions, each cell's corners within `bounds_`; anticlockwise in the plane.
     bounds_ : ndarray of shape (n_features, 2)
@@ -103,6 +108,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         capacities: ArrayLike = None,
         reg: float = 0.0,
         *,
+        metric: Metric = "sqeuclidean",
+        metric_params: dict[str, Any] | None = None,
         n_cells: int | None = None,
         epsilon: float | None = None,
         tol: float | None = None,
@@ -115,6 +122,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self.sites = sites
         self.capacities = capacities
         self.reg = reg
+        self.metric = metric
+        self.metric_params = metric_params
         self.n_cells = n_cells
         self.epsilon = epsilon
         self.tol = tol
@@ -131,8 +140,9 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         weights = check_sample_weight(sample_weight, rows)
         cells = self._place_sites(rows, weights)
         a = weights / weights.sum()
+        cloud = self._cost.cloud(rows, self.sites_)
         with counting("passes"):
-            transport, found = solve_sample(rows, a, self.sites_, self.capacities_, cells.options)
+            transport, found = solve_sample(cloud, a, self.capacities_, cells.options)
         warn_if_short(transport, cells.options)
         self._store(cells.resume(found, transport.epsilon, rows, weights, len(rows)), transport)
         if transport.converged and transport.epsilon == 0:
@@ -154,8 +164,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     def fit_density(self, density: Any = None, *, bounds: ArrayLike = None) -> Self:
         """Find the cells that share out a density.
 
-        At `reg=0` they are exact in one and two dimensions, and for a uniform box in three. Otherwise they
-        are fitted to drawn points, and `mass_error_` is measured on fresh ones.
+        At `reg=0`, under the default metric, they are exact in one and two dimensions, and for a uniform box
+        in three. Otherwise they are fitted to drawn points, and `mass_error_` is measured on fresh ones.
 
         Parameters
         ----------
@@ -178,7 +188,12 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         rows = draw(max(16 * n_chosen, 1024))
         self._take_columns_from_sites(rows.shape[1])
         cells = self._place_sites(rows, np.ones(len(rows)))
-        if known is not None and known.has_exact_cells and not cells.options.is_entropic:
+        if (
+            known is not None
+            and known.has_exact_cells
+            and self._cost.is_squared
+            and not cells.options.is_entropic
+        ):
             tol = self.tol or _DENSITY_TOL
             advice = "Raise max_iter or tol; sites that nearly coincide or lie far off limit the precision."
             found = solve_density(known, cells.sites, cells.capacities, tol, self.max_iter)
@@ -209,25 +224,27 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         if self.__sklearn_is_fitted__():
             del self.potentials_  # Should this fit fail, the old ones would not suit the new sites.
         self._seed = draw_seed(self.random_state)
+        self._settle_metric(rows)
         if self.sites is None:
             distinct, shares, _ = merge_equal_rows(rows.astype(np.float64), weights)
             wanted = self.n_cells if is_sample_whole else self._wanted_cells()
             count = checks.count_cells(None, self.capacities, wanted, len(distinct))
-            self.sites_ = choose_sites(distinct, shares, count, self._seed)
+            self.sites_ = choose_sites(distinct, shares, count, self._seed, self._cost)
         else:
             names = getattr(self, "feature_names_in_", None)
             self.sites_ = checks.check_sites(self.sites, "sites", names, rows.shape[1])
             count = checks.count_cells(self.sites_, self.capacities, self.n_cells, np.inf)
         capacities = aligned(self.capacities, row_labels(self.sites), "capacities", "sites")
         self.capacities_ = checks.check_capacities(capacities, count)
-        checks.refuse_equal_sites(self.sites_, self.capacities_)
+        places = unit_rows(self.sites_) if self._cost.metric == "cosine" else self.sites_
+        checks.refuse_equal_sites(places, self.capacities_)
         return self._cells()
 
     def _cells(self) -> Cells:
         options = Options(self.reg, self.epsilon, "auto", self.tol, self.max_iter)
         is_open = self.capacities_ > 0
         step = check_number(self.step, "step", positive=True)
-        return Cells(self.sites_[is_open], self.capacities_[is_open], options, step, self._seed)
+        return Cells(self.sites_[is_open], self.capacities_[is_open], options, step, self._seed, self._cost)
 
     def _store(self, progress: Progress, transport: Transport | None = None) -> None:
         """Keep what was found for the cells with capacity, and give the others potentials that empty them."""
@@ -240,7 +257,9 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         self.potentials_, self.cell_masses_ = np.zeros((2, len(self.sites_)))
         self.potentials_[is_open] = g
         self.cell_masses_[is_open] = progress["masses"]
-        if not is_open.all():
+        if not self._cost.is_squared:
+            self.potentials_[~is_open] = -np.inf
+        elif not is_open.all():
             closed_sites = self.sites_[~is_open]
             self.potentials_[~is_open] = emptying_potentials(
                 closed_sites, self.sites_[is_open], g, self.bounds_
@@ -262,7 +281,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
         return self.sites_[is_open], h
 
     def _cells_of(self, rows: Array) -> Array:
-        return np.flatnonzero(self.capacities_)[assign(rows, *self._hard_cells())]
+        return np.flatnonzero(self.capacities_)[assign(rows, *self._hard_cells(), self._cost)]
 
     def predict(self, X: ArrayLike) -> Array:
         """Return each row's cell."""
@@ -282,7 +301,7 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
             shares[np.arange(len(rows)), self._cells_of(rows)] = 1
         else:
             h = fold_weights(self.potentials_, self.capacities_, self.epsilon_)
-            PointCloud(rows, self.sites_).kernel(h, self.epsilon_, shares)
+            self._cost.cloud(rows, self.sites_).kernel(h, self.epsilon_, shares)
         return shares
 
     def transform(self, X: ArrayLike) -> Array:
@@ -294,6 +313,8 @@ class LaguerreAssignment(OneToOneFeatureMixin, CellEstimator):
     def cells_(self) -> list[Array]:
         check_is_fitted(self)
         d = self.n_features_in_
+        if not self._cost.is_squared:
+            raise AttributeError("cells_ needs metric='sqeuclidean': other cells have curved borders.")
         if d > 3 or not np.diff(self.bounds_).all():
             raise AttributeError("cells_ needs at most three features, none of them constant.")
         found = iter(cell_corners(self.bounds_, *self._hard_cells()))

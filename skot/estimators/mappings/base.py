@@ -228,7 +228,7 @@ class PropagationMixin:
                 "This mapping has read only a sample of the rows, as it does of Dask collections and for a "
                 "DomainAdapter on large domains. To propagate, fit a mapping by itself on rows in memory."
             )
-        return len(self._fitted_transport().f)
+        return len(self._fitted_transport().marginals[0])
 
     def _carry(self, values: Array) -> Array:
         transport = self.transport_

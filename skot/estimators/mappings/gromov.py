@@ -6,25 +6,20 @@ from sklearn.utils import Tags
 
 from skot._typing import Array, Metric
 from skot._validation import check_flag, check_structure
+from skot._warnings import warn
 from skot.estimators.common.domains import Domains
-from skot.estimators.mappings.across_spaces import AcrossSpaces
-from skot.estimators.mappings.base import PropagationMixin, require_moved_mass
+from skot.estimators.mappings.row_matching import MergedDomains, RowMatching, class_penalties
 from skot.geometry import PointCloud
 from skot.geometry.geodesic import geodesic_distances
-from skot.geometry.within_classes import classes_clash
-from skot.measures.distinct import merge_equal_rows
-from skot.measures.labels import encode_both
-from skot.solvers.gromov.dispatch import match
+from skot.solvers.gromov.low_rank import match_low_rank, reg_unit_of_sample
 from skot.solvers.gromov.problem import make_gromov_problem
-from skot.solvers.gromov.result import split_points
+from skot.solvers.gromov.search import match
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.out_of_sample import extended, fit_extension
 
-# A pair of different classes costs this many spreads.
-_CLASS_PENALTY = 20
+_DEFAULT_REG = 0.02
 
 
-class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
+class GromovWassersteinMatching(RowMatching):
     """Match two data sets that share no features, by the distances within each.
 
     `transform` sends a training row to the mean of the target rows that it is matched with. Other rows follow
@@ -48,7 +43,10 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
     normalize : bool, default=False
         Divide each set's distances by their largest. With `reg` alone the optimum does not depend on their
         units, but with `epsilon`, `tau`, `mass` or `semi_relaxed` it does, and the search prefers like units.
-    tau, mass, semi_relaxed, n_init, tol, max_iter, n_jobs, backend
+    rank : int, default=None
+        Match so many groups of rows, and not single rows. It takes the place of `reg` and `epsilon`. With
+        `metric="sqeuclidean"`, time and memory are then linear in the rows.
+    loss, tau, mass, semi_relaxed, n_init, tol, max_iter, n_jobs, backend
         As in `solve_gromov`.
     reference : {"normal", "uniform"}, default=None
     n_reference : int, default=1024
@@ -61,7 +59,7 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
     matching_ : ndarray of shape (n_samples,)
         The target row to which each training row sends the most mass, or -1 if it sends none. Entropy
         blurs close neighbours together, so use `reg=0` for a one-to-one matching.
-    transport_ : GromovTransport
+    transport_ : GromovTransport or LowRankTransport
         None for the identity. With `y_target`, its cost includes the penalties on pairs of unlike classes.
     X_target_ : ndarray of shape (n_targets, n_target_features)
     target_weight_ : ndarray of shape (n_targets,)
@@ -79,13 +77,15 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
 
     def __init__(
         self,
-        reg: float = 0.02,
+        reg: float = _DEFAULT_REG,
         *,
         epsilon: float | None = None,
         metric: Metric = "euclidean",
         metric_params: dict[str, Any] | None = None,
         n_neighbors: int = 10,
         normalize: bool = False,
+        rank: int | None = None,
+        loss: str = "square",
         tau: float | tuple[float, float] | None = None,
         mass: float | None = None,
         semi_relaxed: bool = False,
@@ -105,6 +105,8 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
         self.metric_params = metric_params
         self.n_neighbors = n_neighbors
         self.normalize = normalize
+        self.rank = rank
+        self.loss = loss
         self.tau = tau
         self.mass = mass
         self.semi_relaxed = semi_relaxed
@@ -130,28 +132,25 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
             self.matching_ = None
             self._become_identity()
             return
-        can_merge = self.metric != "precomputed" and domains.y_target is None
-        X, a, rows = _merged(domains.X, domains.a, can_merge)
-        Y, b, columns = _merged(domains.Y, domains.b, can_merge)
+        merged = MergedDomains.of(domains, can_merge=self.metric != "precomputed")
         relaxation: dict[str, Any] = {"tau": self.tau, "mass": self.mass, "semi_relaxed": self.semi_relaxed}
-        structures = self._structure(X, "X"), self._structure(Y, "X_target")
-        problem = make_gromov_problem(*structures, a, b, **relaxation)
-        options = replace(options, epsilon=options.resolve_epsilon(lambda: problem.spread))
-        if domains.y_target is not None:
-            source, target = encode_both(domains.y, domains.y_target)
-            penalties = _CLASS_PENALTY * problem.spread * classes_clash(source[:, None], target)
-            problem = replace(problem, features=penalties)
-        found = match(problem, options, self.n_init, None, self.n_jobs, self.random_state)
-        require_moved_mass(found)
-        forward = fit_extension(X, found.marginals[0], found.apply(Y.astype(np.float64)))
-        backward = fit_extension(Y, found.marginals[1], found.apply_transpose(X.astype(np.float64)))
-        self._extensions = [forward, backward]
-        found = split_points(found, rows, domains.a, columns, domains.b) if can_merge else found
-        self.transport_ = found
-        self.matching_ = found.matching()
+        structures = self._structure(merged.X, "X"), self._structure(merged.Y, "X_target")
+        problem = make_gromov_problem(*structures, merged.a, merged.b, loss=self.loss, **relaxation)
+        search = self.n_init, None, self.n_jobs, self.random_state
+        found: Any
+        if self.rank is None:
+            options = replace(options, epsilon=options.resolve_epsilon(lambda: problem.spread))
+            if domains.y_target is not None:
+                problem = replace(problem, features=class_penalties(domains, problem.spread).toarray())
+            found = match(problem, options, *search)
+        else:
+            if self.epsilon or self.reg not in (0, _DEFAULT_REG):
+                warn("reg and epsilon have no effect with rank.")
+            if domains.y_target is not None:
+                problem = replace(problem, features=class_penalties(domains, reg_unit_of_sample(problem)))
+            found = match_low_rank(problem, self.rank, options, *search)
+        self._keep_plan(found, merged, domains)
         self.n_iter_ = found.n_iter
-        self.X_target_ = domains.Y.copy()
-        self.target_weight_ = domains.b
 
     def _structure(self, rows: Array, name: str) -> Any:
         params = self.metric_params or {}
@@ -174,10 +173,3 @@ class GromovWassersteinMatching(PropagationMixin, AcrossSpaces):
                 return PointCloud(scaled := rows / (cloud.largest_cost() or 1.0) ** 0.5, scaled)
             structure = cloud.matrix()
         return structure / (np.abs(structure).max() or 1.0) if self.normalize else structure
-
-    def _move(self, rows: Array, inverse: bool) -> Array:
-        return extended(self._extensions[inverse], rows)
-
-
-def _merged(rows: Array, weights: Array, can_merge: bool) -> tuple[Array, Array, Array]:
-    return merge_equal_rows(rows, weights) if can_merge else (rows, weights, np.arange(len(rows)))

@@ -9,7 +9,7 @@ from skot._typing import ArrayLike
 from skot._validation import check_number
 from skot.geometry import PointCloud
 from skot.measures.reading import aligned_with, read_cloud
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 
 def wasserstein_fisher_rao_distance(

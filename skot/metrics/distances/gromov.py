@@ -17,9 +17,9 @@ from skot.measures.collection import Collection
 from skot.measures.reading import holds_clouds
 from skot.measures.spaces import read_space, read_spaces, stack_spaces
 from skot.metrics.distances.base import Distance, calibration
-from skot.solvers.gromov.dispatch import check_n_init
 from skot.solvers.gromov.pairs import Matcher, Sample
 from skot.solvers.gromov.problem import gromov_reg_unit
+from skot.solvers.gromov.search import check_n_init
 from skot.solvers.gromov.small import python_search_seconds
 from skot.solvers.gromov.structure import read_structure
 

@@ -16,6 +16,7 @@ from skot.metrics.distances.hausdorff import Hausdorff
 from skot.metrics.distances.linear import Linear
 from skot.metrics.distances.sinkhorn import Sinkhorn
 from skot.metrics.distances.sliced import MaxSliced, Sliced
+from skot.metrics.distances.spherical import SphericalSliced
 from skot.metrics.distances.wasserstein import Wasserstein
 
 _KINDS = (
@@ -23,6 +24,7 @@ _KINDS = (
     Sinkhorn,
     Sliced,
     MaxSliced,
+    SphericalSliced,
     Linear,
     GaussianFit,
     Mixture,

@@ -15,8 +15,8 @@ from skot.measures.pairs import Pairs, load_pair
 from skot.metrics.distances.ground import GroundDistance
 from skot.metrics.distances.losses.call import call_loss
 from skot.metrics.distances.wasserstein import Wasserstein
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.entropic.small import COLD, dual_value, find_plan
+from skot.solvers.linear.solve import solve
 
 _SPREAD_ATOMS = 2**14
 

@@ -132,4 +132,4 @@ def _parts(distance: Distance, pool: Collection, members: Array) -> Collection:
     size = members[0].sum()
     starts = size * np.arange(len(members) + 1)
     weights = np.full(len(atoms), 1 / size)
-    return distance.prepared_here(replace(pool, starts=starts, atoms=atoms, weights=weights))
+    return distance.prepared_here(replace(pool, starts=starts, atoms=atoms, weights=weights, totals=None))

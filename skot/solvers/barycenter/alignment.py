@@ -11,8 +11,8 @@ from skot.geometry.spread import even_positions
 from skot.measures.collection import stack_clouds
 from skot.measures.distinct import merge_equal_rows
 from skot.measures.measure import Measure
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.out_of_sample import displacement_knots, interpolated_map
+from skot.solvers.linear.solve import solve
 
 # An outlier lies this many times further out than nine points in ten.
 _REACH = 3

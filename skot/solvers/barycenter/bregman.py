@@ -4,6 +4,7 @@ Either acceleration yields a state for every projection, without end.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -41,14 +42,22 @@ def bregman_barycenter(
     costs: BinCosts,
     X: Collection,
     shares: Array,
+    totals: Array | None,
     epsilon: float,
     tau: tuple[float, float],
     debias: bool,
     tol: float,
     max_iter: int | None,
 ) -> Barycenter:
-    """Debiasing comes last: at a larger epsilon it would empty bins that are needed."""
+    """Debiasing comes last: at a larger epsilon it would empty bins that are needed.
+
+    Samples with `totals` are solved in units of their mean total, so that the answer scales with them.
+    """
     pooled = shares @ X.matrix()
+    unit = 1.0
+    if totals is not None:
+        unit = float(shares @ totals)
+        X = replace(X, weights=X.weights * np.repeat(totals / unit, X.sizes))
     log_b = beside(np.log(X.weights), current_device())
     stages = falling_epsilons(_FIRST_REG * costs.geometry.spread(pooled, pooled), epsilon)
     budget = budget_of(max_iter)
@@ -64,7 +73,7 @@ def bregman_barycenter(
         accelerated = _anderson_states if debias else _lbfgs_states
         best = converge(accelerated(Projections(costs, X, shares, epsilon, tau, debias), x), tol, budget)
     weights = np.exp(to_host(best.log_weights))[costs.positions]
-    weights = weights / weights.sum() if tau == BALANCED else weights
+    weights = weights / weights.sum() if tau == BALANCED else unit * weights
     return Barycenter(X.points, weights, budget.used, best.error)
 
 

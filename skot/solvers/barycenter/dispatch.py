@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skot._typing import Array, Metric
-from skot._validation import check_option, check_optional_count, check_optional_number
+from skot._validation import check_flag, check_option, check_optional_count, check_optional_number
 from skot._warnings import warn
 from skot.backends.devices import computing_on
 from skot.geometry import CostMatrix, PointCloud
@@ -53,6 +53,7 @@ class Method:
     max_iter: int | None = None
     n_jobs: int | None = None
     random_state: Any = 0
+    normalize: bool = True
     bins: Any = None  # the ground cost between them, if the barycenter stays on the bins
 
     def __post_init__(self) -> None:
@@ -62,6 +63,7 @@ class Method:
             check_optional_count(getattr(self, name), name)
         check_optional_number(self.reg, "reg")
         check_optional_number(self.epsilon, "epsilon")
+        check_flag(self.normalize, "normalize")
         if self.debias not in ("auto", True, False):
             raise ValueError(f"debias must be 'auto', True or False; got {self.debias!r}.")
 
@@ -73,6 +75,8 @@ class Method:
             raise ValueError(
                 f"A {type(X.domain).__name__} has its own cost, and no coordinates for free points."
             )
+        if not self.normalize and not (X.is_histograms and X.totals.all()):
+            raise ValueError("normalize=False needs histograms, none of which is all 0.")
         is_relaxed = check_tau(self.tau) != BALANCED
         wants_entropy = self.solver == "auto" and on_bins and (is_relaxed or not on_line)
         reg = _DEFAULT_REG * (wants_entropy or self.solver == "bregman") if self.reg is None else self.reg
@@ -135,7 +139,9 @@ class Method:
         found = self._on_points(X, shares, start) if self.bins is None else self._on_bins(X, shares)
         advice = "Raise max_iter or tol." if found.n_iter == self.max_iter else "Raise tol, or change reg."
         warn_unless_converged(f"The {self.solver} barycenter", found.error, self.tol, found.n_iter, advice)
-        return found
+        if self.normalize or check_tau(self.tau) != BALANCED:
+            return found
+        return found._replace(weights=found.weights * (shares @ X.totals))
 
     def _on_bins(self, X: Collection, shares: Array) -> Barycenter:
         if self.solver == "quantile":
@@ -145,8 +151,9 @@ class Method:
         if self.solver == "radon":
             return radon_image(X, shares, self.n_projections)
         settings = self.epsilon, check_tau(self.tau), self.debias, self.tol, self.max_iter
+        totals = None if self.normalize or check_tau(self.tau) == BALANCED else X.totals
         with computing_on("numba" if self.bins.is_approximate else "auto"):
-            return bregman_barycenter(self._costs, X, shares, *settings)
+            return bregman_barycenter(self._costs, X, shares, totals, *settings)
 
     def _on_points(self, X: Collection, shares: Array, start: Barycenter | None) -> Barycenter:
         rng = check_random_state(self.random_state)

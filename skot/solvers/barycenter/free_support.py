@@ -18,9 +18,9 @@ from skot.geometry.spread import even_positions
 from skot.measures.collection import Collection
 from skot.numerics.stopping import is_out_of_reach
 from skot.solvers.barycenter.result import Barycenter
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.displacements import mean_displacements
 from skot.solvers.linear.exact.small import is_small
+from skot.solvers.linear.solve import solve
 
 _JITTER = 1e-4  # as a share of the points' deviation
 _MAX_ROUNDS = 2000

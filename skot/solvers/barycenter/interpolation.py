@@ -8,7 +8,7 @@ from skot._validation import check_number
 from skot.geometry import PointCloud
 from skot.measures.measure import Measure
 from skot.measures.reading import read_samples
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 
 def displacement_interpolation(

@@ -32,4 +32,4 @@ def collect(centres: Sequence[Barycenter], bins: Collection | None) -> Collectio
     weights = [centre.weights[kept] for centre, kept in zip(centres, atoms, strict=True)]
     normalised = np.concatenate([masses / masses.sum() for masses in weights])
     starts = np.cumsum([0, *map(len, atoms)])
-    return replace(bins, starts=starts, atoms=np.concatenate(atoms), weights=normalised)
+    return replace(bins, starts=starts, atoms=np.concatenate(atoms), weights=normalised, totals=None)

@@ -12,7 +12,7 @@ from skot._scaling import NEGLIGIBLE_FLOW
 from skot._typing import Array
 from skot.backends.compiled.jit import strict
 from skot.measures.collection import Collection
-from skot.solvers.closed_form.quantiles import Quantiles, line_of, quantiles_of
+from skot.solvers.closed_form.quantiles import Quantiles, Samples, by_directions, line_of, quantiles_of
 
 _HALVINGS = 56  # enough to reach the last digit
 
@@ -21,9 +21,30 @@ def circle_distances(
     X: Collection, Y: Collection, rows: Array, columns: Array, period: float, p: float
 ) -> Array:
     (x_samples, i), (y_samples, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
-    out = np.empty(len(rows))
+    out = np.empty((len(rows), 1))
     _circle_distances(_in_turns(X, x_samples, period), _in_turns(Y, y_samples, period), i, j, float(p), out)
-    return period * out
+    return period * out[:, 0]
+
+
+def great_circle_slices(
+    X: Collection, Y: Collection, rows: Array, columns: Array, frames: Array, p: float
+) -> Array:
+    """Return W_p in radians along the circle that each (2, d) frame spans, as (n_pairs, n_frames)."""
+    (x_samples, i), (y_samples, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
+    x = Samples(X, x_samples)
+    y = Samples(Y, y_samples)
+
+    def task(some: Array) -> Array:
+        out = np.empty((len(rows), len(some)))
+        _circle_distances(x.quantiles(some, _turns), y.quantiles(some, _turns), i, j, float(p), out)
+        return out
+
+    return 2 * np.pi * by_directions(task, frames, x, y)
+
+
+def _turns(frames: Array, vectors: Array, out: Array) -> Array:
+    np.arctan2(frames[:, 0] @ vectors, frames[:, 1] @ vectors, out=out)
+    return np.add(out / (2 * np.pi), 0.5, out=out)
 
 
 def _in_turns(X: Collection, samples: Array, period: float) -> Quantiles:
@@ -34,18 +55,24 @@ def _in_turns(X: Collection, samples: Array, period: float) -> Quantiles:
 def _circle_distances(
     xs: Quantiles, ys: Quantiles, rows: Array, columns: Array, p: float, out: Array
 ) -> None:
-    for k in range(len(rows)):
-        x, x_levels = line_of(xs, rows[k], 0)
-        y, y_levels = line_of(ys, columns[k], 0)
-        gaps, masses, steps = np.empty((3, len(x) + len(y) + 2))
-        low, high = -1.0, 1.0
-        out[k] = np.inf
-        for _ in range(_HALVINGS):
-            shift = (low + high) / 2
-            count = _unroll(x, x_levels, y, y_levels, shift, gaps, masses, steps)
-            distance, slope = _measure(gaps[:count], masses[:count], steps[:count], p)
-            out[k] = min(out[k], distance)
-            low, high = (low, shift) if slope > 0 else (shift, high)
+    for direction in range(out.shape[1]):
+        for k in range(len(rows)):
+            first, second = line_of(xs, rows[k], direction), line_of(ys, columns[k], direction)
+            out[k, direction] = _circle_distance(*first, *second, p)
+
+
+@strict
+def _circle_distance(x: Array, x_levels: Array, y: Array, y_levels: Array, p: float) -> float:
+    gaps, masses, steps = np.empty((3, len(x) + len(y) + 2))
+    low, high = -1.0, 1.0
+    least = np.inf
+    for _ in range(_HALVINGS):
+        shift = (low + high) / 2
+        count = _unroll(x, x_levels, y, y_levels, shift, gaps, masses, steps)
+        distance, slope = _measure(gaps[:count], masses[:count], steps[:count], p)
+        least = min(least, distance)
+        low, high = (low, shift) if slope > 0 else (shift, high)
+    return least
 
 
 @strict

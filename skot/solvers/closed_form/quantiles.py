@@ -63,10 +63,10 @@ def half_circle(count: int, offset: float) -> Array:
 
 
 def quantiles_of(X: Collection, samples: Array, directions: Array) -> Quantiles:
-    return _Samples(X, samples).quantiles(directions)
+    return Samples(X, samples).quantiles(directions)
 
 
-class _Samples:
+class Samples:
     """Some samples of a collection, with what all directions share."""
 
     def __init__(self, X: Collection, samples: Array) -> None:
@@ -79,10 +79,10 @@ class _Samples:
         else:
             self.weights = np.concatenate(weights)
 
-    def quantiles(self, directions: Array) -> Quantiles:
+    def quantiles(self, directions: Array, project: Callable[..., Array] = np.matmul) -> Quantiles:
         values = np.empty((len(directions), self.starts[-1]))
         for points, (first, last) in zip(self.points, pairwise(self.starts.tolist()), strict=True):
-            projected = np.matmul(directions, points.T, out=values[:, first:last])
+            projected = project(directions, points.T, out=values[:, first:last])
             if self.is_uniform:  # NumPy's sort is the quicker, unless the order is needed too.
                 projected.sort()
         if self.is_uniform:
@@ -114,7 +114,7 @@ def _sort_with_weights(quantiles: Quantiles, weights: Array) -> None:
                 sums[k] /= total
 
 
-def _by_directions(task: Callable[[Array], Array], directions: Array, *sides: _Samples) -> Array:
+def by_directions(task: Callable[[Array], Array], directions: Array, *sides: Samples) -> Array:
     """Run `task` on runs of directions that fit the memory budget, and join its outputs along axis 1."""
     n_atoms = sum(int(side.starts[-1]) for side in sides)
     run_entries = min(_RUN_ENTRIES, _RUN_ENTRIES_A_SAMPLE * sum(len(side.points) for side in sides))
@@ -132,8 +132,8 @@ def projected_distances(
 ) -> Array:
     """Return W_p between samples `rows[k]` and `columns[k]` along each direction, as (k, n_directions)."""
     (x_samples, i), (y_samples, j) = (np.unique(side, return_inverse=True) for side in (rows, columns))
-    x = _Samples(X, x_samples)
-    y = _Samples(Y, y_samples)
+    x = Samples(X, x_samples)
+    y = Samples(Y, y_samples)
     are_uniform = x.is_uniform and y.is_uniform
 
     def task(some: Array) -> Array:
@@ -141,19 +141,19 @@ def projected_distances(
         _line_distances(x.quantiles(some), y.quantiles(some), i, j, float(p), are_uniform, out)
         return out
 
-    return _by_directions(task, directions, x, y)
+    return by_directions(task, directions, x, y)
 
 
 def quantile_means(X: Collection, directions: Array, n_quantiles: int) -> Array:
     """Average each quantile function over equal shares of the mass; return (k, n_directions, n_quantiles)."""
-    samples = _Samples(X, np.arange(len(X)))
+    samples = Samples(X, np.arange(len(X)))
 
     def task(some: Array) -> Array:
         out = np.zeros((len(X), len(some), n_quantiles))
         _average(samples.quantiles(some), out)
         return out
 
-    return _by_directions(task, directions, samples)
+    return by_directions(task, directions, samples)
 
 
 def row_quantile_means(values: Array, weights: Array, n_quantiles: int) -> Array:

@@ -12,8 +12,8 @@ from skot.backends.threads import serial_blas
 from skot.geometry import Grid
 from skot.numerics.stopping import warn_unless_converged
 from skot.solvers.dynamic.splitting import Splitting
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.problem import have_one_total
+from skot.solvers.linear.solve import solve
 
 _COPIES = 8  # of each field that the splitting holds
 

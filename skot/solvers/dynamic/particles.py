@@ -11,7 +11,7 @@ from skot._validation import as_floats, check_count, check_number, check_points,
 from skot.backends.jobs import bounded_slices
 from skot.geometry import PointCloud
 from skot.geometry.reg_unit import reg_unit
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 _RUNAWAY = 1e100
 

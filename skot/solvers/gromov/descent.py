@@ -55,7 +55,7 @@ class Descent:
         """Step until little changes, or `n_iter` reaches `max_iter`."""
         if state.step is not None and state.step.epsilon != self.epsilon:
             state = state._replace(value=np.inf, change=np.inf)
-        if self.epsilon and (like := current_device()) is not None:
+        if self.epsilon and not self.problem.is_kl and (like := current_device()) is not None:
             return _to_host(self._walk(_to_device(state, self.problem, like), max_iter), self.problem)
         return self._walk(state, max_iter)
 

@@ -14,9 +14,9 @@ from skot.backends.threads import map_and_sum, thread_count
 from skot.geometry.base import Geometry
 from skot.solvers.closed_form.quantiles import row_quantile_means
 from skot.solvers.gromov.anchors import anchor_draws
-from skot.solvers.gromov.dispatch import match
 from skot.solvers.gromov.problem import make_gromov_problem
 from skot.solvers.gromov.result import GromovTransport
+from skot.solvers.gromov.search import match
 from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
 from skot.solvers.gromov.structure import N_QUANTILES
 from skot.solvers.linear.options import Options

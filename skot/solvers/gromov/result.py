@@ -1,14 +1,18 @@
 """The result of a Gromov-Wasserstein problem."""
 
 from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.special import kl_div
 
 from skot._typing import Array
-from skot.geometry.base import fold_weights
 from skot.solvers.gromov.descent import DescentState
 from skot.solvers.gromov.problem import GromovProblem
+from skot.solvers.gromov.structure import UnderKL
+from skot.solvers.linear.low_rank.result import LowRankTransport
 from skot.solvers.linear.transport import Transport
 
 _MAX_SUMMED_ENTRIES = 2000  # a plan with more gets its cost from the gradient
@@ -23,7 +27,7 @@ class GromovTransport(Transport):
         `Σ (D1_ik - D2_jl)² P_ij P_kl`; when fused, `alpha` times that plus `(1 - alpha) <feature_cost, P>`.
     lower_bound : float
         No plan with these marginals costs less, so a `cost` that meets it is the global optimum. It compares
-        each point's distances to the others, and is trivial when a marginal is relaxed.
+        each point's distances to the others, and is trivial under the KL loss or a relaxed marginal.
     value : float
         The cost, the entropic term and the marginal penalties.
     converged : bool
@@ -57,7 +61,9 @@ class GromovTransport(Transport):
         lowest = 0.0 if problem.features is None else min(problem.features.min(), 0) * self.marginals[0].sum()
         self.cost = float(max(cost, lowest))
         self.value = self.cost + float(found.value - found.iterate.cost)
-        self.lower_bound = float(min(bound, self.cost) if problem.is_balanced else lowest)
+        self.lower_bound = float(
+            min(bound, self.cost) if problem.is_balanced and not problem.is_kl else lowest
+        )
         self.converged = bool(self.converged and is_at_rest)
         self.n_iter = found.n_iter
         self.solver = "conditional_gradient"
@@ -67,29 +73,22 @@ class GromovTransport(Transport):
     def __repr__(self) -> str:
         return f"Gromov{super().__repr__()}"
 
-    def matching(self) -> Array:
-        """Return the column to which each row sends the most mass, or -1 if it sends none."""
-        if self._host:
-            return self._from_host("matching")
-        if self._entries is not None:
-            columns = self._sparse().argmax(axis=1)
-        else:
-            columns = self._geometry.cheapest(fold_weights(self.g, self._b, self.epsilon), 1).columns
-        return np.where(self.marginals[0] > 0, columns, -1)
-
     def bounds(self) -> tuple[float, float]:
         """Return `lower_bound` and `cost`, between which the least cost lies, to the marginals' error."""
         self._require_balanced("bounds()")
         return self.lower_bound, (self._host or self).cost
 
 
-def split_points(found: GromovTransport, rows: Array, a: Array, columns: Array, b: Array) -> GromovTransport:
+def split_points(found: Any, rows: Array, a: Array, columns: Array, b: Array) -> Any:
     """Return the same solution over points that are parts of the solved ones: row i is part of `rows[i]`."""
     left, right = (
         sparse.csr_array((masses / np.bincount(whole, masses)[whole], (np.arange(len(whole)), whole)))
         for whole, masses in ((rows, a), (columns, b))
     )
+    if isinstance(found, LowRankTransport):
+        return replace(found, Q=left @ found.Q, R=right @ found.R)
     split = copy(found)
+    split._cloud = None
     split.f, split.g = found.f[rows], found.g[columns]
     split._a, split._b = left @ found._a, right @ found._b
     split.marginals = left @ found.marginals[0], right @ found.marginals[1]
@@ -102,10 +101,13 @@ def split_points(found: GromovTransport, rows: Array, a: Array, columns: Array, 
 
 
 def _summed_cost(problem: GromovProblem, flows: Array, rows: Array, columns: Array) -> float:
-    """Sum the squares themselves: their expansion would leave rounding where the answer is 0."""
+    """Sum the losses themselves: their expansion would leave rounding where the answer is 0."""
     if not len(flows):
         return 0.0
-    gaps = problem.left.among(rows)
-    gaps -= problem.right.among(columns)
-    cost = problem.alpha * (flows @ np.square(gaps, out=gaps) @ flows)
+    left, right = problem.left.among(rows), problem.right.among(columns)
+    if isinstance(problem.right, UnderKL):
+        losses = kl_div(left, np.maximum(right, problem.right.floor or 0.0))
+    else:
+        losses = np.square(np.subtract(left, right, out=left), out=left)
+    cost = problem.alpha * (flows @ losses @ flows)
     return cost if problem.features is None else cost + flows @ problem.features[rows, columns]

@@ -12,7 +12,7 @@ from skot.solvers.gromov.anchors import anchor_draws, anchored_costs
 from skot.solvers.gromov.problem import GromovProblem
 from skot.solvers.gromov.small import MAX_INIT, MAX_SIDE, Space, search
 from skot.solvers.gromov.structure import N_QUANTILES, Structure
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 _N_LANDMARKS, _LANDMARK_STARTS = 48, 24
 # Larger problems compare a few principal components of the profiles, which exact transport does far faster.

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from skot._arrays import beside
 from skot._memory import require_room
@@ -42,6 +43,10 @@ class Structure(ABC):
     @abstractmethod
     def squares_times(self, masses: Array) -> Array:
         """Return `D**2 @ masses`."""
+
+    @abstractmethod
+    def take(self, points: Array, masses: Array) -> "Structure":
+        """Return the structure among some of the points, with new masses."""
 
     @property
     def shares(self) -> Array:
@@ -104,6 +109,46 @@ class Stored(Structure):
     def squares_times(self, masses: Array) -> Array:
         return np.einsum("ik,ik,k->i", self.matrix, self.matrix, masses)
 
+    def take(self, points: Array, masses: Array) -> "Stored":
+        return Stored(self.among(points), masses)
+
+
+class UnderKL(Stored):
+    """One side of the loss `x log(x / y) - x + y` (Peyré, Cuturi and Solomon, 2016).
+
+    Like the square, that is a term in x and one in y, less twice a product. `matrix` holds this side's factor
+    of the product, and `own` takes the place of its squares. The geometry keeps the distances themselves.
+    """
+
+    def __init__(self, distances: Stored, floor: float | None) -> None:
+        """The second side has a `floor`, which stands for its zeros."""
+        self.distances, self.floor = distances, floor
+        self.masses, self.geometry, self.is_symmetric = (
+            distances.masses,
+            distances.geometry,
+            distances.is_symmetric,
+        )
+        D = distances.matrix
+        self.matrix = D if floor is None else np.log(np.maximum(D, floor)) / 2
+        self.own = xlogy(D, D) - D if floor is None else D
+
+    @cached_property
+    def _reversed(self) -> "UnderKL":
+        return UnderKL(self.distances.T, self.floor)
+
+    def squares_times(self, masses: Array) -> Array:
+        return self.own @ masses
+
+    def take(self, points: Array, masses: Array) -> "UnderKL":
+        return UnderKL(self.distances.take(points, masses), self.floor)
+
+    def _deviation(self, a: Array) -> float:
+        return Stored(self.matrix, self.masses)._deviation(a)
+
+    @property
+    def mean_square(self) -> float:
+        return float(self.shares @ self.distances.matrix @ self.shares)
+
 
 class Uploaded:
     """The products of a structure, on a device."""
@@ -134,6 +179,8 @@ class Uploaded:
 class Factored(Structure):
     """Squared Euclidean distances, as `F @ J @ F.T`. A row of F is a centred point, its square, and 1."""
 
+    geometry: PointCloud
+
     def __init__(self, cloud: PointCloud, masses: Array) -> None:
         self.geometry, self.masses = cloud, masses
         points = cloud.X - self.shares @ cloud.X.astype(np.float64)
@@ -151,8 +198,13 @@ class Factored(Structure):
     def squares_times(self, masses: Array) -> Array:
         return np.einsum("ij,ij->i", self.F @ (self.J @ (self.F.T * masses) @ self.F @ self.J), self.F)
 
+    def take(self, points: Array, masses: Array) -> "Factored":
+        return Factored(self.geometry.take(points, points), masses)
 
-def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> Structure:
+
+def read_structure(
+    D: Any, masses: ArrayLike, name: str, masses_name: str, may_factor: bool = True
+) -> Structure:
     if isinstance(D, Graph):
         raise ValueError(f"{name} is a Graph: pass its structure, or call gromov_wasserstein_distance.")
     if not isinstance(D, Geometry):
@@ -161,11 +213,12 @@ def read_structure(D: Any, masses: ArrayLike, name: str, masses_name: str) -> St
         raise ValueError(f"{name} must be the cost from some points to themselves, as PointCloud(X, X) is.")
     size = D.sizes[0] if isinstance(D, Geometry) else len(D)
     masses = check_masses(masses, masses_name, size, f"{name} has {size} points")
-    if isinstance(D, PointCloud) and D.formula == Formula.SQEUCLIDEAN and D.X.shape[1] < size // 4:
+    is_squared = isinstance(D, PointCloud) and D.formula == Formula.SQEUCLIDEAN
+    if may_factor and is_squared and D.X.shape[1] < size // 4:
         check_distances(np.ptp(D.X.astype(np.float64), axis=0) ** 2, name)
         return Factored(D, masses)
     if isinstance(D, Geometry):
-        require_room(name, D.sizes, 8, "metric='sqeuclidean' needs no such matrix.")
+        require_room(name, D.sizes, 8, "Under the square loss, metric='sqeuclidean' needs no such matrix.")
         D = check_structure(D.matrix(), name)
     return Stored(D, masses)
 

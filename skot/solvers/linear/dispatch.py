@@ -1,23 +1,20 @@
-"""`solve`: check a problem, choose its solver, and say so if the answer falls short."""
+"""Choosing the solver of a checked problem, and saying so if its answer falls short."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from skot._arrays import first_foreign
-from skot._progress import counting, is_ticking, is_watched, reporting, reporting_if_long
-from skot._typing import ArrayLike
-from skot._validation import generator
+from skot._progress import counting, is_ticking
+from skot._validation import check_option, generator
 from skot._warnings import warn_unconverged
 from skot.backends import compiled
-from skot.backends.devices import computing_on, current_device
+from skot.backends.devices import current_device
 from skot.backends.threads import MIN_PARALLEL_ENTRIES, serial_blas
-from skot.backends.untraced import call_untraced
-from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.on_device import OnDevice
 from skot.numerics.annealing import STAGE_TOL
+from skot.solvers.linear.entropic.l2_marginals import solve_l2_entropic
 from skot.solvers.linear.entropic.sharded import can_shard
 from skot.solvers.linear.entropic.sinkhorn import VARIANTS, Start, solve_entropic
 from skot.solvers.linear.entropic.small_driver import solve_small_entropic
@@ -25,167 +22,15 @@ from skot.solvers.linear.exact.aggregation import is_lopsided, solve_by_aggregat
 from skot.solvers.linear.exact.alternatives import ALTERNATIVES, solve_alternative
 from skot.solvers.linear.exact.driver import solve_exact
 from skot.solvers.linear.exact.line import as_line, solve_line
-from skot.solvers.linear.exact.small import is_small, solve_small
 from skot.solvers.linear.forecast import warn_if_hours
-from skot.solvers.linear.foreign import in_callers_arrays, inputs_of
 from skot.solvers.linear.options import Options
-from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, make_problem, with_own_copy
-from skot.solvers.linear.resident import solve_resident
+from skot.solvers.linear.problem import BALANCED, Problem, Solution, cost_spread, with_own_copy
 from skot.solvers.linear.stochastic.driver import METHODS, check_solver_params, online_start, solve_stochastic
 from skot.solvers.linear.transport import Transport
 
 # No other start can improve on an error this small.
 _ROUNDING_ERROR = 1e-11
 _MIN_COSTLY_ENTRIES = 2**30  # of a problem whose exact solution is too dear to try for the last digits
-_MAX_DIRECT_ENTRIES = 2**14  # of a problem that takes about a millisecond
-_MIN_LONG_ENTRIES = 2**22  # of a problem that could take long
-
-
-def solve(
-    cost: Any,
-    a: ArrayLike = None,
-    b: ArrayLike = None,
-    *,
-    reg: float = 0.0,
-    epsilon: float | None = None,
-    tau: float | tuple[float, float] | None = None,
-    mass: float | None = None,
-    solver: str = "auto",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    init: Transport | str | None = None,
-    backend: str = "auto",
-    solver_params: Mapping[str, Any] | None = None,
-    random_state: Any = 0,
-    verbose: bool | None = None,
-) -> Transport:
-    """Solve an optimal transport problem.
-
-    Minimises `<C, P> + epsilon KL(P | a⊗b)` over plans P with marginals `a` and `b`, where
-    `KL(p | q) = Σ p log(p / q) - p + q` (Peyré and Cuturi, *Computational Optimal Transport*, 2019).
-
-    Parameters
-    ----------
-    cost : geometry, array-like or sparse matrix of shape (n, m)
-        A `PointCloud`, a `Grid` or a matrix. An `inf` or an absent entry forbids a pair.
-    a : array-like of shape (n,), default=None
-    b : array-like of shape (m,), default=None
-        Masses, taken as given. None is uniform with total 1.
-    reg : float, default=0.0
-        Regularisation without units: `epsilon` is `reg` times the cost's spread. 0 is exact transport.
-    epsilon : float, default=None
-        Regularisation in cost units. Overrides `reg`.
-    tau : float or pair of floats, default=None
-        Replaces the marginal constraints by `tau_a KL(P1 | a) + tau_b KL(Pᵀ1 | b)`, in cost units.
-        `inf` keeps a side hard.
-    mass : float, default=None
-        Partial transport: the fraction of the smaller total that moves.
-    solver : str, default="auto"
-        When exact, "simplex"; if balanced, also "auction", "dual_ascent", "proximal", or "sort" on a line.
-        When entropic, "accelerated", "log" (the same without a stored kernel) or "sinkhorn" (the plain
-        iteration, as a baseline); if balanced, also the stochastic "sag", "asgd", "greenkhorn",
-        "greedy_stochastic" and "online".
-    tol : float, default=None
-        The L1 error of both marginals over the total mass: 1e-6, or 1e-4 for a float32 cost.
-    max_iter : int, default=None
-        A cap on `n_iter`. By default only "sinkhorn" has one, of 10,000.
-    init : Transport or "online", default=None
-        A result to start from, of a problem with the same m targets, or one pass of online Sinkhorn. It
-        changes the time, not the answer.
-    backend : {"auto", "numba", "numpy", "torch", "jax"}, default="auto"
-        What iterates. "auto" is Numba for arrays on the CPU, and else the arrays' own library. "numpy" is the
-        slower reference. Exact and stochastic solvers always run on the CPU.
-    solver_params : dict, default=None
-        The step sizes, batch sizes and sampling rules of a stochastic solver; the manual lists them.
-        `{"finish": False}` keeps the accelerated solver from taking over when it stalls.
-    random_state : int, RandomState or None, default=0
-        Seeds the stochastic solvers.
-    verbose : bool, default=None
-        Whether to print progress. By default only a solve that has run for half a minute does, to stderr.
-
-    Returns
-    -------
-    Transport
-
-    Warns
-    -----
-    ConvergenceWarning
-        Whenever the result's `converged` is False.
-    UserWarning
-        At the start, if the solve may take hours.
-
-    Examples
-    --------
-    >>> from skot import solve
-    >>> from skot.geometry import PointCloud
-    >>> solve(PointCloud([0, 1], [10, 11])).cost
-    100.0
-    >>> round(solve(PointCloud([0, 1], [0, 1]), epsilon=1).value, 5)
-    0.37989
-    """
-    settings = reg, epsilon, solver, tol, max_iter, solver_params, random_state
-    return call_untraced(_solve, cost, a, b, tau, mass, settings, init, backend, verbose)
-
-
-def _solve(
-    cost: Any,
-    a: Any,
-    b: Any,
-    tau: Any,
-    mass: Any,
-    settings: Any,
-    init: Any,
-    backend: str,
-    verbose: bool | None,
-) -> Transport:
-    options = Options(*settings)
-    inputs = inputs_of(cost, a, b)
-    is_plain = tau is None and mass is None and init is None and not verbose
-    is_on_host = isinstance(backend, str) and backend == "auto" and first_foreign(*inputs.values()) is None
-    if is_plain and not is_on_host and (resident := solve_resident(cost, inputs, options, backend)):
-        warn_if_short(resident, options)
-        return resident
-    if is_plain and is_on_host:
-        problem = make_problem(cost, a, b)
-        return _solve_small(problem, options) or _solve_one(problem, options, None, verbose)
-    with computing_on(backend, *inputs.values()):
-        transport = _solve_one(make_problem(cost, a, b, tau, mass, backend), options, init, verbose)
-    return in_callers_arrays(transport, inputs, backend)
-
-
-def _solve_one(
-    problem: Problem, options: Options, init: Transport | str | None, verbose: bool | None
-) -> Transport:
-    with _report(problem, verbose):
-        return next(solve_path(problem, [options], init))
-
-
-def _solve_small(problem: Problem, options: Options) -> Transport | None:
-    """Go straight to the compiled solver: preparing for a long run would take longer than it does."""
-    geometry = problem.geometry
-    is_cheap = type(geometry) is CostMatrix or (type(geometry) is PointCloud and geometry.formula is not None)
-    if not is_cheap or geometry.forbids or problem.n_entries > _MAX_DIRECT_ENTRIES:
-        return None
-    if is_watched() or not _may_be_compiled_whole(problem, options):
-        return None
-    tol = options.tolerance(geometry)
-    epsilon = options.resolve_epsilon(lambda: cost_spread(geometry, problem))
-    if epsilon:
-        solution = solve_small_entropic(problem, epsilon, tol, None)
-        geometry = with_own_copy(geometry)
-    else:
-        solution = solve_small(problem) if is_small(*geometry.sizes) and not as_line(problem) else None
-    if solution is None or not solution.error <= tol:
-        return None
-    transport = Transport(problem, geometry, solution, epsilon, "accelerated" if epsilon else "simplex", tol)
-    transport._follows_spread = options.follows_spread
-    return transport
-
-
-def _report(problem: Problem, verbose: bool | None) -> AbstractContextManager[None]:
-    if verbose is None and problem.n_entries >= _MIN_LONG_ENTRIES:
-        return reporting_if_long("solve")
-    return reporting("solve", verbose) if verbose else nullcontext()
 
 
 def solve_path(
@@ -261,7 +106,12 @@ def _solve_regularised(
     problem: Problem, epsilon: float, solver: str, options: Options, start: Start | None
 ) -> Solution:
     tol = options.tolerance(problem.geometry)
-    if _may_be_compiled_whole(problem, options) and (
+    if problem.has_l2_marginals:
+        check_option(
+            options.solver, "With marginal_penalty='l2' and entropy, solver", ("auto", "accelerated")
+        )
+        return solve_l2_entropic(problem, epsilon, tol, options.max_iter)
+    if may_be_compiled_whole(problem, options) and (
         small := solve_small_entropic(problem, epsilon, tol, start)
     ):
         return small
@@ -285,7 +135,7 @@ def _solve_regularised(
     return replace(better, n_iter=solution.n_iter + second.n_iter)
 
 
-def _may_be_compiled_whole(problem: Problem, options: Options) -> bool:
+def may_be_compiled_whole(problem: Problem, options: Options) -> bool:
     """One compiled call has no iterations to cap, to report or to run elsewhere."""
     is_default = options.solver == "auto" and options.max_iter is None
     return (

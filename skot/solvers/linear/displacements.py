@@ -8,10 +8,10 @@ from skot.backends.compiled.jit import vectorised
 from skot.geometry import PointCloud
 from skot.measures.collection import Collection, stack_clouds
 from skot.measures.pairs import Pairs, load_pair, loop_over_pairs, pairs_of
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.exact.line import monotone_plan
 from skot.solvers.linear.exact.small import is_small, optimise_star
 from skot.solvers.linear.exact.tree import star
+from skot.solvers.linear.solve import solve
 
 
 def mean_displacements(points: Array, weights: Array, X: Collection, samples: Array) -> Array:

@@ -102,14 +102,21 @@ def value_slope(coupling: Coupling, cost: float) -> float:
 
 def plan_response(plan: Array, costs: Array, epsilon: float) -> tuple[Array, Array, Array]:
     """Return the gradients of `<plan, costs>` in the costs and marginals, as a balanced plan follows."""
-    a, b = plan.sum(axis=1), plan.sum(axis=0)
-    spent = plan * np.where(plan > 0, costs, 0)
+    slopes, alpha, beta = plan_pull_back(plan, np.where(plan > 0, costs, 0), epsilon)
+    return plan + slopes, alpha, beta
+
+
+def plan_pull_back(plan: Array, weights: Array, epsilon: float) -> tuple[Array, Array, Array]:
+    """Likewise for `<plan, weights>` with fixed weights. Leading axes hold separate plans."""
+    a, b = plan.sum(axis=-1, keepdims=True), plan.sum(axis=-2, keepdims=True)
+    spent = plan * weights
     a, b = np.where(a > 0, a, 1), np.where(b > 0, b, 1)
-    conditional = plan / a[:, None]
-    schur_complement = np.diag(b * (1 + _RIDGE)) - plan.T @ conditional
-    beta = np.linalg.solve(schur_complement, spent.sum(axis=0) - spent.sum(axis=1) @ conditional)
-    alpha = spent.sum(axis=1) / a - conditional @ beta
-    return plan + (plan * (alpha[:, None] + beta) - spent) / epsilon, alpha, beta
+    conditional = plan / a
+    by_row = spent.sum(axis=-1, keepdims=True)
+    schur_complement = np.eye(plan.shape[-1]) * b * (1 + _RIDGE) - plan.mT @ conditional
+    beta = np.linalg.solve(schur_complement, spent.sum(axis=-2)[..., None] - conditional.mT @ by_row)
+    alpha = by_row / a - conditional @ beta
+    return (plan * (alpha + beta.mT) - spent) / epsilon, alpha[..., 0], beta[..., 0]
 
 
 def _extend_to_massless(side: Coupling, own: Array, other: Array) -> None:

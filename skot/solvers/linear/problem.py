@@ -30,6 +30,7 @@ class Problem:
     b: Array
     tau: tuple[float, float] = BALANCED
     moved: float | None = None  # the mass that moves, in a partial problem
+    has_l2_marginals: bool = False  # whether `tau` weighs half the squared gaps, in place of KL
 
     @property
     def is_balanced(self) -> bool:
@@ -48,6 +49,18 @@ class Problem:
         if not a.any() or (is_hard[0] and (a < self.a).any()) or (is_hard[1] and (b < self.b).any()):
             raise self.infeasible()
         return replace(self, a=a, b=b)
+
+    def l2_penalty(self, marginals: tuple[Array, Array]) -> float:
+        gaps = marginals[0] - self.a, marginals[1] - self.b
+        return sum(
+            float(tau * gap @ gap) / 2 for tau, gap in zip(self.tau, gaps, strict=True) if tau < math.inf
+        )
+
+    def l2_error(self, marginals: tuple[Array, Array], f: Array, g: Array) -> float:
+        """Compare the marginals with those for which the potentials are optimal. The plan may be empty."""
+        error = np.abs(marginals[0] - self.a + f / self.tau[0]).sum()
+        error += np.abs(marginals[1] - self.b + g / self.tau[1]).sum()
+        return float(error / max(marginals[0].sum(), min(self.a.sum(), self.b.sum())))
 
     def coarsen(self, factor: int) -> "tuple[Problem, Geometry] | None":
         """Return a smaller problem like this one, and the cost from our columns to its rows."""
@@ -97,7 +110,13 @@ def with_own_copy(geometry: Geometry) -> Geometry:
 
 
 def make_problem(
-    cost: Any, a: ArrayLike, b: ArrayLike, tau: Any = None, mass: Any = None, backend: str = "auto"
+    cost: Any,
+    a: ArrayLike,
+    b: ArrayLike,
+    tau: Any = None,
+    mass: Any = None,
+    backend: str = "auto",
+    marginal_penalty: str = "kl",
 ) -> Problem:
     """Check the cost, the masses and what is asked of the marginals."""
     rows, columns = labels_of(cost)
@@ -116,7 +135,7 @@ def make_problem(
     if tau is not None and mass is not None:
         raise ValueError("tau and mass are two ways to relax the marginals; give one of them.")
     if penalties != BALANCED:
-        return Problem(geometry, a, b, tau=penalties)
+        return Problem(geometry, a, b, tau=penalties, has_l2_marginals=marginal_penalty == "l2")
     equal = have_one_total(*totals)
     if mass is not None:
         fraction = check_number(mass, "mass", positive=True, at_most=1)

@@ -95,7 +95,7 @@ class Transport(Versioned):
         self.epsilon = float(epsilon)
         self.marginals = solution.marginals
         self.marginal_error = float(solution.error)
-        moves_mass = anywhere(solution.marginals[0] > 0)
+        moves_mass = problem.has_l2_marginals or anywhere(solution.marginals[0] > 0)
         self.converged = bool(solution.optimal and solution.error <= tol and moves_mass)
         self.n_iter = int(solution.n_iter)
         self.n_finishing_iter = solution.n_finishing_iter
@@ -110,7 +110,9 @@ class Transport(Versioned):
             geometry.formula is not None or geometry.is_sparse
         )
         self._cloud = geometry if is_compiled and solution.plan is not None else None
-        self._relaxation = None if solution.is_penalised else (*problem.tau, problem.moved)
+        # Under an L2 penalty the value's gradient in a mass is its potential, as on a hard side.
+        tau = BALANCED if problem.has_l2_marginals else problem.tau
+        self._relaxation = None if solution.is_penalised else (*tau, problem.moved)
 
     def _from_host(self, method: str, *arguments: Any, **named: Any) -> Any:
         with computing_on(self._backend, self._like):
@@ -168,6 +170,16 @@ class Transport(Versioned):
         """Return `P.T @ U` for U of shape (n,) or (n, k), without building P."""
         return self._multiply(U, "U", transposed=True)
 
+    def matching(self) -> Array:
+        """Return the column to which each row sends the most mass, or -1 if it sends none."""
+        if self._host:
+            return self._from_host("matching")
+        if self._entries is not None:
+            columns = self._sparse().argmax(axis=1)
+        else:
+            columns = self._geometry.cheapest(fold_weights(self.g, self._b, self.epsilon), 1).columns
+        return np.where(self.marginals[0] > 0, columns, -1)
+
     def bounds(self) -> tuple[float, float]:
         """Return a lower and an upper bound on the cost of exact balanced transport.
 
@@ -205,9 +217,9 @@ class Transport(Versioned):
         check_option(name, "name", INPUTS)
         check_option(of, "of", ("value", "cost"))
         if self._relaxation is None:
-            raise ValueError("Gradients need a result of solve, from skot 0.2 or later.")
+            raise ValueError("Gradients need a result of solve without a penalty, from skot 0.2 or later.")
         coupling = self._coupling()
-        if of == "value" or (not self.epsilon and coupling.tau == BALANCED):
+        if of == "value" or (not self.epsilon and (self._balanced or coupling.moved is not None)):
             found = self.plan() if name == "cost" else value_gradient(coupling, name)
             epsilon_slope = value_slope(coupling, self.cost) if self._follows_spread else 0.0
         elif self._balanced:

@@ -9,7 +9,7 @@ from skot._scaling import NEGLIGIBLE, NEGLIGIBLE_FLOW, safe_unit
 from skot._typing import Array
 from skot.geometry.base import Geometry
 from skot.geometry.transformed import Transformed
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.solve import solve
 
 # Up to this p, the powers of any sensible distances stay within float64.
 MAX_PLAIN_POWER = 6

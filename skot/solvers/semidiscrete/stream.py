@@ -8,14 +8,13 @@ import numpy as np
 
 from skot._progress import steps
 from skot._typing import Array
-from skot.geometry import PointCloud
 from skot.geometry.base import fold_weights
-from skot.geometry.reg_unit import points_spread, reg_unit
+from skot.geometry.reg_unit import find_bulk, reg_unit
 from skot.solvers.linear.dispatch import warn_if_short
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.stochastic.gradient import costs_of, tiles
 from skot.solvers.semidiscrete.ascent import adaptive_steps
-from skot.solvers.semidiscrete.partition import Partition, measure
+from skot.solvers.semidiscrete.partition import Partition, SiteCost, measure, without_forbidden_pairs
 from skot.solvers.semidiscrete.sample import solve_sample
 
 # A stream starts from the exact cells of its first rows, if it has this many for each cell.
@@ -50,6 +49,7 @@ class Cells:
     options: Options
     step: float
     seed: int
+    cost: SiteCost
 
     def resume(self, found: Partition, epsilon: float, rows: Array, weights: Array, n_rows: int) -> Progress:
         """Take cells as if learned from `n_rows` rows like these."""
@@ -78,6 +78,7 @@ class Cells:
 
     def advance(self, state: Progress, rows: Array, weights: Array) -> Progress:
         """Measure the cells on the rows, and then make one step for each, in random order."""
+        geometry = without_forbidden_pairs(self.cost.cloud(rows, self.sites))
         masses, cost = self._measure(state, rows, weights)
         n_rows = state["n_rows"] + len(rows)
         weight = state["weight"] + float(weights.sum())
@@ -86,12 +87,11 @@ class Cells:
         reaches = state["reaches"]
         reaches = self._first_reaches(rows, state) if reaches is None else reaches
         ascent = np.array([state["iterate"], state["potentials"], reaches])
-        cloud = PointCloud(rows, self.sites)
         seen = float(state["n_rows"])
         epsilon = state["epsilon"]
         offsets = fold_weights(np.zeros(len(self.sites)), self.capacities, epsilon)
         for some in (order[tile] for tile in tiles(len(order), len(self.sites))):
-            costs = costs_of(cloud, some)
+            costs = costs_of(geometry, some)
             adaptive_steps(costs, counts[some], self.capacities, offsets, epsilon, self.step, seen, ascent)
             seen += counts[some].sum()
         kept = (state["weight"] / weight) ** 3  # The estimates forget as fast as the mean does.
@@ -133,31 +133,36 @@ class Cells:
         """Guess low, from the gaps between near sites: a short reach grows, while a long one does harm."""
         if len(self.sites) == 1:
             return np.ones(1)
-        gaps = PointCloud(self.sites, self.sites).nearest(2).costs[1::2]
+        nearest = without_forbidden_pairs(self.cost.cloud(self.sites, self.sites)).nearest(2)
+        gaps = np.diff(nearest.costs.reshape(-1, 2))[:, 0]
+        gaps[gaps <= 0] = gaps.max() or 1.0  # A metric may see no gap between two sites.
         h = fold_weights(state["potentials"], self.capacities, state["epsilon"])
-        arcs = PointCloud(rows, self.sites).cheapest(h, 2)
+        arcs = self.cost.cloud(rows, self.sites).cheapest(h, 2)
         margins = np.diff((arcs.costs - h[arcs.columns]).reshape(-1, 2))
         return np.maximum(np.minimum(gaps / np.median(gaps), 1) * np.quantile(margins, 0.15), 1e-6 * gaps)
 
     def _solve(self, rows: Array, weights: Array) -> Progress:
         a = weights / weights.sum()
-        transport, found = solve_sample(rows, a, self.sites, self.capacities, self.options)
+        transport, found = solve_sample(self.cost.cloud(rows, self.sites), a, self.capacities, self.options)
         warn_if_short(transport, self.options)
         return self.resume(found, transport.epsilon, rows, weights, len(rows))
 
     def _measure(self, state: Progress, rows: Array, weights: Array) -> tuple[Array, float]:
         a = weights / weights.sum()
-        return measure(rows, a, self.sites, self.capacities, state["potentials"], state["epsilon"])
+        return measure(rows, a, self.sites, self.capacities, state["potentials"], state["epsilon"], self.cost)
 
     def _spread(self, rows: Array, weights: Array) -> float:
         """Return the cost's spread. Where the rows are too few to show it, the sites stand in for them."""
         sites, b = self.sites, self.capacities
         a = weights / weights.sum()
-        spread = points_spread(rows, sites, a, b) or points_spread(sites, sites, b, b)
-        return spread or reg_unit(PointCloud(rows, sites), a, b)
+        cloud = self.cost.cloud(rows, sites)
+        spread = find_bulk(cloud, a, b).spread or find_bulk(self.cost.cloud(sites, sites), b, b).spread
+        return spread or reg_unit(cloud, a, b)
 
     def _similar_potentials(self, rows: Array, weights: Array) -> Array:
         """Return the potentials of the sites' Voronoi cells, once they are moved and scaled onto the rows."""
+        if not self.cost.is_squared:
+            return np.zeros(len(self.sites))
         centre = np.average(rows, axis=0, weights=weights)
         squares = np.sum((self.sites - self.capacities @ self.sites) ** 2, axis=1)
         variance = np.average(np.sum((rows - centre) ** 2, axis=1), weights=weights)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from skot._typing import Array
-from skot.geometry import PointCloud
+from skot.geometry.base import Geometry
 
 _RIVALS = 8  # cells that are searched for a row's ties
 _ROUNDING = 1e-13
@@ -47,19 +47,19 @@ def round_to_assignment(flows: Array, rows: Array, cells: Array, a: Array) -> Ar
     return labels
 
 
-def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
+def untied_potentials(geometry: Geometry, g: Array, labels: Array) -> Array:
     """Nudge optimal potentials so that each row prefers its label to the cells it is tied with.
 
     Ties ask that one potential rise above another. Unless they form a cycle, as equal rows in two cells do,
     raising each cell by the length of the longest chain below it meets them all.
     """
     g = g - np.median(g)
-    rows, rivals, costs = cloud.cheapest(g, _RIVALS)
-    own = cloud.pair_costs(np.arange(len(labels)), labels)
+    rows, rivals, costs = geometry.cheapest(g, _RIVALS)
+    own = geometry.pair_costs(np.arange(len(labels)), labels)
     slacks = costs - g[rivals] - (own - g[labels])[rows]
-    sizes = costs + np.abs(g[rivals]) + (own + np.abs(g[labels]))[rows]
+    sizes = np.abs(costs) + np.abs(g[rivals]) + (np.abs(own) + np.abs(g[labels]))[rows]
     is_clear = slacks > _ROUNDING * sizes
-    scale = np.median(own) + np.median(np.abs(g))
+    scale = np.median(np.abs(own)) + np.median(np.abs(g))
     tied = ~is_clear & (rivals != labels[rows])
     clear = slacks[is_clear]
     winners, losers = labels[rows[tied]], rivals[tied]
@@ -74,19 +74,19 @@ def untied_potentials(cloud: PointCloud, g: Array, labels: Array) -> Array:
     return g + levels[groups] * min(clear.min(initial=np.inf) / 2, _NUDGE * scale) / (levels.max() + 1)
 
 
-def separating_potentials(cloud: PointCloud, labels: Array) -> Iterator[Array]:
+def separating_potentials(geometry: Geometry, labels: Array) -> Iterator[Array]:
     """Yield the potentials nearest to 0 under which each row prefers its label, by ever finer margins.
 
     A solver's own may be as large as the largest cost, and then round the borders away. Each row bounds the
     differences of two potentials, so these are shortest paths (Bellman-Ford).
     """
-    k = cloud.sizes[1]
-    own = cloud.pair_costs(np.arange(len(labels)), labels)
+    k = geometry.sizes[1]
+    own = geometry.pair_costs(np.arange(len(labels)), labels)
     for margin in _MARGINS:
         bounds = np.full((k, k), np.inf)
         for cell in np.unique(labels):
             rows = np.flatnonzero(labels == cell)
-            bounds[cell] = cloud.take(rows).T.c_transform(own[rows] * (1 + margin))
+            bounds[cell] = geometry.take(rows).T.c_transform(own[rows] * (1 + margin))
             bounds[cell] -= margin * np.abs(bounds[cell])
         np.fill_diagonal(bounds, np.inf)
         g = np.zeros(k)

@@ -256,3 +256,20 @@ def test_bad_parameters(params, message):
 def test_scattered_bins_converge_where_plain_projections_stall(seed, params):
     rows, bins = histograms(seed)
     assert WassersteinBarycenter(bins, **params).fit(rows).converged_
+
+
+def test_histograms_may_keep_their_totals():
+    rows, shares = np.array([[3.0, 1, 0, 0], [0, 0.1, 0.2, 0.3]]), np.array([0.3, 0.7])
+    shape = WassersteinBarycenter().fit(rows, sample_weight=shares).barycenter_.weights
+    scaled = WassersteinBarycenter(normalize=False).fit(rows, sample_weight=shares).barycenter_.weights
+    total = shares @ rows.sum(axis=1)
+    assert_allclose(scaled, total * shape)
+    # The generalised Sinkhorn iteration (Chizat et al., 2018), in units of the mean total
+    kernel, power, v = np.exp(-(np.subtract.outer(*2 * [np.arange(4)]) ** 2) / 0.5), 2 / 2.5, np.ones((2, 4))
+    for _ in range(500):
+        expected = (shares @ (v @ kernel) ** (1 - power)) ** (1 / (1 - power))
+        v = (rows / total / ((expected / (v @ kernel)) ** power @ kernel)) ** power
+    model = WassersteinBarycenter(epsilon=0.5, tau=2, normalize=False)
+    assert_allclose(model.fit(rows, sample_weight=shares).barycenter_.weights, total * expected, rtol=1e-4)
+    with pytest.raises(ValueError, match="needs histograms"):
+        model.set_params(tau=None).fit([np.eye(2), np.eye(2)])

@@ -11,8 +11,8 @@ from skot.backends.autodiff import Gradient
 from skot.geometry import PointCloud
 from skot.geometry.transformed import Transformed
 from skot.measures.reading import aligned_with, read_cloud
-from skot.solvers.linear.dispatch import solve
 from skot.solvers.linear.gradients import log_spread_gradient, pull_back, value_gradient, value_slope
+from skot.solvers.linear.solve import solve
 from skot.solvers.linear.transport import Transport
 
 _NAMES = ("X", "Y", "a", "b")

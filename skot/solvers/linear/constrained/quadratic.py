@@ -6,9 +6,9 @@ from skot._memory import require_room
 from skot._typing import Array, ArrayLike
 from skot.geometry.base import Arcs, hide_massless
 from skot.numerics.newton import solve_regularised
-from skot.numerics.stopping import budget_of
+from skot.numerics.stopping import Budget, budget_of
 from skot.solvers.linear.constrained.plans import as_transport, independent_plan, plain_program
-from skot.solvers.linear.dispatch import solve
+from skot.solvers.linear.dispatch import solve_path
 from skot.solvers.linear.exact.driver import solve_exact
 from skot.solvers.linear.options import Options
 from skot.solvers.linear.problem import Problem, cost_spread, make_problem
@@ -58,11 +58,14 @@ def solve_quadratic(
     """
     options = Options(reg, epsilon, "auto", tol, max_iter)
     problem = make_problem(cost, a, b)
-    geometry = problem.geometry
     tol = options.tolerance(problem.geometry)
-    budget = budget_of(max_iter)
-    if not (epsilon := options.resolve_epsilon(lambda: cost_spread(geometry, problem))):
-        return solve(geometry, problem.a, problem.b, tol=tol)
+    if not (epsilon := options.resolve_epsilon(lambda: cost_spread(problem.geometry, problem))):
+        return next(solve_path(problem, [Options(0.0, None, "auto", tol, None)], None))
+    return quadratic_transport(problem, epsilon, tol, budget_of(max_iter))
+
+
+def quadratic_transport(problem: Problem, epsilon: float, tol: float, budget: Budget) -> Transport:
+    geometry = problem.geometry
     # The exact plan's arcs keep every shortlist feasible, and its duals are a good start.
     exact = solve_exact(problem, tol, None, None)
     n, m = geometry.sizes

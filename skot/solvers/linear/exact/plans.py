@@ -29,6 +29,10 @@ def exact_solution(
     flows = flows[flows > 0]
     value = cost = float(flows @ costs)
     marginals = np.bincount(rows, flows, len(f)), np.bincount(columns, flows, len(g))
+    if problem.has_l2_marginals:
+        marginals = marginals[0].astype(np.float64), marginals[1].astype(np.float64)  # even if none moves
+        penalty, error = problem.l2_penalty(marginals), problem.l2_error(marginals, f, g)
+        return Solution(f, g, marginals, cost, cost + penalty, error, n_iter, (flows, rows, columns), optimal)
     error = 0.0 if problem.moved is None else abs(flows.sum() - problem.moved)
     sides = zip(marginals, (problem.a, problem.b), (f, g), problem.tau, strict=True)
     for marginal, masses, potential, tau in sides:

@@ -1,13 +1,16 @@
-"""Exact transport with KL penalties on the marginals (Peyré and Cuturi, 2019, §10.2), by active sets.
+"""Exact transport with KL or L2 penalties on the marginals (Peyré and Cuturi, 2019, §10.2), by active sets.
 
 An optimal plan lives on a forest. On one tree, f + g = C fixes the potentials up to a constant, and that
 constant must balance the masses `a exp(-f / tau_a)` and `b exp(-g / tau_b)`, which in turn fix the flows.
 So the method moves towards those flows, splits a tree where one would turn negative, and brings in arcs
 with f + g > C. The forest is a simplex basis whose trees hang from the root by arcs that mean nothing.
+
+Under L2 penalties the masses are `a - f / tau_a` and `b - g / tau_b`, and a point may be a tree by itself.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,17 +40,27 @@ _MAX_STEPS_PER_NODE = 10_000
 _MAX_LOG_MASS = 650.0
 
 
+class _Penalties(NamedTuple):
+    weights: Array  # of the rows and then the columns; under KL, their logarithms
+    rates: Array  # 1 / tau, for each side
+    is_l2: bool
+
+
 def solve_unbalanced(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
     if problem.tau[1] == math.inf:
         return _solve_transposed(problem, guess, max_iter)
-    served = problem.without_isolated_points()
+    served = _open_to_all(problem) if problem.has_l2_marginals else problem.without_isolated_points()
     n, m = problem.geometry.sizes
     arcs, f, g, _ = pricing.shortlist(served, guess)
     with np.errstate(divide="ignore"):
-        log_masses = np.log(np.concatenate([served.a, served.b]))
-    rates = np.array([1 / tau for tau in problem.tau])
+        weights = (
+            np.append(problem.a, problem.b)
+            if problem.has_l2_marginals
+            else np.log(np.append(served.a, served.b))
+        )
+    penalties = _Penalties(weights, np.array([1 / tau for tau in problem.tau]), problem.has_l2_marginals)
     tree = star(n, np.zeros(n + m), np.zeros(n + m))
-    _first_forest(tree, *_cover(arcs, f, g), served.a, log_masses, rates)
+    _first_forest(tree, *_cover(arcs, f, g), problem.a, penalties)
     limit = max_iter or _MAX_STEPS_PER_NODE * (n + m)
     n_steps = 0
     optimal = False
@@ -55,7 +68,7 @@ def solve_unbalanced(problem: Problem, guess: Array, max_iter: int | None) -> So
         floor = NOISE * pricing.rough_median(np.abs(tree.potential))
         burst = min(burst_length(10 * (n + m), len(arcs.costs)), limit - n_steps)
         tails, heads = arcs.rows.astype(NODE), (arcs.columns + n).astype(NODE)
-        done = _improve(tree, tails, heads, arcs.costs, log_masses, rates, floor, burst)
+        done = _improve(tree, tails, heads, arcs.costs, penalties, floor, burst)
         n_steps += done
         f, g = tree.potential[:n].copy(), -tree.potential[n:-1]
         # Under a huge tau the first potentials are huge too, and their margin for rounding proves nothing.
@@ -67,14 +80,24 @@ def solve_unbalanced(problem: Problem, guess: Array, max_iter: int | None) -> So
     if not flows.sum() < math.exp(_MAX_LOG_MASS - 1):
         raise problem.overflow()
     f, g = pricing.complete_potentials(served, f, g)
-    # An isolated point gives up its whole mass, which takes an infinite potential: this one will do.
-    f[served.a < problem.a], g[served.b < problem.b] = 100 * problem.tau[0], 100 * problem.tau[1]
+    if not problem.has_l2_marginals:
+        # An isolated point gives up its whole mass, which takes an infinite potential: this one will do.
+        f[served.a < problem.a], g[served.b < problem.b] = 100 * problem.tau[0], 100 * problem.tau[1]
     return exact_solution(problem, used, flows, f, g, max(n_steps, 1), optimal)
+
+
+def _open_to_all(problem: Problem) -> Problem:
+    """Mark every relaxed point as having mass, for pricing: under L2 an empty one can take some."""
+    a = problem.a if problem.tau[0] == math.inf else np.ones(len(problem.a))
+    served = replace(problem, a=a, b=np.ones(len(problem.b)))
+    if problem.tau[0] == math.inf:
+        served.without_isolated_points()  # It raises if a hard row has nowhere to go.
+    return served
 
 
 def _solve_transposed(problem: Problem, guess: Array, max_iter: int | None) -> Solution:
     """The first forest meets the rows' masses, so a hard side must be the rows."""
-    flipped = Problem(problem.geometry.T, problem.b, problem.a, problem.tau[::-1])
+    flipped = replace(problem, geometry=problem.geometry.T, a=problem.b, b=problem.a, tau=problem.tau[::-1])
     f = problem.geometry.c_transform(hide_massless(guess, problem.b))
     found = solve_unbalanced(flipped, finite(f), max_iter)
     plan = found.plan and (found.plan[0], found.plan[2], found.plan[1])
@@ -94,14 +117,14 @@ def _cover(arcs: Arcs, f: Array, g: Array) -> tuple[Array, Array, Array]:
 
 @strict
 def _first_forest(
-    tree: Tree, nodes: Array, parents: Array, costs: Array, a: Array, log_masses: Array, rates: Array
+    tree: Tree, nodes: Array, parents: Array, costs: Array, a: Array, penalties: _Penalties
 ) -> None:
-    root = NODE(len(log_masses))
+    root = NODE(len(penalties.weights))
     for k in range(len(nodes)):
         _attach(tree, nodes[k], nodes[k], parents[k], costs[k])
         tree.flow[nodes[k]] = a[nodes[k]] if nodes[k] < tree.n_sources else 0.0
     for top in np.flatnonzero(tree.parent[:root] == root):
-        _settle(tree, NODE(top), log_masses, rates)
+        _settle(tree, NODE(top), penalties)
 
 
 @strict
@@ -127,8 +150,7 @@ def _improve(
     tails: Array,
     heads: Array,
     costs: Array,
-    log_masses: Array,
-    rates: Array,
+    penalties: _Penalties,
     floor: float,
     max_steps: int,
 ) -> int:
@@ -143,24 +165,28 @@ def _improve(
             pivot(tree, tail, head, costs[arc])
         else:
             _attach(tree, _top_of(tree, tail), tail, head, costs[arc])
-        _settle(tree, _top_of(tree, head), log_masses, rates)
+        _settle(tree, _top_of(tree, head), penalties)
     return max_steps
 
 
 @strict
-def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
+def _settle(tree: Tree, top: int, penalties: _Penalties) -> None:
     """Move a tree's flows to their optimum, splitting it wherever one falls to 0 on the way."""
     root = tree.parent[top]
     pending = [top]
-    goal = np.empty(len(log_masses))
+    goal = np.empty(len(penalties.weights))
     while pending:
         top = pending.pop()
-        if tree.size[top] == 1:
+        if tree.size[top] == 1 and not (penalties.is_l2 and penalties.rates[int(top >= tree.n_sources)]):
             continue
-        nodes = _balance(tree, top, log_masses, rates, goal)
+        nodes = _tighten(tree, top)
+        if penalties.is_l2:
+            _balance_l2(tree, nodes, penalties.weights, penalties.rates, goal)
+        else:
+            _balance_kl(tree, nodes, penalties.weights, penalties.rates, goal)
         slack = 0.0
         for node in nodes:
-            slack += 1e-15 * goal[node]
+            slack += 1e-15 * abs(goal[node])
         step = np.inf
         leaving = top
         for node in nodes[:0:-1]:
@@ -179,14 +205,37 @@ def _settle(tree: Tree, top: int, log_masses: Array, rates: Array) -> None:
 
 
 @strict
-def _balance(tree: Tree, top: int, log_masses: Array, rates: Array, masses: Array) -> Array:
-    """Set a tree's potentials so that its two sides have equal `masses`; return its nodes, top first."""
+def _tighten(tree: Tree, top: int) -> Array:
+    """Make `f + g = C` on a tree's arcs; return its nodes, top first."""
     potential = tree.potential
     nodes = np.full(tree.size[top], top)
     for k in range(1, len(nodes)):
         nodes[k] = node = tree.after[nodes[k - 1]]
         step = tree.cost[node] if node < tree.n_sources else -tree.cost[node]
         potential[node] = potential[tree.parent[node]] + step
+    return nodes
+
+
+@strict
+def _balance_l2(tree: Tree, nodes: Array, weights: Array, rates: Array, masses: Array) -> None:
+    """Shift a tree's potentials so that its two sides have equal `masses`."""
+    excess = softness = 0.0
+    for node in nodes:
+        is_row = node < tree.n_sources
+        rate = rates[0] if is_row else rates[1]
+        excess += (weights[node] if is_row else -weights[node]) - rate * tree.potential[node]
+        softness += rate
+    for node in nodes:
+        tree.potential[node] += excess / softness
+        masses[node] = (
+            weights[node] + (-rates[0] if node < tree.n_sources else rates[1]) * tree.potential[node]
+        )
+
+
+@strict
+def _balance_kl(tree: Tree, nodes: Array, log_masses: Array, rates: Array, masses: Array) -> None:
+    """Likewise under KL."""
+    potential = tree.potential
     slopes = np.array([-rates[0], rates[1]])
     peaks = np.full(2, -np.inf)
     totals = np.zeros(2)
@@ -204,4 +253,3 @@ def _balance(tree: Tree, top: int, log_masses: Array, rates: Array, masses: Arra
     for node in nodes:
         potential[node] += shift
         masses[node] *= scales[int(node >= tree.n_sources)]
-    return nodes

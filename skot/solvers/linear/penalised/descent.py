@@ -36,7 +36,7 @@ def require_room_for_descent(sizes: tuple[int, int]) -> None:
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class Iterate:
     plan: Array
     summaries: list[Array]
     value: float  # without the penalties
@@ -52,6 +52,7 @@ class ConditionalGradient:
     tol: float
     max_iter: int
     may_give_up: bool = False  # once the gaps fall too slowly to get there within max_iter
+    advice = "Raise max_outer_iter, outer_tol or reg."
 
     def solve(self, plain: Transport) -> Transport:
         """Start from the solution of the problem without penalties."""
@@ -89,7 +90,7 @@ class ConditionalGradient:
                 wanted_gap = self.tol * largest
                 if self.may_give_up and is_out_of_reach(gaps, wanted_gap, self.max_iter, _PACE_WINDOW):
                     break
-                current = goal if is_concave else self._best_between(current, goal)
+                current = goal if is_concave else self._step(current, goal, gradient)
             if is_concave:
                 last = self._linearised(gradient, self.options, last)
                 current = self._observe(last, last.value, gradient)
@@ -98,9 +99,12 @@ class ConditionalGradient:
         if not settled and (last.converged or n_iter == self.max_iter):
             warn_unconverged(
                 f"The penalised plan was still improving after {n_iter} steps, at {gap / largest:.2g} of its "
-                "fastest pace. Raise max_outer_iter, outer_tol or reg."
+                f"fastest pace. {self.advice}"
             )
         return result
+
+    def _step(self, current: Iterate, goal: Iterate, gradient: Array) -> Iterate:
+        return self._best_between(current, goal)
 
     def _linearised(self, gradient: Array, options: Options, last: Transport) -> Transport:
         geometry = CostMatrix.standing_for(self.problem.geometry, self._costs + gradient)
@@ -109,26 +113,26 @@ class ConditionalGradient:
         start = Start(last.g, self._epsilon)
         return run(replace(self.problem, geometry=geometry), geometry, self._epsilon, options, start)
 
-    def _observe(self, found: Transport, value: float, gradient: Array | None = None) -> _Iterate:
+    def _observe(self, found: Transport, value: float, gradient: Array | None = None) -> Iterate:
         plan = np.asarray(found.plan(), np.float64) if found.epsilon else found._sparse().toarray()
         value -= 0.0 if gradient is None else float(np.vdot(gradient, plan))
-        return _Iterate(plan, [penalty.summarise(plan) for penalty in self.penalties], value)
+        return Iterate(plan, [penalty.summarise(plan) for penalty in self.penalties], value)
 
     def _penalty(self, summaries: list[Array]) -> float:
         return sum(penalty.value(summary) for penalty, summary in zip(self.penalties, summaries, strict=True))
 
-    def _best_between(self, first: _Iterate, second: _Iterate) -> _Iterate:
+    def _best_between(self, first: Iterate, second: Iterate) -> Iterate:
         ends = [_neg_entropy(end.plan) if self._epsilon else 0.0 for end in (first, second)]
         change = second.plan - first.plan
 
-        def at(t: float) -> _Iterate:
+        def at(t: float) -> Iterate:
             plan = first.plan + t * change
             value = first.value + t * (second.value - first.value)
             if self._epsilon:  # All else in the value is linear.
                 value += self._epsilon * (_neg_entropy(plan) - (1 - t) * ends[0] - t * ends[1])
             pairs = zip(first.summaries, second.summaries, strict=True)
             summaries = [one + t * (two - one) for one, two in pairs]
-            return _Iterate(plan, summaries, value)
+            return Iterate(plan, summaries, value)
 
         def objective(logarithm: float) -> float:
             point = at(np.exp(logarithm))
@@ -138,7 +142,7 @@ class ConditionalGradient:
         return second if second.value + self._penalty(second.summaries) <= found.fun else at(np.exp(found.x))
 
     def _result(
-        self, point: _Iterate, last: Transport, gradient: Array, n_iter: int, settled: bool
+        self, point: Iterate, last: Transport, gradient: Array, n_iter: int, settled: bool
     ) -> Transport:
         problem, plan, epsilon = self.problem, point.plan, self._epsilon
         used = plan > 0

@@ -1,0 +1,1 @@
+"""Co-optimal transport, which matches the rows and the columns of two tables at once."""

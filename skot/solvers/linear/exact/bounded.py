@@ -1,0 +1,55 @@
+"""Exact transport to columns whose masses need only lie between bounds.
+
+Each column is split into the mass that it must take and the mass that it may take. One more row fills, at no
+cost, whatever is left of the second kind.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skot._typing import Array
+from skot.geometry import CostMatrix
+from skot.geometry.base import Arcs
+from skot.solvers.linear.exact.driver import solve_exact
+from skot.solvers.linear.exact.plans import exact_solution
+from skot.solvers.linear.problem import Problem, Solution
+
+
+class Bounds(NamedTuple):
+    """A column's potential is above 0 only at its lower bound, and below 0 only at its upper one."""
+
+    lower: Array
+    upper: Array
+
+    def allow(self, total: float) -> bool:
+        """Tell whether the columns have any choice in sharing this mass."""
+        return bool(self.lower.sum() < total < self.upper.sum())
+
+    def sharing(self, total: float) -> Array:
+        """Return masses within the bounds, each as far along its range as the others."""
+        room = self.upper - self.lower
+        return self.lower + room * np.clip((total - self.lower.sum()) / (room.sum() or 1.0), 0, 1)
+
+    def wanted(self, g: Array, masses: Array) -> Array:
+        """Return the masses nearest to these for which the potentials would be optimal."""
+        return np.where(g > 0, self.lower, np.where(g < 0, self.upper, np.clip(masses, *self)))
+
+
+def solve_bounded(problem: Problem, bounds: Bounds, tol: float, guess: Array) -> Solution:
+    """The problem's own `b` has no say. The bounds must `allow` the mass of its rows."""
+    n, m = problem.geometry.sizes
+    costs = np.zeros((n + 1, 2 * m))
+    costs[:n, :m] = costs[:n, m:] = problem.geometry.matrix()
+    costs[n, :m] = np.inf
+    a = np.append(problem.a, bounds.upper.sum() - problem.a.sum())
+    b = np.append(bounds.lower, bounds.upper - bounds.lower)
+    found = solve_exact(Problem(CostMatrix(costs), a, b), tol, None, np.append(guess, np.minimum(guess, 0)))
+    g = np.where(b > 0, found.g + found.f[n], -np.inf).reshape(2, m).max(axis=0)
+    flows, rows, columns = found.entries
+    plan = sparse.csr_array((flows, (rows, columns % m)), shape=(n + 1, m))[:n].tocoo()
+    arcs = Arcs(plan.row, plan.col, costs[plan.row, plan.col])
+    reached = replace(problem, b=np.bincount(plan.col, plan.data, m))
+    return exact_solution(reached, arcs, plan.data, found.f[:n] - found.f[n], g, found.n_iter, found.optimal)

@@ -1,0 +1,1 @@
+"""Plans of low non-negative rank, which route all mass through a few hubs."""

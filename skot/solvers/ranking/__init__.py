@@ -1,0 +1,1 @@
+"""Sorting, ranks and quantiles as transport onto evenly spaced places (Cuturi, Teboul and Vert, 2019)."""
