@@ -22,6 +22,7 @@ from benchmarks import (
     kernels,
     large_estimators,
     processes,
+    relaxations,
     scale,
     speed,
     tables,
@@ -67,6 +68,9 @@ SECTIONS = [
     barycenters.alignment,
     gromov.gromov,
     gromov.gromov_accuracy,
+    relaxations.low_rank_gromov,
+    relaxations.relaxations,
+    relaxations.bounded_clusters,
     cells.cells,
     cells.stochastic_solvers,
     cells.streams,
@@ -91,6 +95,7 @@ _PACKAGES = (
     "geomloss",
     "pykeops",
     "lapjv",
+    "k-means-constrained",
     "torch",
 )
 _INTRODUCTION = """# Benchmarks

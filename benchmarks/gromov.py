@@ -22,7 +22,7 @@ assert skot.solve_gromov(*(skot.geometry.PointCloud(X, X) for X in clouds(20_000
 """
 
 
-def _foscttm(images, targets):
+def foscttm(images, targets):
     """Return the mean fraction of cells that are closer than the true match, over both directions."""
     distances, n = cdist(images, targets), len(images)
     true = distances.diagonal()
@@ -38,7 +38,7 @@ def _cell_race(facts):
             return ot.gromov.entropic_gromov_wasserstein(*structures, epsilon=1e-3)
 
     def error(plan):
-        return f"{_foscttm(len(rna) * plan @ rna, rna):.4f}"
+        return f"{foscttm(len(rna) * plan @ rna, rna):.4f}"
 
     def check(ours, theirs):
         first, best = (skot.solve_gromov(*structures, epsilon=1e-3, n_init=n) for n in (1, 8))
@@ -123,8 +123,8 @@ def gromov_accuracy(folder):
         f"`{name}={value}`" for name, value in search.best_params_.items() if name != "metric_params"
     )
     rows = [
-        ["SNARE-seq FOSCTTM, `GromovWassersteinMatching()`", f"{_foscttm(default.transform(atac), rna):.4f}"],
-        ["SNARE-seq FOSCTTM, searched", f"{_foscttm(search.transform(atac), rna):.4f}, with {chosen}"],
+        ["SNARE-seq FOSCTTM, `GromovWassersteinMatching()`", f"{foscttm(default.transform(atac), rna):.4f}"],
+        ["SNARE-seq FOSCTTM, searched", f"{foscttm(search.transform(atac), rna):.4f}, with {chosen}"],
         *([f"{name.upper()} accuracy", _nested_accuracy(*molecules(name))] for name in ("mutag", "bzr")),
     ]
     return table(["Task", "Result"], rows)

@@ -71,9 +71,10 @@ def kernel_limits(folder):
     cache. The exponential kernels also compute each cost and its row's maximum, which is the rest of their
     time.
 
-    Two fall short of half. A sparse pass reads and writes one scattered value for each entry, which no vector
-    instruction of this processor speeds up. A float32 kernel is built from exponents in float64, as a `tol`
-    of 1e-6 needs, and those take as long as its exponentials; then it must be written to memory.
+    Three fall short of half. A sparse pass reads and writes one scattered value for each entry, which no
+    vector instruction of this processor speeds up. A float32 exponential is so quick that the cost, the
+    maximum and the sums outweigh it. A float32 kernel also takes its exponents in float64, as a `tol` of 1e-6
+    needs, and must be written to memory.
     """
     cloud, zeros, weights = PointCloud(*clouds(_N, 3)).scanning(), np.zeros(_N), np.full(_N, 1 / _N)
     stored, single = CostMatrix(cloud.matrix()), zeros.astype(np.float32)

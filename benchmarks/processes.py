@@ -64,7 +64,7 @@ def in_own_process(function, *arguments):
     """Return what a function of the benchmarks gives, and its process's peak memory in bytes."""
     code = f"from {function.__module__} import {function.__name__}\n"
     code += f"import json; print(json.dumps({function.__name__}{arguments!r}))"
-    result, _, kibibytes = _run(_MEASURED.format(code=code)).decode().splitlines()
+    result, _, kibibytes = _run(_MEASURED.format(code=code)).decode().splitlines()[-3:]
     return json.loads(result), 1024 * float(kibibytes)
 
 

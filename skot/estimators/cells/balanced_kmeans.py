@@ -15,8 +15,9 @@ from skot.estimators.cells.base import CellEstimator
 from skot.estimators.cells.checks import check_sites, check_sizes
 from skot.estimators.common.checks import check_sample_weight
 from skot.solvers.linear.exact.bounded import Bounds
-from skot.solvers.semidiscrete.lloyd import BalancedLloyd, Clustering, Sample
+from skot.solvers.semidiscrete.lloyd import BalancedLloyd, Clustering
 from skot.solvers.semidiscrete.partition import SiteCost, assign
+from skot.solvers.semidiscrete.whole_rows import Sample
 
 
 class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimator):
@@ -57,7 +58,8 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
     labels_ : ndarray of shape (n_samples,)
-        `predict` agrees, except where equal rows had to be parted.
+        `predict` agrees, except where equal rows had to be parted, or light rows sent across a border to
+        keep the weights within tight bounds.
     cluster_sizes_ : ndarray of shape (n_clusters,)
         Those of `labels_`. With `sample_weight`, they meet `capacities` to within the heaviest row, and
         `fit` warns if it finds no way for whole rows to keep to the bounds.

@@ -79,6 +79,16 @@ def test_whole_rows_keep_workloads_within_the_bounds(seed):
     assert np.abs(equal.cluster_sizes_ - usual).max() < weights.max()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_light_rows_meet_bounds_that_are_narrower_than_the_heavy_ones(seed):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.exponential(size=(600, 2)), rng.lognormal(size=600)
+    usual = weights.sum() / 6
+    model = BalancedKMeans(6, min_size=usual - 0.5, max_size=usual + 0.5).fit(X, sample_weight=weights)
+    assert_allclose(np.bincount(model.labels_, weights), usual, atol=0.5)
+    assert np.mean(model.predict(X) == model.labels_) > 0.9
+
+
 def test_weights_that_cannot_be_packed_are_reported():
     with pytest.warns(ConvergenceWarning, match="pass their bounds by a weight of 1 "):
         BalancedKMeans(2, max_size=5).fit([[0], [1], [2]], sample_weight=[3, 3, 3])

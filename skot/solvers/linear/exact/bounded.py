@@ -29,9 +29,10 @@ class Bounds(NamedTuple):
         return bool(self.lower.sum() < total < self.upper.sum())
 
     def sharing(self, total: float) -> Array:
-        """Return masses within the bounds, each as far along its range as the others."""
+        """Return masses with this total: each as far along its range as the others, if that can be."""
         room = self.upper - self.lower
-        return self.lower + room * np.clip((total - self.lower.sum()) / (room.sum() or 1.0), 0, 1)
+        masses = self.lower + room * np.clip((total - self.lower.sum()) / (room.sum() or 1.0), 0, 1)
+        return masses * (total / masses.sum())
 
     def wanted(self, g: Array, masses: Array) -> Array:
         """Return the masses nearest to these for which the potentials would be optimal."""

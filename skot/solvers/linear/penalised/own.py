@@ -86,26 +86,33 @@ class _Descent(ConditionalGradient):
     _last: tuple[Array, Array] | None = None  # the plan and its gradient
 
     def _step(self, current: Iterate, goal: Iterate, gradient: Array) -> Iterate:
-        goals = [goal]
-        if self._last is not None and not self._epsilon:
-            goals += self._projected(current.plan, gradient, *self._last)
+        last = self._last
         self._last = current.plan, gradient
-        reached = (self._best_between(current, one) for one in goals)
-        return min(reached, key=lambda one: one.value + self._penalty(one.summaries))
+        projected = None if last is None or self._epsilon else self._projected(current.plan, gradient, *last)
+        if projected is None:
+            return self._best_between(current, goal)
+        # Near the end, gains are lost in the rounding of the values.
+        noise = _LEAST_TOL * (abs(current.value) + abs(np.vdot(gradient, current.plan)))
+        if self._objective(projected) <= self._objective(current) + 10 * noise:
+            return projected
+        return min((self._best_between(current, one) for one in (projected, goal)), key=self._objective)
+
+    def _objective(self, point: Iterate) -> float:
+        return point.value + self._penalty(point.summaries)
 
     def _projected(
         self, plan: Array, gradient: Array, last_plan: Array, last_gradient: Array
-    ) -> list[Iterate]:
+    ) -> Iterate | None:
         problem = self.problem
         precisions = np.outer(reciprocal(problem.a), reciprocal(problem.b / problem.b.sum()))
         step = plan - last_plan
         curvature = np.vdot(step, gradient - last_gradient) / (np.vdot(step, step * precisions) or np.inf)
         if not curvature > 0:
-            return []
+            return None
         costs = CostMatrix(self._costs + gradient - curvature * plan * precisions)
         with collecting():
             found = quadratic_transport(replace(problem, geometry=costs), curvature, _LEAST_TOL, Budget())
         if not found.marginal_error <= self.options.tolerance(costs):
-            return []
+            return None
         goal = found.plan().toarray()
-        return [Iterate(goal, [goal], float(goal[goal > 0] @ self._costs[goal > 0]))]
+        return Iterate(goal, [goal], float(goal[goal > 0] @ self._costs[goal > 0]))
