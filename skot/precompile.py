@@ -65,6 +65,7 @@ def _other_solvers() -> _Calls:
     for solver in ("sag", "asgd", "greenkhorn", "greedy_stochastic"):
         yield partial(skot.solve, cloud, reg=1.0, solver=solver)
     first, second = _images(2, 8)
+    yield partial(skot.soft_sort, first)
     yield partial(skot.solve_graph, 1 - np.eye(8), first.sum(axis=0), second.sum(axis=0))
     yield partial(skot.solve_beckmann, Grid((8, 8)), first, second)
     yield partial(skot.solve_dynamic, first, second, max_iter=3)
@@ -77,6 +78,7 @@ def _distances() -> _Calls:
         yield partial(metrics.pairwise_distances, [X, skot.Measure(Y, weights), X + 1], distance=name)
     yield partial(metrics.sliced_wasserstein_distance, X, Y)
     yield partial(metrics.wasserstein_distance, X[:, 0], Y[:, 0], period=1.0)
+    yield partial(metrics.spherical_sliced_wasserstein_distance, np.eye(3), -np.eye(3))
     yield partial(skot.SlicedWassersteinEmbedding().fit_transform, [X, Y])
     yield partial(skot.WassersteinKNeighborsTransformer(n_neighbors=1).fit_transform, [X, Y, X + 1])
 

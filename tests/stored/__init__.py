@@ -124,6 +124,14 @@ def examples():
         "quadratic": skot.solve_quadratic(cloud, a, b),
         "capacitated": skot.solve_capacitated(cloud, capacity=0.05, reg=0.1),
         "low rank": skot.solve_low_rank(cloud, a, b, rank=2),
+        "low-rank gromov": skot.solve_gromov(squared(X, X), squared(Y, Y), rank=2, tau=100),
+        "low-rank matching": skot.GromovWassersteinMatching(rank=2).fit(X, X_target=Y),
+        "co-optimal": skot.solve_coot(X, Y, reg=0.1),
+        "co-optimal map": skot.CoOptimalMapping().fit(X, X_target=Y),
+        "mixture": skot.solve_unmixing(cloud, a, np.eye(6)),
+        "weak": skot.solve_weak(X, Y),
+        "l2": skot.solve(cloud, a, b, reg=0.1, tau=100, marginal_penalty="l2"),
+        "bounded clusters": skot.BalancedKMeans(3, max_size=5, metric="seuclidean").fit(X),
         "flow": skot.solve_graph(PATH, b),
         "path": skot.solve_dynamic([1, 2, 3], [3, 2, 1], n_steps=2),
         "tensor": skot.solve_multimarginal(np.arange(8).reshape(2, 2, 2) ** 2),
@@ -140,6 +148,8 @@ def behaviour(stored):
     if isinstance(stored, skot.Transport):
         scalars = [stored.cost, stored.value, stored.epsilon, stored.marginal_error, stored.n_iter]
         return [dense(stored.plan()), stored.apply(stored.g), stored.apply_transpose(stored.f), scalars]
+    if isinstance(stored, skot.CoTransport):
+        return [stored.value, *behaviour(stored.rows), *behaviour(stored.columns)]
     if isinstance(stored, PLAIN_DATA):
         return [value for name, value in vars(stored).items() if name != "_names"]
     if isinstance(stored, skot.metrics.ShiftReport):

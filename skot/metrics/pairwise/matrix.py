@@ -42,10 +42,10 @@ def pairwise_distances(
     Y : collection of m distributions, default=None
         Of the same kind. None is X.
     distance : str, default="wasserstein"
-        "wasserstein", "sinkhorn", "sliced", "max_sliced", "gaussian", "energy", "mmd", "hausdorff" or
-        "gromov", for the function of that name in `skot.metrics`; a `kind` of `phi_divergence`; "linear", for
-        the distance between the rows of a `LinearWassersteinEmbedding`; or "gaussian_mixture", for lists of
-        mixtures. "gromov" also takes lists of `Graph` objects.
+        "wasserstein", "sinkhorn", "sliced", "max_sliced", "spherical_sliced", "gaussian", "energy", "mmd",
+        "hausdorff" or "gromov", for the function of that name in `skot.metrics`; a `kind` of
+        `phi_divergence`; "linear", for the distance between the rows of a `LinearWassersteinEmbedding`; or
+        "gaussian_mixture", for lists of mixtures. "gromov" also takes lists of `Graph` objects.
     support : array-like of shape (n_bins, d), dict, Grid or matrix, default=None
         Where the bins of histograms are. None is 0, 1, 2, ... on a line. With `metric="precomputed"`, the
         ground distances between them. A frame, a series or a dict of vectors is aligned with the histograms'
