@@ -61,7 +61,7 @@ class Versioned(PubliclyNamed):
                 f"This {type(self).__name__} was stored in format {stored}, and this version of skot "
                 f"reads formats up to {FORMAT}. Upgrade skot."
             )
-        if stored < FORMAT and hasattr(self, "get_params"):
+        if hasattr(self, "get_params"):
             # A new parameter's default is always what the estimator did before it had that parameter.
             parameters = inspect.signature(type(self)).parameters
             vars(self).update({name: parameter.default for name, parameter in parameters.items()})

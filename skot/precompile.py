@@ -118,6 +118,7 @@ def _estimators() -> _Calls:
 def _cells() -> _Calls:
     X, Y = _clouds(200, 2)
     yield partial(skot.BalancedKMeans(3).fit, X)
+    yield partial(skot.BalancedKMeans(3, max_size=80).fit, X)
     yield partial(skot.LaguerreAssignment(Y[:5]).fit, X)
     yield from [partial(skot.LaguerreAssignment(Y[:5]).partial_fit, X)] * 2  # The first batch only starts it.
     for n_sites, d in ((5, 2), (3000, 2), (5, 3)):

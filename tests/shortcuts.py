@@ -9,6 +9,7 @@ _GENERAL = {
 }
 _TREES = {
     **_GENERAL,
+    "skot.solvers.linear.exact.bounded": {"_MAX_CHAINED_COLUMNS": 0},
     "skot.geometry.spatial.pruned": {"_MIN_TREE_PAIRS": 0, "_MIN_PAIRS_PER_POINT": 0, "_WORTHWHILE": 1e300},
     "skot.geometry.spatial.search": {"_VISIT_COST": 0},
     "skot.geometry.spatial.layout": {"_BLOCK_TIME": 100.0, "_CUT_TIME": 0.0, "_COLUMN_TIME": 0.0},

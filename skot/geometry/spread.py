@@ -15,6 +15,7 @@ from skot.geometry.base import EVERYTHING, Geometry, Index
 MAX_EXACT_SIDE = 1024  # larger sides are sampled
 _CENTRING_ROUNDS = 30
 _NOISE = 1e-14  # as a share of the costs' size
+_MARKED_SHARE = 0.1  # of a sample, that marked points may be given
 
 
 def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
@@ -94,10 +95,19 @@ def draw_by_weight(weights: Array, limit: int | None, rng: np.random.Generator) 
     return kept[drawn], counts / limit
 
 
-def drawn_by_mass(masses: Array, limit: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Likewise at random, for masses of any total, which the drawn ones keep."""
-    order = rng.permutation(np.flatnonzero(masses))
-    chosen, shares = sample_by_weight(masses[order] / masses.sum(), limit)
+def drawn_by_mass(
+    masses: Array, limit: int, rng: np.random.Generator, is_marked: Array | None = None
+) -> tuple[Array, Array]:
+    """Likewise in a random order, for masses of any total, which the drawn ones keep.
+
+    If few points are marked, they count for more, so that some are drawn and have a say.
+    """
+    shares = masses / masses.sum()
+    if is_marked is not None and 0 < (marked := shares @ is_marked) < _MARKED_SHARE:
+        wanted = min(np.count_nonzero(shares * is_marked) / limit, _MARKED_SHARE)
+        shares = np.where(is_marked, max(wanted / marked, 1) * shares, shares)
+    order = rng.permutation(np.flatnonzero(shares))
+    chosen, shares = draw_by_weight(shares[order], limit, rng)
     return order[chosen], shares * masses.sum()
 
 

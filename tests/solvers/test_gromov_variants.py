@@ -151,3 +151,18 @@ def test_too_high_a_rank_is_refused_and_a_short_run_warns():
         solve_gromov(line, line, rank=10**5)
     with pytest.warns(ConvergenceWarning):
         assert not solve_gromov(np.eye(3), np.eye(3), rank=2, max_iter=2).converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_labels_settle_a_symmetry_among_many_points(seed):
+    rng, y = np.random.default_rng(seed), np.arange(6000) % 2
+    X, Y = 10 * y[:, None] + rng.normal(size=(2, 6000, 1))
+    model = GromovWassersteinMatching(metric="sqeuclidean", rank=2, normalize=True, random_state=seed)
+    model.fit(X, y, X_target=Y, y_target=np.where(np.arange(6000) < 10, y, None))
+    assert_array_equal(model.propagate_labels(y), y)
+
+
+def test_a_small_tau_is_still_descended_to_its_end():
+    X, Y = groups(60)[:2]
+    rough, fine = (solve_gromov(squared(X, X), squared(Y, Y), rank=4, tau=1, tol=tol) for tol in (None, 1e-9))
+    assert rough.value == pytest.approx(fine.value, rel=0.02)

@@ -56,6 +56,7 @@ def own_penalty(case):
         penalty=lambda P: (total * weight * np.sum((P / total) ** 2), 2 * weight * (P / total)),
     )
     P = plan_of(found) / total
+    assert found.converged
     assert_marginals(P, a / total, b / total, tolerance(found))
     slopes = C + 2 * weight * P
     assert np.sum(P * slopes) <= cost_bounds(slopes, a / total, b / total)[1] + 5 * tolerance(

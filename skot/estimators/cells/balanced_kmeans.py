@@ -145,6 +145,11 @@ class BalancedKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, CellEstimato
         if not is_kept.all():
             self.labels_[~is_kept] = self._cells_of(rows[~is_kept])
         self.cluster_sizes_ = np.bincount(self.labels_, None if sample_weight is None else weights, k)
+        if not is_bounded and not self.cluster_sizes_.all():
+            warn(
+                f"Cluster {self.cluster_sizes_.argmin()} is empty, because a row weighs more than its "
+                "share. Use fewer clusters, or repeat that row with a part of its weight."
+            )
         self.inertia_ = best.inertia * unit
         self._n_features_out = k
         self.n_iter_ = best.n_iter

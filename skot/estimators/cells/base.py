@@ -30,7 +30,8 @@ class CellEstimator(FloatTransformerMixin, Estimator):
 
     def _settle_metric(self, rows: Array) -> None:
         """Fix the parameters that a metric takes from the data, so that new rows meet the same cost."""
-        self._settled_metric = resolve_metric(self.metric, self.metric_params, rows, rows[:1])
+        rest = rows[1:] if len(rows) > 1 else rows
+        self._settled_metric = resolve_metric(self.metric, self.metric_params, rows[:1], rest)
 
     @property
     def _cost(self) -> SiteCost:

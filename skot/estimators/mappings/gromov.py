@@ -170,6 +170,14 @@ class GromovWassersteinMatching(RowMatching):
             if not self.normalize:
                 return cloud
             if self.metric == "sqeuclidean":
-                return PointCloud(scaled := rows / (cloud.largest_cost() or 1.0) ** 0.5, scaled)
+                return PointCloud(scaled := rows / (_diameter(rows) or 1.0), scaled)
             structure = cloud.matrix()
         return structure / (np.abs(structure).max() or 1.0) if self.normalize else structure
+
+
+def _diameter(rows: Array) -> float:
+    """Only rows far enough from the centre can end a pair that is longer than one already found."""
+    radii = np.linalg.norm(rows - rows.mean(axis=0, dtype=np.float64), axis=1)
+    found = np.linalg.norm(rows - rows[radii.argmax()].astype(np.float64), axis=1).max()
+    outer = rows[radii + radii.max() >= (1 - 1e-9) * found]
+    return PointCloud(outer, outer).largest_cost() ** 0.5

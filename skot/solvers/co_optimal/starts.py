@@ -57,7 +57,10 @@ def with_fewer_rows(problem: CoProblem, count: int, rng: np.random.Generator) ->
     axis = problem.rows
     if max(axis.linear.geometry.sizes) <= count:
         return problem
-    (rows, a), (columns, b) = (drawn_by_mass(masses, count, rng) for masses in (axis.linear.a, axis.linear.b))
+    # A few labels give a cost to their own targets alone.
+    is_labelled = None if axis.own_cost is None else axis.own_cost.any(axis=0)
+    rows, a = drawn_by_mass(axis.linear.a, count, rng)
+    columns, b = drawn_by_mass(axis.linear.b, count, rng, is_labelled)
     X, Y = axis.X[rows], axis.Y[columns]
     linear = replace(axis.linear, geometry=no_cost((len(a), len(b))), a=a, b=b)
     own_cost = None if axis.own_cost is None else axis.own_cost[np.ix_(rows, columns)]

@@ -42,6 +42,7 @@ from skot.solvers.linear.options import Options
 _TOL, _MAX_ITER, _N_INIT = 1e-4, 1000, 6
 _FEW_POINTS, _POINTS_PER_HUB = 400, 4  # of the smallest sample
 _THINNING = 10  # points for each one in the next smaller sample
+_MAX_NEIGHBOURS = 2000  # sampled points among which the others seek their nearest
 _FULL_STEPS, _FULL_TOL = 5, 1e-3  # of a start's full plan
 
 
@@ -108,7 +109,10 @@ class _Level:
 
 def _sampled(problem: GromovProblem, size: int, rng: np.random.Generator) -> _Level:
     linear = problem.linear
-    (rows, a), (columns, b) = (drawn_by_mass(masses, size, rng) for masses in (linear.a, linear.b))
+    # A few labels give a cost to their own columns alone.
+    is_labelled = problem.features.right.any(axis=1) if isinstance(problem.features, FactoredMatrix) else None
+    rows, a = drawn_by_mass(linear.a, size, rng)
+    columns, b = drawn_by_mass(linear.b, size, rng, is_labelled)
     sample = replace(
         problem,
         left=problem.left.take(rows, a),
@@ -181,7 +185,7 @@ def _extended(point: Point, sample: _Level, problem: GromovProblem) -> list[Fact
     for k, (factor, gradient) in enumerate(zip(point.factors, gradients, strict=True)):
         profiles = gradient.T - gradient.mean(axis=0)[:, None] * problem.is_balanced
         profiles /= safe_unit(profiles)
-        nearest = PointCloud(profiles, profiles[places[k]]).nearest(1).columns
+        nearest = PointCloud(profiles, profiles[places[k][:_MAX_NEIGHBOURS]]).nearest(1).columns
         kept = factor.masses / _weights(sample.problem)[k]
         extended.append(Factor(blended(factor.shares[:, nearest]), weights[k] * kept[nearest]))
     return extended

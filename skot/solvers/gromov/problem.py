@@ -10,7 +10,7 @@ from skot._arrays import to_host
 from skot._labels import aligned, aligned_table, as_square
 from skot._typing import ArrayLike
 from skot._validation import check_flag, check_number, check_option
-from skot.geometry import CostMatrix
+from skot.geometry import CostMatrix, PointCloud
 from skot.geometry.base import Geometry
 from skot.geometry.reg_unit import find_bulk, mean_size
 from skot.solvers.gromov.features import read_features
@@ -81,6 +81,8 @@ def make_gromov_problem(
     a, b = aligned(a, rows, "a", "D1"), aligned(b, columns, "b", "D2")
     feature_cost = aligned_table(feature_cost, rows, columns, "feature_cost", "D1 and D2")
     check_option(loss, "loss", ("square", "kl"))
+    if is_low_rank:
+        D1, D2 = map(_ready_to_factor, (D1, D2))
     left = read_structure(D1, a, "D1", "a", may_factor=loss == "square")
     right = read_structure(D2, b, "D2", "b", may_factor=loss == "square")
     alpha = check_number(alpha, "alpha", at_most=1)
@@ -102,6 +104,11 @@ def make_gromov_problem(
 def no_cost(shape: tuple[int, int]) -> CostMatrix:
     """Return what holds the place of a cost in a problem that only has marginals yet."""
     return CostMatrix.standing_for(CostMatrix([[0.0]]), np.broadcast_to(0.0, shape))
+
+
+def _ready_to_factor(D: Any) -> Any:
+    is_squared = isinstance(D, PointCloud) and D.metric == "sqeuclidean"
+    return D.densified() if is_squared and D.X.shape[1] < D.sizes[0] // 4 else D
 
 
 def _under_kl(left: Stored, right: Stored) -> tuple[Stored, Stored]:

@@ -177,7 +177,9 @@ class Transport(Versioned):
         if self._entries is not None:
             columns = self._sparse().argmax(axis=1)
         else:
-            columns = self._geometry.cheapest(fold_weights(self.g, self._b, self.epsilon), 1).columns
+            arcs = self._geometry.cheapest(fold_weights(self.g, self._b, self.epsilon), 1)
+            columns = np.full(len(self.f), -1)
+            columns[arcs.rows] = arcs.columns
         return np.where(self.marginals[0] > 0, columns, -1)
 
     def bounds(self) -> tuple[float, float]:

@@ -93,7 +93,9 @@ class BalancedLloyd:
         if is_parted := has_pinned or (cells[places] != labels).any():
             cells = round_to_assignment(*solution.entries, self.sample.masses)
         untied = untied_potentials(geometry, solution.g, cells)
-        if is_parted or not (strays := assign(cloud.X, cloud.Y, untied, self.cost) != cells).any():
+        if has_pinned or (is_parted and self.cost.is_squared):
+            return untied, 0
+        if not (strays := assign(cloud.X, cloud.Y, untied, self.cost) != cells).any():
             return untied, 0
         for potentials in separating_potentials(geometry, cells):
             if np.array_equal(assign(cloud.X, cloud.Y, potentials, self.cost), cells):

@@ -9,7 +9,7 @@ from sklearn.cluster import kmeans_plusplus
 from skot._typing import Array
 from skot.backends import Formula
 from skot.geometry import PointCloud
-from skot.geometry.metrics import unit_rows
+from skot.geometry.metrics import formula_of, unit_rows
 from skot.geometry.sphere import to_places, to_vectors
 from skot.solvers.semidiscrete.partition import SiteCost, assign
 
@@ -26,10 +26,14 @@ def choose_sites(points: Array, weights: Array, count: int, seed: int, cost: Sit
     """Return the centres of a rough k-means of points with positive weights."""
     if cost.metric == "haversine":
         return to_places(_rough_means(to_vectors(points), weights, count, seed), points)
-    return _rough_means(unit_rows(points) if cost.metric == "cosine" else points, weights, count, seed)
+    if cost.metric == "cosine":
+        return _rough_means(unit_rows(points), weights, count, seed)
+    # Another metric may make nothing of a mean, as Hamming's does not. Its sites are the seeding rows.
+    n_steps = 0 if formula_of(cost.metric, cost.params or {}) is None else _PLAIN_STEPS
+    return _rough_means(points, weights, count, seed, n_steps)
 
 
-def _rough_means(points: Array, weights: Array, count: int, seed: int) -> Array:
+def _rough_means(points: Array, weights: Array, count: int, seed: int, n_steps: int = _PLAIN_STEPS) -> Array:
     """scikit-learn's `KMeans` compares every row with every centre. `assign` has a tree for many sites."""
     if len(points) < count:
         return points[np.arange(count) % len(points)]
@@ -45,7 +49,7 @@ def _rough_means(points: Array, weights: Array, count: int, seed: int) -> Array:
     else:
         first = rng.choice(len(points), count, replace=False, p=weights / weights.sum())
     sites = points[first]
-    for _ in range(_PLAIN_STEPS):
+    for _ in range(n_steps):
         layout = weights, assign(points, sites, np.zeros(count)), np.arange(len(points) + 1)
         sites = _means(sparse.csc_array(layout, shape=(count, len(points))), points, sites)
     return sites

@@ -9,7 +9,7 @@ from skot._typing import Array
 from skot.geometry.base import Geometry
 from skot.measures.distinct import first_of_each, merge_equal_rows
 from skot.solvers.linear.exact.aggregation import solve_by_aggregation
-from skot.solvers.linear.exact.bounded import Bounds
+from skot.solvers.linear.exact.bounded import Bounds, solve_by_chains
 from skot.solvers.linear.exact.plans import north_west_corner
 from skot.solvers.linear.problem import Problem, Solution
 from skot.solvers.semidiscrete.ties import round_to_assignment
@@ -64,7 +64,9 @@ class Rounded(NamedTuple):
 
 def assign_within(geometry: Geometry, masses: Array, bounds: Bounds, guess: Array | None) -> Solution:
     problem = Problem(geometry, masses, bounds.sharing(masses.sum()))
-    return solve_by_aggregation(problem, _TOL, guess, bounds if bounds.allow(masses.sum()) else None)
+    if not bounds.allow(masses.sum()):
+        return solve_by_aggregation(problem, _TOL, guess)
+    return solve_by_chains(problem, bounds, guess) or solve_by_aggregation(problem, _TOL, guess, bounds)
 
 
 def round_within(geometry: Geometry, sample: Sample, bounds: Bounds, solution: Solution) -> Rounded:

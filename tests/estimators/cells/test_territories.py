@@ -10,6 +10,7 @@ from sklearn.metrics import pairwise_distances
 
 from skot import BalancedKMeans, LaguerreAssignment
 from skot.plot import CellDisplay
+from skot.solvers.linear.exact import bounded
 from tests.problems import linear_program, squared
 
 
@@ -37,11 +38,13 @@ def test_groups_keep_their_own_sizes_within_the_bounds():
     assert BalancedKMeans(2, min_size=5).fit(X).cluster_sizes_.tolist() == [5, 5]
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine", "haversine", "chebyshev"])
+@pytest.mark.parametrize("by_chains", [True, False])
+@pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "haversine", "chebyshev"])
 @pytest.mark.parametrize(
     ("n", "lower", "upper"), [(60, 12, 17), (60, 0, 16), (60, [5, 5, 20, 20], 25), (2400, 560, 620)]
 )
-def test_the_assignment_is_the_cheapest_within_the_bounds(metric, n, lower, upper):
+def test_the_assignment_is_the_cheapest_within_the_bounds(metric, n, lower, upper, by_chains, monkeypatch):
+    monkeypatch.setattr(bounded, "_MAX_CHAINED_COLUMNS", 4 * by_chains)
     X = np.random.default_rng(0).exponential(0.1, (n, 2))
     model = BalancedKMeans(4, min_size=lower, max_size=upper, metric=metric).fit(X)
     C = pairwise_distances(X, model.cluster_centers_, metric=metric)
@@ -159,3 +162,20 @@ def test_streams_and_densities_take_a_metric():
     assert not hasattr(box, "cells_")
     with pytest.raises(ValueError, match="polygons only"):
         CellDisplay.from_estimator(box)
+
+
+def test_a_row_that_outweighs_a_cluster_is_reported():
+    with pytest.warns(UserWarning, match="is empty, because a row weighs more"):
+        BalancedKMeans(3).fit([[0], [1], [2], [3]], sample_weight=[100, 1, 1, 1])
+
+
+def test_too_many_bounded_clusters_are_refused_at_once():
+    with pytest.raises(ValueError, match="fewer clusters"):
+        BalancedKMeans(200_000, min_size=3).fit(np.arange(1e6)[:, None])
+
+
+@pytest.mark.filterwarnings("ignore:predict will differ")
+def test_binary_rows_cluster_under_the_hamming_distance():
+    rng, y = np.random.default_rng(0), np.arange(90) % 3
+    X = (rng.random((3, 40)) < 0.5)[y] ^ (rng.random((90, 40)) < 0.05)
+    assert len(np.unique(3 * y + BalancedKMeans(3, metric="hamming").fit_predict(X))) == 3

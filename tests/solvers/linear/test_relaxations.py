@@ -207,3 +207,12 @@ def test_a_run_cut_short_says_so(call):
 def test_bad_or_oversized_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_penalised_plan_of_any_mass_has_converged():
+    C, masses = squared(*np.random.default_rng(0).normal(size=(2, 20, 2))), np.full(20, 1e4)
+    assert solve(C, masses, masses, reg=0.1, penalty=lambda P: (1e-5 * np.sum(P**2), 2e-5 * P)).converged
+
+
+def test_a_row_with_nowhere_to_go_is_matched_with_none():
+    assert solve([[0, 1], [1, 0], [np.inf, np.inf]], epsilon=1, tau=1).matching().tolist() == [0, 1, -1]

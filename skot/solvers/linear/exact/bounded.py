@@ -1,6 +1,6 @@
 """Exact transport to columns whose masses need only lie between bounds.
 
-Each column is split into the mass that it must take and the mass that it may take. One more row fills, at no
+For the simplex, each column is split into the mass that it must take and the mass that it may take. One more row fills, at no
 cost, whatever is left of the second kind.
 """
 
@@ -10,12 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skot._memory import require_room, working_memory
 from skot._typing import Array
 from skot.geometry import CostMatrix
 from skot.geometry.base import Arcs
 from skot.solvers.linear.exact.driver import solve_exact
+from skot.solvers.linear.exact.few_columns import shortest_chains
 from skot.solvers.linear.exact.plans import exact_solution
 from skot.solvers.linear.problem import Problem, Solution
+
+_MAX_CHAINED_COLUMNS = 300
+_MAX_CHAINED_ROWS = 3000  # for each column
 
 
 class Bounds(NamedTuple):
@@ -39,9 +44,28 @@ class Bounds(NamedTuple):
         return np.where(g > 0, self.lower, np.where(g < 0, self.upper, np.clip(masses, *self)))
 
 
+def solve_by_chains(problem: Problem, bounds: Bounds, guess: Array | None) -> Solution | None:
+    """Return None unless the columns are few and short, so that chains are quicker than the simplex."""
+    n, m = problem.geometry.sizes
+    if m > _MAX_CHAINED_COLUMNS or n > _MAX_CHAINED_ROWS * m or 24 * n * m > working_memory():
+        return None
+    costs = problem.geometry.matrix()
+    plan, g, n_chains = shortest_chains(costs, problem.a, *bounds, np.zeros(m) if guess is None else guess)
+    if n_chains < 0:
+        return None
+    rows, columns = np.divmod(np.flatnonzero(plan > 0), m)
+    flows, arcs = plan[rows, columns], Arcs(rows, columns, costs[rows, columns])
+    f = np.zeros(n)
+    f[rows] = arcs.costs - g[columns]
+    return exact_solution(
+        replace(problem, b=np.bincount(columns, flows, m)), arcs, flows, f, g, n_chains, True
+    )
+
+
 def solve_bounded(problem: Problem, bounds: Bounds, tol: float, guess: Array) -> Solution:
     """The problem's own `b` has no say. The bounds must `allow` the mass of its rows."""
     n, m = problem.geometry.sizes
+    require_room("Bounds need a table of costs, and one", (n, m), 24, "Use fewer clusters, or set sizes.")
     costs = np.zeros((n + 1, 2 * m))
     costs[:n, :m] = costs[:n, m:] = problem.geometry.matrix()
     costs[n, :m] = np.inf

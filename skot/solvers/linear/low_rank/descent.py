@@ -91,12 +91,13 @@ class MirrorDescent:
         step = _FIRST_STEP
         values = [np.inf] * _PATIENCE + [current.value]
         gain = np.inf
+        unit = min(self.spread, *(tau or np.inf for tau in self.tau))  # No plan gains more than about tau.
         for _ in steps(range(max_iter), "iterations", None):
             trial = self._stepped(current, step / self.spread)
             step = min(1.5 * step, _LONGEST_STEP) if trial.value <= current.value else step / 3
             current = trial if trial.value <= current.value else current
             values.append(current.value)
-            if (gain := (values[-1 - _PATIENCE] - values[-1]) / self.spread) <= tol:
+            if (gain := (values[-1 - _PATIENCE] - values[-1]) / unit) <= tol:
                 break
         return Descended(current, gain, len(values) - _PATIENCE - 1)
 

@@ -151,6 +151,7 @@ class ConditionalGradient:
         error = last.marginal_error
         if problem.is_balanced:
             error = float(np.abs(marginals[0] - problem.a).sum() + np.abs(marginals[1] - problem.b).sum())
+            error /= problem.a.sum()
         cost = float(plan[used] @ self._costs[used])
         value = point.value + self._penalty(point.summaries)
         entries = None if epsilon else (plan[used], rows, columns)
