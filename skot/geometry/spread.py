@@ -4,6 +4,7 @@ Weights sum to 1. A spread that is only rounding noise is returned as 0.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def draw_by_weight(weights: Array, limit: int | None, rng: np.random.Generator) 
 
 
 def drawn_by_mass(
-    masses: Array, limit: int, rng: np.random.Generator, is_marked: Array | None = None
+    masses: Array, limit: int, rng: np.random.Generator, is_marked: Any = None
 ) -> tuple[Array, Array]:
     """Likewise in a random order, for masses of any total, which the drawn ones keep.
 

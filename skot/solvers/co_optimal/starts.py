@@ -42,7 +42,7 @@ def column_start(problem: CoProblem, number: int, seed: int) -> Any:
     by_values = PointCloud(*(one / one.shape[1] ** 0.5 for one in profiles))
     if number == BY_VALUES:
         linear = problem.columns.linear
-        tau = [one / rows.linear.a.sum() / unit**2 for one in linear.tau]
+        tau: Any = [one / rows.linear.a.sum() / unit**2 for one in linear.tau]
         with collecting():
             plan = solve(by_values, linear.a, linear.b, tau=tau).plan()
         return plan if plan.nnz else None

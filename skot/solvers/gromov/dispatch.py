@@ -7,7 +7,8 @@ from scipy import sparse
 
 from skot._arrays import warn_if_gradient_is_lost
 from skot._typing import ArrayLike
-from skot._validation import as_floats, check_finite
+from skot._validation import as_floats, check_finite, check_option
+from skot.backends import BACKENDS
 from skot.backends.compiled.first_call import uncompiled_if_quick
 from skot.backends.devices import computing_on
 from skot.solvers.gromov.low_rank import match_low_rank
@@ -124,6 +125,7 @@ def solve_gromov(
     if rank is not None:
         if options.is_entropic:
             raise ValueError("rank and reg or epsilon are two ways to smooth a plan; give one.")
+        check_option(backend, "backend", BACKENDS)
         warn_if_gradient_is_lost(*arrays)
         start = init if isinstance(init, LowRankTransport) else _check_init(init, problem)
         return match_low_rank(problem, rank, options, n_init, start, n_jobs, random_state)

@@ -1,7 +1,7 @@
 """Exact transport to columns whose masses need only lie between bounds.
 
-For the simplex, each column is split into the mass that it must take and the mass that it may take. One more row fills, at no
-cost, whatever is left of the second kind.
+For the simplex, each column is split into the mass that it must take and the mass that it may take. One more
+row fills, at no cost, whatever is left of the second kind.
 """
 
 from dataclasses import replace

@@ -1,8 +1,9 @@
 """Transport to a few bounded columns, by successive shortest paths between the columns themselves.
 
 Given potentials, every row goes to its best column. What that leaves over- or underfull is mended by chains
-of moves, each the cheapest from one column to the next. So good potentials leave little to do, where a simplex
-would build its whole basis again. One more node, the reserve, lets a column's due move within its bounds.
+of moves, each the cheapest from one column to the next. So good potentials leave little to do, where a
+simplex would build its whole basis again. One more node, the reserve, lets a column's due move within its
+bounds.
 """
 
 from typing import NamedTuple
@@ -170,7 +171,7 @@ def _nearest_lack(
     parents: Array,
     is_reached: Array,
 ) -> int:
-    """Run Dijkstra's search up to a node that lacks mass, or return -1. The potentials take in the distances."""
+    """Run Dijkstra's search up to a node that lacks mass, or return -1. The potentials follow."""
     reserve = len(dues)
     for node in range(reserve + 1):
         parents[node] = -1
