@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skot._scaling import safe_unit
 from skot._typing import Array
@@ -64,11 +63,9 @@ def match_low_rank(
     levels = [_Level(problem, *map(np.arange, problem.linear.geometry.sizes))]
     least = max(_FEW_POINTS, _POINTS_PER_HUB * rank)
     while (size := max(levels[-1].problem.linear.geometry.sizes)) > least:
-        levels.append(
-            _sampled(
-                levels[-1].problem, size // _THINNING if size > 3 * _THINNING * least // 2 else least, rng
-            )
-        )
+        # A level that is hardly larger than the smallest would only cost time.
+        n_drawn = size // _THINNING if size // _THINNING > 1.5 * least else least
+        levels.append(_sampled(levels[-1].problem, n_drawn, rng))
     smallest = _with_dense_features(levels[-1].problem)
     search = _Search(rank, smallest.spread, options.tol or _TOL, options.max_iter or _MAX_ITER)
     found = []
@@ -155,11 +152,8 @@ class _Search:
             return [_factor(plan.Q.T, a), _factor(plan.R.T, b)]
         rank = min(self.rank, len(a))
         shares = clustered_shares(problem.left.geometry, problem.left.shares, problem.left.shares, rank, seed)
-        members = sparse.csr_array(
-            (np.ones(len(a)), (shares.argmax(axis=0), np.arange(len(a)))), shares.shape
-        )
-        received = members @ plan
-        return [Factor(shares, a), _factor(received.toarray() if sparse.issparse(received) else received, b)]
+        received = 1.0 * (shares == shares.max(axis=0)) @ plan
+        return [Factor(shares, a), _factor(received, b)]
 
 
 def _weights(problem: GromovProblem) -> tuple[Array, Array]:
@@ -168,9 +162,8 @@ def _weights(problem: GromovProblem) -> tuple[Array, Array]:
 
 def _factor(flows: Array, masses: Array) -> Factor:
     sums = flows.sum(axis=0)
-    return Factor(
-        blended(np.divide(flows, sums, out=np.full(flows.shape, 1 / len(flows)), where=sums > 0)), masses
-    )
+    shares = np.divide(flows, sums, out=np.full(flows.shape, 1 / len(flows)), where=sums > 0)
+    return Factor(blended(shares), masses)
 
 
 def _extended(point: Point, sample: _Level, problem: GromovProblem) -> list[Factor]:
@@ -212,9 +205,8 @@ class _Objective:
             if side.is_symmetric:
                 gradient = (-2 * alpha * (other + other.T) * hub_masses) @ distances
             else:
-                gradient = (
-                    -2 * alpha * (other * hub_masses @ distances + other.T * hub_masses @ side.T.after(hub))
-                )
+                gradient = (-2 * alpha * other * hub_masses) @ distances
+                gradient += (-2 * alpha * other.T * hub_masses) @ side.T.after(hub)
             masses = hub_masses @ hub
             own = alpha * _own_gradient(side, masses)
             gradient += own

@@ -123,11 +123,9 @@ class UnderKL(Stored):
     def __init__(self, distances: Stored, floor: float | None) -> None:
         """The second side has a `floor`, which stands for its zeros."""
         self.distances, self.floor = distances, floor
-        self.masses, self.geometry, self.is_symmetric = (
-            distances.masses,
-            distances.geometry,
-            distances.is_symmetric,
-        )
+        self.masses = distances.masses
+        self.geometry = distances.geometry
+        self.is_symmetric = distances.is_symmetric
         D = distances.matrix
         self.matrix = D if floor is None else np.log(np.maximum(D, floor)) / 2
         self.own = xlogy(D, D) - D if floor is None else D

@@ -61,13 +61,11 @@ def _solve_from(problem: Problem, tol: float, max_iter: int | None, guess: Array
 def _guess(problem: Problem, tol: float) -> Array:
     """Solve a coarser problem where there is one; else run a loose Sinkhorn."""
     side = min(np.count_nonzero(problem.a), np.count_nonzero(problem.b))
+    if problem.has_l2_marginals and problem.geometry.forbids:
+        return np.zeros(len(problem.b))  # KL would refuse a hard point whose only partners are empty.
     if problem.has_l2_marginals:  # Near its weights, KL is the squared gap over twice the weight.
         tau = problem.tau[0] * problem.a.mean(), problem.tau[1] * problem.b.mean()
-        return (
-            np.zeros(len(problem.b))
-            if problem.geometry.forbids
-            else _guess(replace(problem, tau=tau, has_l2_marginals=False), tol)
-        )
+        return _guess(replace(problem, tau=tau, has_l2_marginals=False), tol)
     if side >= _MIN_COARSENED_SIDE and (coarse := problem.coarsen(_COARSENING)):
         smaller, prolongation = coarse
         f = solve_exact(smaller, tol, None, None).f

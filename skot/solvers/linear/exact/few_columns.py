@@ -31,13 +31,14 @@ def shortest_chains(
 ) -> tuple[Array, Array, int]:
     """Return the dense plan, the potentials, and the number of chains, which is -1 if they found no end."""
     n, m = costs.shape
-    tables = (
-        np.empty((m, n), np.int32),
-        np.zeros(m, np.int64),
-        np.full((m, m), np.inf),
-        np.zeros((m, m), np.int64),
+    network = _Network(
+        frozen(costs),
+        flows=np.zeros((n, m)),
+        members=np.empty((m, n), np.int32),
+        counts=np.zeros(m, np.int64),
+        steps=np.full((m, m), np.inf),
+        movers=np.zeros((m, m), np.int64),
     )
-    network = _Network(frozen(costs), np.zeros((n, m)), *tables)
     g = np.append(guess, 0.0)
     loads = np.zeros(m)
     _assign_rows(network, a, g, loads)

@@ -52,12 +52,10 @@ def solve_unbalanced(problem: Problem, guess: Array, max_iter: int | None) -> So
     served = _open_to_all(problem) if problem.has_l2_marginals else problem.without_isolated_points()
     n, m = problem.geometry.sizes
     arcs, f, g, _ = pricing.shortlist(served, guess)
-    with np.errstate(divide="ignore"):
-        weights = (
-            np.append(problem.a, problem.b)
-            if problem.has_l2_marginals
-            else np.log(np.append(served.a, served.b))
-        )
+    weights = np.append(problem.a, problem.b)
+    if not problem.has_l2_marginals:
+        with np.errstate(divide="ignore"):
+            weights = np.log(np.append(served.a, served.b))
     penalties = _Penalties(weights, np.array([1 / tau for tau in problem.tau]), problem.has_l2_marginals)
     tree = star(n, np.zeros(n + m), np.zeros(n + m))
     _first_forest(tree, *_cover(arcs, f, g), problem.a, penalties)
@@ -227,9 +225,8 @@ def _balance_l2(tree: Tree, nodes: Array, weights: Array, rates: Array, masses: 
         softness += rate
     for node in nodes:
         tree.potential[node] += excess / softness
-        masses[node] = (
-            weights[node] + (-rates[0] if node < tree.n_sources else rates[1]) * tree.potential[node]
-        )
+        slope = -rates[0] if node < tree.n_sources else rates[1]
+        masses[node] = weights[node] + slope * tree.potential[node]
 
 
 @strict
