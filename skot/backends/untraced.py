@@ -11,7 +11,8 @@ def is_compiling() -> bool:
 
 
 def call_untraced(function: Callable[..., Any], *arguments: Any) -> Any:
-    if not is_compiling():
+    # The compiler may skip this frame, where `is_compiling` is then False, and still trace those below it.
+    if "torch._dynamo" not in sys.modules:
         return function(*arguments)
     from skot.backends.graph_break import call
 

@@ -28,6 +28,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:X has all-zero rows",
     "ignore:.*so it does not adapt",
     "ignore:predict misses the capacities",
+    "ignore:Cluster . is empty, because a row weighs more",
     "ignore:X has fewer than 8 distinct",
 )
 
