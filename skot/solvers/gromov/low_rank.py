@@ -24,7 +24,7 @@ from skot.solvers.gromov.descent import Descent
 from skot.solvers.gromov.features import FactoredMatrix
 from skot.solvers.gromov.problem import GromovProblem, no_cost
 from skot.solvers.gromov.search import check_n_init, from_start
-from skot.solvers.gromov.starts import Guess, local_guess
+from skot.solvers.gromov.starts import local_guess
 from skot.solvers.gromov.structure import Factored, Structure
 from skot.solvers.linear.low_rank.descent import (
     Descended,
@@ -39,8 +39,9 @@ from skot.solvers.linear.low_rank.result import LowRankTransport
 from skot.solvers.linear.options import Options
 
 _TOL, _MAX_ITER, _N_INIT = 1e-4, 1000, 6
-_FEW_POINTS, _POINTS_PER_HUB = 400, 4  # of the smallest sample
+_FEW_POINTS, _POINTS_PER_HUB = 400, 4  # of a start's sample
 _THINNING = 10  # points for each one in the next smaller sample
+_SAMPLE_TOL = 1e-2  # of a descent on a start's own sample
 _MAX_NEIGHBOURS = 2000  # sampled points among which the others seek their nearest
 _FULL_STEPS, _FULL_TOL = 5, 1e-3  # of a start's full plan
 
@@ -62,12 +63,9 @@ def match_low_rank(
     rng = generator(random_state)
     levels = [_Level(problem, *map(np.arange, problem.linear.geometry.sizes))]
     least = max(_FEW_POINTS, _POINTS_PER_HUB * rank)
-    while (size := max(levels[-1].problem.linear.geometry.sizes)) > least:
-        # A level that is hardly larger than the smallest would only cost time.
-        n_drawn = size // _THINNING if size // _THINNING > 1.5 * least else least
-        levels.append(_sampled(levels[-1].problem, n_drawn, rng))
-    smallest = _with_dense_features(levels[-1].problem)
-    search = _Search(rank, smallest.spread, options.tol or _TOL, options.max_iter or _MAX_ITER)
+    while (size := max(levels[-1].problem.linear.geometry.sizes)) > _THINNING * least:
+        levels.append(_sampled(levels[-1].problem, max(size // _THINNING, _THINNING * least // 2), rng))
+    search = _Search(rank, reg_unit_of_sample(problem), options.tol or _TOL, options.max_iter or _MAX_ITER)
     found = []
     if init is not None:
         found.append(search.descend(problem, search.factors_of(problem, init, _seed(rng))))
@@ -75,7 +73,7 @@ def match_low_rank(
     if count != 0:
         starts = [(number, _seed(rng)) for number in range(count or _N_INIT)]
         with computing_on("numba"):
-            task = partial(search.from_full_plan, smallest, local_guess(smallest))
+            task = partial(search.from_full_plan, levels[-1].problem, least)
             best = min(map_chunks(task, starts, n_jobs, "starts", nogil=True), key=_value)
         for smaller, larger in zip(levels[:0:-1], levels[-2::-1], strict=True):
             best = search.descend(larger.problem, _extended(best.point, smaller, larger.problem))
@@ -139,9 +137,15 @@ class _Search:
         with serial_blas() if isinstance(problem.left, Factored) else nullcontext():
             return descent.run(start, self.tol, self.max_iter)
 
-    def from_full_plan(self, problem: GromovProblem, local: Guess, start: tuple[int, int]) -> Descended:
-        state = from_start(Descent(problem, 0.0, _FULL_TOL), _FULL_STEPS, local, start)
-        return self.descend(problem, self.factors_of(problem, state.iterate.plan, start[1]))
+    def from_full_plan(self, problem: GromovProblem, size: int, start: tuple[int, int]) -> Descended:
+        """Each start has a sample of its own, since the noise of one can favour a wrong matching."""
+        is_large = max(problem.linear.geometry.sizes) > size
+        sample = _sampled(problem, size, np.random.default_rng(start[1])) if is_large else None
+        small = _with_dense_features(sample.problem if sample else problem)
+        state = from_start(Descent(small, 0.0, _FULL_TOL), _FULL_STEPS, local_guess(small), start)
+        search = replace(self, tol=max(self.tol, _SAMPLE_TOL)) if sample else self
+        found = search.descend(small, self.factors_of(small, state.iterate.plan, start[1]))
+        return self.descend(problem, _extended(found.point, sample, problem)) if sample else found
 
     def factors_of(self, problem: GromovProblem, plan: Any, seed: int) -> list[Factor]:
         """Cluster the rows, and send each cluster where the plan does."""
