@@ -17,6 +17,7 @@ MAX_EXACT_SIDE = 1024  # larger sides are sampled
 _CENTRING_ROUNDS = 30
 _NOISE = 1e-14  # as a share of the costs' size
 _MARKED_SHARE = 0.1  # of a sample, that marked points may be given
+_MARKED_AMONG = 200  # each counts as one among so many, which lifts it above a sample's noise
 
 
 def squared_euclidean_spread(X: Array, Y: Array, a: Array, b: Array) -> float:
@@ -105,7 +106,7 @@ def drawn_by_mass(
     """
     shares = masses / masses.sum()
     if is_marked is not None and 0 < (marked := shares @ is_marked) < _MARKED_SHARE:
-        wanted = min(np.count_nonzero(shares * is_marked) / limit, _MARKED_SHARE)
+        wanted = min(np.count_nonzero(shares * is_marked) / min(limit, _MARKED_AMONG), _MARKED_SHARE)
         shares = np.where(is_marked, max(wanted / marked, 1) * shares, shares)
     order = rng.permutation(np.flatnonzero(shares))
     chosen, shares = draw_by_weight(shares[order], limit, rng)
