@@ -74,7 +74,7 @@ def solve(
         A differentiable term of your own, added to a balanced objective. `penalty(P)` takes a dense plan,
         which may have zeros, and returns the value and its gradient; or give one function for each. The
         descent ends when the gain still possible is `tol` of the first, or after `max_iter` steps, by default
-        1,000. Unless the penalty is convex, its optimum is local.
+        1,000 if its pace could get there. Unless the penalty is convex, its optimum is local.
     solver : str, default="auto"
         When exact, "simplex"; if balanced, also "auction", "dual_ascent", "proximal", or "sort" on a line.
         When entropic, "accelerated", "log" (the same without a stored kernel) or "sinkhorn" (the plain

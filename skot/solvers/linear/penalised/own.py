@@ -32,7 +32,9 @@ def solve_with_penalty(problem: Problem, penalty: Any, options: Options, init: A
     tol = options.tolerance(problem.geometry)
     inner = replace(options, tol=max(_INNER_SHARE * tol, _LEAST_TOL), max_iter=None)
     plain = next(solve_path(problem, [inner], init))
-    return _Descent(problem, [own], inner, tol, options.max_iter or _MAX_ITER).solve(plain)
+    return _Descent(
+        problem, [own], inner, tol, options.max_iter or _MAX_ITER, options.max_iter is None
+    ).solve(plain)
 
 
 def _check_penalty(penalty: Any) -> tuple[Callable[[Array], Any], Callable[[Array], Any]]:
