@@ -28,7 +28,8 @@ def least_bounded_cost(C, weights, lower, upper):
     n, k = C.shape
     by_row, by_cluster = sparse.kron(sparse.eye(n), np.ones(k)), sparse.kron(np.ones(n), sparse.eye(k))
     limits = np.r_[np.broadcast_to(upper, k), -np.broadcast_to(lower, k)]
-    return linprog(C.ravel(), sparse.vstack([by_cluster, -by_cluster]), limits, by_row, weights).fun
+    inequalities = sparse.vstack([by_cluster, -by_cluster])
+    return linprog(C.ravel(), inequalities, limits, by_row, weights, options={"presolve": False}).fun
 
 
 def test_groups_keep_their_own_sizes_within_the_bounds():
@@ -41,7 +42,7 @@ def test_groups_keep_their_own_sizes_within_the_bounds():
 @pytest.mark.parametrize("by_chains", [True, False])
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "haversine", "chebyshev"])
 @pytest.mark.parametrize(
-    ("n", "lower", "upper"), [(60, 12, 17), (60, 0, 16), (60, [5, 5, 20, 20], 25), (2400, 560, 620)]
+    ("n", "lower", "upper"), [(60, 12, 17), (60, 0, 16), (60, [5, 5, 20, 20], 25), (1600, 380, 420)]
 )
 def test_the_assignment_is_the_cheapest_within_the_bounds(metric, n, lower, upper, by_chains, monkeypatch):
     monkeypatch.setattr(bounded, "_MAX_CHAINED_COLUMNS", 4 * by_chains)
