@@ -28,6 +28,7 @@ _ROUGH_TOL = 1e-3  # of all steps but the last, under a concave penalty
 _ARRAYS_HELD = 6
 # Gaps below this share of the objective's terms are noise.
 _NOISE = 1e-9
+_ROUNDING = 1e-12  # of the cost, which may hold a large constant
 _PACE_WINDOW = 40  # steps over which the rate of convergence is measured
 
 
@@ -81,7 +82,7 @@ class ConditionalGradient:
                 gap = current.value + slope - last.value
                 goal = self._observe(last, last.value, gradient)
                 largest = max(largest, gap)
-                noise = _NOISE * (abs(slope) + abs(last.value - last.cost))
+                noise = _NOISE * (abs(slope) + abs(last.value - last.cost)) + _ROUNDING * abs(last.cost)
                 if settled := gap <= max(self.tol * largest, noise):
                     break
                 if not (before.converged or last.converged or self.options.max_iter):
