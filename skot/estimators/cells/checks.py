@@ -8,10 +8,9 @@ import numpy as np
 
 from skot._frames import align_columns
 from skot._labels import aligned
-from skot._memory import require_room
 from skot._typing import Array, ArrayLike
 from skot._validation import as_floats, as_points, check_count, check_masses
-from skot.solvers.linear.exact.bounded import Bounds
+from skot.solvers.linear.exact.bounded import Bounds, require_room_for_bounds
 from skot.solvers.semidiscrete.lloyd import whole_sizes
 
 _DEFAULT_CELLS = 8
@@ -68,8 +67,7 @@ def check_sizes(
     if capacities is not None:
         raise ValueError("capacities sets the sizes, and min_size and max_size bound them; give one kind.")
     # Rows near a border are stored with their costs, and are at least about a dozen for each cluster.
-    shape = min(len(weights), 12 * count), count
-    require_room("Bounds need a table of costs, and one", shape, 24, "Use fewer clusters, or set sizes.")
+    require_room_for_bounds(min(len(weights), 12 * count), count)
     lower = _check_bound(
         min(weights.min(), total / count) if min_size is None else min_size, "min_size", count
     )

@@ -268,6 +268,7 @@ def _support(plan: Array) -> tuple[Array, Array]:
 
 @in_place
 def _inner(first: Array, second: Array) -> float:
+    """Unlike the losses' twin, it keeps its order, so that ties fall the same way in Python."""
     total = 0.0
     for i in range(len(first)):
         for j in range(first.shape[1]):

@@ -19,6 +19,7 @@ from skot.solvers.linear.exact.few_columns import shortest_chains
 from skot.solvers.linear.exact.plans import exact_solution
 from skot.solvers.linear.problem import Problem, Solution
 
+_PAIR_BYTES = 24  # that either method holds for each row and column
 _MAX_CHAINED_COLUMNS = 300
 _MAX_CHAINED_ROWS = 3000  # for each column
 
@@ -44,10 +45,16 @@ class Bounds(NamedTuple):
         return np.where(g > 0, self.lower, np.where(g < 0, self.upper, np.clip(masses, *self)))
 
 
+def require_room_for_bounds(n: int, m: int) -> None:
+    require_room(
+        "Bounds need a table of costs, and one", (n, m), _PAIR_BYTES, "Use fewer clusters, or set sizes."
+    )
+
+
 def solve_by_chains(problem: Problem, bounds: Bounds, guess: Array | None) -> Solution | None:
     """Return None unless the columns are few and short, so that chains are quicker than the simplex."""
     n, m = problem.geometry.sizes
-    if m > _MAX_CHAINED_COLUMNS or n > _MAX_CHAINED_ROWS * m or 24 * n * m > working_memory():
+    if m > _MAX_CHAINED_COLUMNS or n > _MAX_CHAINED_ROWS * m or _PAIR_BYTES * n * m > working_memory():
         return None
     costs = problem.geometry.matrix()
     plan, g, n_chains = shortest_chains(costs, problem.a, *bounds, np.zeros(m) if guess is None else guess)
@@ -65,7 +72,7 @@ def solve_by_chains(problem: Problem, bounds: Bounds, guess: Array | None) -> So
 def solve_bounded(problem: Problem, bounds: Bounds, tol: float, guess: Array) -> Solution:
     """The problem's own `b` has no say. The bounds must `allow` the mass of its rows."""
     n, m = problem.geometry.sizes
-    require_room("Bounds need a table of costs, and one", (n, m), 24, "Use fewer clusters, or set sizes.")
+    require_room_for_bounds(n, m)
     costs = np.zeros((n + 1, 2 * m))
     costs[:n, :m] = costs[:n, m:] = problem.geometry.matrix()
     costs[n, :m] = np.inf

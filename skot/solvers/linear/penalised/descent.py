@@ -119,8 +119,9 @@ class ConditionalGradient:
         value -= 0.0 if gradient is None else float(np.vdot(gradient, plan))
         return Iterate(plan, [penalty.summarise(plan) for penalty in self.penalties], value)
 
-    def _penalty(self, summaries: list[Array]) -> float:
-        return sum(penalty.value(summary) for penalty, summary in zip(self.penalties, summaries, strict=True))
+    def _objective(self, point: Iterate) -> float:
+        pairs = zip(self.penalties, point.summaries, strict=True)
+        return point.value + sum(penalty.value(summary) for penalty, summary in pairs)
 
     def _best_between(self, first: Iterate, second: Iterate) -> Iterate:
         ends = [_neg_entropy(end.plan) if self._epsilon else 0.0 for end in (first, second)]
@@ -136,11 +137,10 @@ class ConditionalGradient:
             return Iterate(plan, summaries, value)
 
         def objective(logarithm: float) -> float:
-            point = at(np.exp(logarithm))
-            return point.value + self._penalty(point.summaries)
+            return self._objective(at(np.exp(logarithm)))
 
         found = minimize_scalar(objective, bounds=(-12, 0), method="bounded", options={"xatol": 0.1})
-        return second if second.value + self._penalty(second.summaries) <= found.fun else at(np.exp(found.x))
+        return second if self._objective(second) <= found.fun else at(np.exp(found.x))
 
     def _result(
         self, point: Iterate, last: Transport, gradient: Array, n_iter: int, settled: bool
@@ -154,7 +154,7 @@ class ConditionalGradient:
             error = float(np.abs(marginals[0] - problem.a).sum() + np.abs(marginals[1] - problem.b).sum())
             error /= problem.a.sum()
         cost = float(plan[used] @ self._costs[used])
-        value = point.value + self._penalty(point.summaries)
+        value = self._objective(point)
         entries = None if epsilon else (plan[used], rows, columns)
         costs = self._costs + gradient
         if epsilon:

@@ -99,9 +99,6 @@ class _Descent(ConditionalGradient):
             return projected
         return min((self._best_between(current, one) for one in (projected, goal)), key=self._objective)
 
-    def _objective(self, point: Iterate) -> float:
-        return point.value + self._penalty(point.summaries)
-
     def _projected(
         self, plan: Array, gradient: Array, last_plan: Array, last_gradient: Array
     ) -> Iterate | None:
